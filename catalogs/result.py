@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from odc.geo.geobox import GeoBox
 
 from catalogs.errors import CatalogError
-from catalogs.publishing.cube import Cube
-from catalogs.publishing.manifest import DamagedResult, Manifest, read_manifest
+from catalogs.publishing.cube import Snapshot
+from catalogs.publishing.manifest import Manifest, read_manifest
 from catalogs.storage import Store
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def open_result(out: str | Path) -> "Result":
 
 @dataclass(frozen=True)
 class Result:
-    """One revision of a result. It stays readable until the next revision but one begins."""
+    """One revision of a result. Once it has been replaced and deleted, a read raises a CatalogError."""
 
     store: Store
     manifest: Manifest
@@ -48,9 +48,9 @@ class Result:
         return self.manifest.series.properties.get("stacfuse:index", "ndvi")
 
     @property
-    def stored(self) -> Cube:
+    def stored(self) -> Snapshot:
         """The cube as stored integers, a date and a window at a time."""
-        return Cube(self.store, self.manifest.cube, self.manifest.series)
+        return Snapshot.of(self.store, self.manifest)
 
     def cube(self) -> "xr.Dataset":
         """Every layer over ``(time, y, x)``: lazy, in physical values, NaN where there is no data."""
@@ -63,15 +63,10 @@ class Result:
 
     def _open(self, group: str | None) -> "xr.Dataset":
         import xarray as xr
-        from zarr.storage import LocalStore, ObjectStore
 
-        name = self.manifest.cube
-        if self.store.get(f"{name}/zarr.json") is None:
-            raise DamagedResult.of(self.store, f"{name} is missing")
-        # Given a path rather than a store, zarr would read it as a URL and cut it at a "#".
-        store: LocalStore | ObjectStore
-        if self.store.folder:
-            store = LocalStore(self.store.folder / name, read_only=True)
-        else:
-            store = ObjectStore(Store(self.store.href(name)).backend, read_only=True)
-        return xr.open_zarr(store, group=group, consolidated=True, zarr_format=3)
+        from catalogs.xarray_engine import Engine
+
+        return xr.open_dataset(self, engine=Engine, group=group, chunks={})  # type: ignore[arg-type]
+
+    def __dask_tokenize__(self) -> tuple[str, str, str]:
+        return self.store.location, self.manifest.revision, self.manifest.updated.isoformat()

@@ -11,9 +11,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from catalogs.areas import DEFAULT_MAX_FILE_MB, DEFAULT_MAX_VERTICES, parse_bbox
 from catalogs.errors import CatalogError, redact, suggest
 from catalogs.products import Index, Product
+from flows.credits import Licence, ProviderOrName
 from flows.dates import parse_date
 
-_OTHER_SPELLINGS = {"cron": "schedule"}
+_OTHER_SPELLINGS = {"cron": "schedule", "licence": "license"}
 _NAME = r"^\w[^\x00-\x1f]{0,79}$"
 
 
@@ -77,6 +78,12 @@ class Job(BaseModel):
     revision_days: Count = _key(
         96, "output", "DAYS", "A date stays provisional until inputs reach this far past it.", ge=0, le=36_600
     )
+    keep_days: Annotated[float, BeforeValidator(_not_a_flag)] = _key(
+        7, "output", "DAYS", "How long what an update replaces stays readable.", ge=0, le=36_600
+    )
+    license: Licence | None = _key(None, "output", "SPDX|URL", "The result's licence, as in CC-BY-4.0.")
+    description: Text | None = _key(None, "output", "TEXT", "The collection's description.")
+    providers: tuple[ProviderOrName, ...] = _key((), "", "", "Who made, licenses and hosts the result.")
 
     catalog: Text = _key(
         "planetary-computer", "inputs", "NAME|URL|PATH", "planetary-computer, earth-search, usgs, or any STAC catalog."
@@ -105,6 +112,7 @@ class Job(BaseModel):
 
     schedule: Text | None = _key(None, "", "", "When serve updates the result, as a cron expression.")
     timezone: Text = _key("UTC", "", "", "The time zone of the schedule.")
+    stale_days: Amount = _key(48, "", "", "A flow emits an event when an input series is older than this.")
     secrets: dict[str, str] = _key({}, "", "", "Environment variables to set from Prefect Secret blocks, by name.")
 
     max_area_km2: Amount = _key(3e6, "limits", "KM2", "The largest box around the area.")

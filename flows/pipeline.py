@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from catalogs.errors import UnreadableInputs
-from catalogs.publishing import Publication, find_previous
+from catalogs.publishing import Manifest, Publication, find_previous
 from catalogs.storage import Store
 from flows import provenance, stages
 from flows.job import Job
+from flows.late import late_items
 from flows.plan import Plan, make_plan
 from flows.progress import Progress, counted
 from flows.request import Request
@@ -33,7 +34,7 @@ def run_job(
         return Summary.of_dry_run(preview(job, update=update))
     progress = progress or Progress()
     request = Request.resolve(job, update=update)
-    with Publication(Store.at(job.out), overwrite=job.overwrite) as publication:
+    with Publication(Store.at(job.out), overwrite=job.overwrite, keep_days=job.keep_days) as publication:
         with progress.stage("Searching the catalog"):
             plan: Plan = stage("search", lambda: make_plan(request, publication.previous, update=update))
         while True:
@@ -50,11 +51,18 @@ def run_job(
 
 def _carry_out(plan: Plan, publication: Publication, progress: Progress, stage: RunStage) -> Summary:
     previous = plan.previous
-    if previous and not plan.due and plan.provisional == {i.date for i in previous.items if i.status == "provisional"}:
+    if previous and not plan.due and _says_the_same(plan, previous):
         publication.tidy()
         return Summary.of(plan, previous, publication.store, None)
     with connect_workers(plan.job.scheduler, plan.job.workers) as workers:
         return _revise(plan, publication, workers, progress, stage)
+
+
+def _says_the_same(plan: Plan, previous: Manifest) -> bool:
+    """Whether the documents need no change either."""
+    provisional = {item.date for item in previous.items if item.status == "provisional"}
+    late = [[entry["id"] for entry in entries] for entries in (late_items(plan), previous.provenance.get("late", []))]
+    return plan.provisional == provisional and plan.series.credits == previous.series.credits and late[0] == late[1]
 
 
 def _revise(plan: Plan, publication: Publication, workers: Workers, progress: Progress, stage: RunStage) -> Summary:

@@ -15,11 +15,11 @@ from catalogs.areas import project_area
 from catalogs.errors import CatalogError, redact
 from catalogs.grid import output_grid
 from catalogs.loading import ReadOptions
-from catalogs.publishing import Block, Manifest, Series
+from catalogs.publishing import Block, Manifest, Series, without_local_paths
 from flows.inputs import Inputs, granule_signature, require_both, search
 from flows.job import Job
 from flows.request import Request, today
-from flows.series import describe_series
+from flows.series import describe_series, with_credits
 from flows.source import CatalogSource
 from fusion_core.model import Recipe
 from fusion_core.tiling import Window, sample_windows, tiles
@@ -176,7 +176,7 @@ def make_plan(job: Job | Request, previous: Manifest | None = None, *, update: b
     last = dates[-1] + max(margin, timedelta(request.job.revision_days)) + _LOOK_AHEAD
     found = search(request, first, min(last, today() + timedelta(1)))
     series = previous.series if previous else _new_series(request, found.between(first, dates[-1] + margin))
-    return Plan(request, series, found, previous, is_update).checked()
+    return Plan(request, with_credits(series, request.job), found, previous, is_update).checked()
 
 
 def _new_series(request: Request, inputs: Inputs) -> Series:
@@ -195,7 +195,7 @@ def continued(request: Request, previous: Manifest | None, *, update: bool) -> M
     if not differences and not update:
         if request.dates[-1] < previous.dates[-1]:
             differences.append(f"last date ({previous.dates[-1]}, not {request.dates[-1]})")
-        if previous.provenance["catalogs"] != request.catalogs:
+        if without_local_paths(previous.provenance["catalogs"]) != without_local_paths(request.catalogs):
             differences.append("catalog")
     if differences and not job.overwrite:
         raise CatalogError(

@@ -9,6 +9,7 @@ from typing import Any
 from catalogs.publishing import SOFTWARE_VERSION, Manifest, Slices, signature
 from catalogs.search import Granule
 from flows.inputs import granule_record, granule_signature
+from flows.late import late_items
 from flows.plan import Plan
 from flows.series import OBSERVATION_MARGIN
 
@@ -79,6 +80,7 @@ def result_record(plan: Plan, run: Json) -> Json:
         older = [hole | {"end": min(hole["end"], eve)} for hole in earlier["holes"] if hole["start"] <= eve]
         record["holes"] = _joined(older + record["holes"])
     signatures = earlier.get("input_signatures", {}) | {str(day): plan.input_signature(day) for day in plan.due}
+    record["late"] = late_items(plan)
     return record | {"vanished": plan.vanished, "horizon": str(plan.horizon), "input_signatures": signatures}
 
 

@@ -5,7 +5,8 @@ from datetime import timedelta
 
 from odc.geo.geobox import GeoBox
 
-from catalogs.publishing import Category, Citation, Layer, Series, signature
+from catalogs.publishing import Category, Citation, Credits, Layer, Series, signature
+from flows.job import Job
 from flows.request import Request
 from fusion_core import Quality
 
@@ -29,6 +30,12 @@ _CLASSES = {
     Quality.COARSE_ONLY: ("f46d43", "No usable fine observation: the detail is the coarse sensor's"),
     Quality.NO_COARSE_DATA: ("762a83", "No usable coarse value within 16 days"),
 }
+
+
+def with_credits(series: Series, job: Job) -> Series:
+    """``series`` with the licence, description and providers that ``job`` gives. What it leaves out stays."""
+    given = job.model_dump(mode="json", include=set(Credits.model_fields), exclude_defaults=True)
+    return series.model_copy(update={"credits": Credits.model_validate(series.credits.model_dump() | given)})
 
 
 def describe_series(request: Request, geobox: GeoBox, chunk: int) -> Series:

@@ -9,6 +9,7 @@ from datetime import date
 from catalogs.publishing import Manifest
 from catalogs.search import Granule
 from catalogs.storage import Store
+from flows import late
 from flows.plan import Plan
 from flows.progress import counted, labelled
 from flows.provenance import run_record
@@ -135,20 +136,8 @@ def _warnings(plan: Plan, record: Mapping) -> dict[str, list[str]]:
 
 
 def _too_late(plan: Plan) -> list[str]:
-    """New or reprocessed items whose nearest dates were already final."""
-    if not (plan.is_update and plan.previous):
-        return []
-    earlier = plan.previous.provenance
-    # Only a run that reads can tell that a skipped item has been repaired.
-    known = {(entry["id"], entry["version"]) for entry in earlier["inputs"] + ([] if plan.due else earlier["skipped"])}
-    horizon = date.fromisoformat(earlier["horizon"])
-    in_span = plan.found.between(plan.dates[0], plan.previous.dates[-1]).granules
-    ages = [(horizon - granule.day).days for granule in in_span if (granule.id, granule.version) not in known]
-    late = [age for age in ages if age >= plan.job.revision_days]
-    if not late:
-        return []
-    window = max(late) + plan.recipe.margin.days
-    return [f"{counted(len(late), 'changed item')} among final dates; --revision-days {window} would revise those too"]
+    items = late.late_items(plan)
+    return [f"{counted(len(items), 'changed item')} among final dates; {late.advice(items, plan)}"] if items else []
 
 
 def _shortened(lines: list[str]) -> list[str]:

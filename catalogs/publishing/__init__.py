@@ -2,14 +2,17 @@
 
 from catalogs.publishing.draft import SOFTWARE_VERSION, Draft
 from catalogs.publishing.layers import Category, Layer
-from catalogs.publishing.manifest import Block, Citation, Item, Manifest, Series, Slices, item_id
-from catalogs.publishing.publication import Publication, find_previous, signature
+from catalogs.publishing.manifest import Block, Citation, Credits, Item, Manifest, Series, Slices, item_id
+from catalogs.publishing.privacy import without_local_paths
+from catalogs.publishing.publication import KEEP_DAYS, Publication, find_previous, signature
 
 __all__ = [
+    "KEEP_DAYS",
     "SOFTWARE_VERSION",
     "Block",
     "Category",
     "Citation",
+    "Credits",
     "Draft",
     "Item",
     "Layer",
@@ -20,4 +23,5 @@ __all__ = [
     "find_previous",
     "item_id",
     "signature",
+    "without_local_paths",
 ]

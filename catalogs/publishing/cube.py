@@ -4,12 +4,13 @@ zarr would pass every chunk of every tile through its one event loop, which more
 """
 
 import json
+import math
 import struct
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, timedelta
 from itertools import product
 from typing import Any
@@ -17,8 +18,9 @@ from typing import Any
 import numpy as np
 from numcodecs import blosc
 
+from catalogs.errors import CatalogError
 from catalogs.publishing.layers import Layer
-from catalogs.publishing.manifest import DamagedResult, Series, Slices
+from catalogs.publishing.manifest import DamagedResult, Folders, Manifest, Series, revision_key
 from catalogs.storage import Store
 
 _EPOCH = date(1970, 1, 1)
@@ -30,11 +32,18 @@ _HEAD_BYTES = 4096
 
 @dataclass(frozen=True)
 class Cube:
-    """The cube of ``series`` under the key ``name``. Each chunk holds one date; one that is all nodata is left out."""
+    """The cube of ``series`` under the key ``name``. Each chunk holds one date; one that is all nodata is left out.
+
+    ``folders`` gives the place of each slice that does not lie under ``name``.
+    """
 
     store: Store
     name: str
     series: Series
+    folders: Folders = field(default_factory=dict)
+
+    def folder(self, path: str, time: int) -> str:
+        return self.folders.get(path, {}).get(time) or f"{self.name}/{path}/c/{time}"
 
     def write(self, top: int, left: int, images: Iterator[tuple[str, int, np.ndarray]]) -> Counter[str]:
         """Store each ``(array path, time index, stored values)`` with its corner on the corner of a chunk.
@@ -56,8 +65,12 @@ class Cube:
         """The stored values of one date in a window that lies inside the grid."""
         layer, size = self.series.arrays[path], self.series.chunk
         image = np.full((rows.stop - rows.start, columns.stop - columns.start), layer.nodata, layer.dtype)
+        if self._is_empty(path, time):
+            return image
         places = list(product(*(range(span.start // size, (span.stop - 1) // size + 1) for span in (rows, columns))))
         contents = self.store.each(self.store.get, [self._key(path, time, *place) for place in places])
+        if None in contents:
+            self._check_absence(path, time)
         for (row, column), content in zip(places, contents, strict=True):
             if content is not None:
                 (into_y, from_y), (into_x, from_x) = _overlap(rows, row, size), _overlap(columns, column, size)
@@ -68,8 +81,11 @@ class Cube:
         """One stored value. Of its chunk, only the one compressed block that holds it is fetched and decoded."""
         layer, size = self.series.arrays[path], self.series.chunk
         key, dtype = self._key(path, time, row // size, column // size), np.dtype(layer.dtype).newbyteorder("<")
+        if self._is_empty(path, time):
+            return layer.nodata
         head = self.store.get_range(key, 0, _HEAD_BYTES)
         if head is None:
+            self._check_absence(path, time)
             return layer.nodata
         with suppress(struct.error, RuntimeError, ValueError, LookupError, ZeroDivisionError):
             kind, whole, block_bytes, end = _BLOSC_HEADER.unpack_from(head)
@@ -85,18 +101,20 @@ class Cube:
 
     def chunk_keys(self, slices: Collection[tuple[str, int]]) -> dict[tuple[str, int], list[str]]:
         """The keys of the chunks that are there, for each array path and time index."""
-        prefixes = [f"{self.name}/{path}/c/{time}" for path, time in slices]
+        prefixes = [self.folder(path, time) for path, time in slices]
         return dict(zip(slices, self.store.each(self.store.keys, prefixes), strict=True))
 
     def missing(self, chunks: Mapping[str, Mapping[int, int]]) -> set[tuple[str, int]]:
         """Those slices that should have ``chunks`` and have none. Left alone, they would pass for nodata."""
-        present = {path: set(self.store.names(f"{self.name}/{path}/c")) for path in chunks}
-        slices = ((path, time) for path, counts in chunks.items() for time, count in counts.items() if count)
-        return {(path, time) for path, time in slices if str(time) not in present[path]}
+        slices = [(path, time) for path, counts in chunks.items() for time, count in counts.items() if count]
+        parents = list({self.folder(*entry).rpartition("/")[0] for entry in slices})
+        listings = zip(parents, self.store.each(self.store.names, parents), strict=True)
+        present = {f"{parent}/{name}" for parent, names in listings for name in names}
+        return {entry for entry in slices if self.folder(*entry) not in present}
 
-    def describe(self, dates: Sequence[date], slices: Slices, attributes: Mapping[str, Any]) -> None:
+    def describe(self, manifest: Manifest) -> None:
         """Write the metadata and the coordinates. The root, which lists all the rest, goes last."""
-        files = _metadata(self.series, dates, slices, attributes)
+        files = metadata_files(manifest)
         root = files.pop("zarr.json")
         self.store.each(lambda key: self.store.put(f"{self.name}/{key}", files[key]), files)
         self.store.put(f"{self.name}/zarr.json", root)
@@ -122,7 +140,40 @@ class Cube:
             raise DamagedResult.of(self.store, f"a chunk of {self.name} cannot be read") from None
 
     def _key(self, path: str, time: int, row: int, column: int) -> str:
-        return f"{self.name}/{path}/c/{time}/{row}/{column}"
+        return f"{self.folder(path, time)}/{row}/{column}"
+
+    def _is_empty(self, path: str, time: int) -> bool:
+        """Whether the slice is known to have no chunk."""
+        return False
+
+    def _check_absence(self, path: str, time: int) -> None:
+        """Raise unless a chunk of the slice that was not found is absent because it is all nodata."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Snapshot(Cube):
+    """The cube of one published revision. It gives that revision's values, or an error once they are deleted."""
+
+    revision: str
+    chunks: Mapping[str, Mapping[int, int]]
+
+    @classmethod
+    def of(cls, store: Store, manifest: Manifest) -> "Snapshot":
+        place = store, manifest.cube, manifest.series, manifest.folders
+        return cls(*place, revision=manifest.revision, chunks=manifest.chunks)
+
+    def _is_empty(self, path: str, time: int) -> bool:
+        return not self.chunks.get(path, {}).get(time)
+
+    def _check_absence(self, path: str, time: int) -> None:
+        # This file is deleted before any of the revision's chunks.
+        if self.store.get_range(revision_key(self.revision, "provenance.json"), 0, 1) is None:
+            raise CatalogError(
+                f"The result in {self.store.location} has been replaced since it was opened, and the old files have "
+                "been deleted. Open it again. An update keeps them for --keep-days."
+            )
+        if self.chunks[path][time] == math.prod(math.ceil(side / self.series.chunk) for side in self.series.shape):
+            raise DamagedResult.of(self.store, f"chunks are missing from {self.folder(path, time)}")
 
 
 def _lone_block(kind: bytes, size: int, content: bytes) -> bytes:
@@ -142,9 +193,12 @@ def _overlap(span: slice, index: int, size: int) -> tuple[slice, slice]:
     return slice(start - span.start, stop - span.start), slice(start - index * size, stop - index * size)
 
 
-def _metadata(series: Series, dates: Sequence[date], slices: Slices, attributes: Mapping[str, Any]) -> dict[str, bytes]:
+def metadata_files(manifest: Manifest) -> dict[str, bytes]:
+    """The content of the cube's metadata and coordinates, by their keys inside it."""
     import zarr
 
+    series, dates, slices = manifest.series, manifest.dates, manifest.slices
+    attributes = {**series.properties, "stacfuse:revision": manifest.revision}
     files: dict[str, Any] = {}
     store = zarr.storage.MemoryStore(files)
     root = zarr.create_group(store, attributes={"Conventions": "CF-1.11", "title": series.title, **attributes})

@@ -64,7 +64,8 @@ class Draft:
 
         def put(asset: str, extension: str, content: bytes, **about: Any) -> dict[str, File]:
             key = f"items/{name}/{asset}_{name}_{self.revision}.{extension}"
-            return {asset: put_file(self.store, key, content, **about)}
+            self.store.put(key, content, immutable=True)
+            return {asset: describe_file(key, content, **about)}
 
         files: dict[str, File] = {}
         for layer in series.layers:
@@ -104,6 +105,5 @@ class Draft:
         return f"{WORK}/{self.revision}/{name}"
 
 
-def put_file(store: Store, key: str, content: bytes, **about: Any) -> File:
-    store.put(key, content)
+def describe_file(key: str, content: bytes, **about: Any) -> File:
     return File(key=key, size=len(content), checksum=f"1220{hashlib.sha256(content).hexdigest()}", **about)

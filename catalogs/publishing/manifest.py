@@ -8,20 +8,31 @@ from typing import Any, Literal, NamedTuple
 
 from affine import Affine
 from odc.geo.geobox import GeoBox
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, model_validator
 
 from catalogs.errors import CatalogError
 from catalogs.publishing.layers import Layer, Record
 from catalogs.storage import Store
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_KEY = "stacfuse:format_version"
 COLLECTION = "collection.json"
 BLOCK_PIXELS = 4096
+CUBES = "cubes"
+SLICES = f"{CUBES}/slices"
+COPIES = ("cube-a.zarr", "cube-b.zarr", "cube-c.zarr")
+FOLDERS = ("items", "revisions", CUBES, *COPIES)
+"""Every folder that a result publishes."""
+TERMS = "terms.txt"
 
 Status = Literal["provisional", "final"]
 Slices = dict[str, dict[int, str]]
-"""For each array of the cube, by its path: a signature of the content at each index of its time axis."""
+"""For each array of the cube, by its path: a signature of the content at each index of its time axis.
+
+A slice is one array at one such index.
+"""
+Folders = dict[str, dict[int, str]]
+"""For each slice, by array path and time index: the folder of its chunks."""
 
 
 class Block(NamedTuple):
@@ -43,8 +54,17 @@ class Citation(Record):
     doi: str = ""
 
 
+class Credits(Record):
+    """What the publisher says of a result. It decides no value, and may change with any revision."""
+
+    license: str | None = None
+    """An SPDX identifier, or the URL of the terms."""
+    description: str | None = None
+    providers: tuple[dict[str, Any], ...] = ()
+
+
 class Series(Record):
-    """What a result is. It stays the same from one revision to the next."""
+    """What a result is. Its grid and layers stay the same from one revision to the next."""
 
     id: str
     title: str
@@ -54,6 +74,7 @@ class Series(Record):
     properties: dict[str, Any] = Field(default_factory=dict)
     """Extra STAC fields, for the collection and for every item."""
     citations: tuple[Citation, ...] = ()
+    credits: Credits = Credits()
     crs: str
     transform: tuple[float, float, float, float, float, float]
     shape: tuple[int, int]
@@ -112,6 +133,13 @@ class Item(Record):
         return item_id(self.date, self.block)
 
 
+class Replaced(Record):
+    """An earlier revision, and when the next one took its place."""
+
+    revision: str
+    at: datetime
+
+
 class Manifest(Record):
     format_version: int = FORMAT_VERSION
     revision: str
@@ -121,17 +149,38 @@ class Manifest(Record):
     dates: tuple[date, ...]
     items: tuple[Item, ...]
     cube: str
+    """The plain Zarr cube that the collection links to: a revision's own, or one of ``copies``."""
+    copies: tuple[str, ...] = COPIES[:2]
     slices: Slices
+    folders: Folders
+    """Such a folder is written once, so revisions share those of the slices that they have in common."""
     chunks: dict[str, dict[int, int]]
     """How many chunks each slice has. A missing chunk reads as nodata, so only this tells that one is lost."""
     provenance: dict[str, Any]
     """What all the dates together were made from."""
+    replaced: tuple[Replaced, ...] = ()
+    """The earlier revisions that were still stored when this one was committed, oldest first."""
     retired: tuple[str, ...] = ()
-    """The keys that only the revision before this one needs."""
+    """In format 1, the keys that only the revision before this one needs."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_format_1(cls, fields: Any) -> Any:
+        """Format 1 wrote to two cubes in turn. The linked one is now left as it is, and a third takes its turn."""
+        if not isinstance(fields, dict) or fields.get("format_version") != 1 or not {"cube", "slices"} <= fields.keys():
+            return fields
+        cube, slices = fields["cube"], fields["slices"]
+        folders = {path: {time: f"{cube}/{path}/c/{time}" for time in times} for path, times in slices.items()}
+        return fields | {"folders": folders, "copies": [name for name in COPIES if name != cube]}
+
+    def slice_folders(self) -> set[str]:
+        return {folder for times in self.folders.values() for folder in times.values()}
 
     def files(self) -> set[str]:
         """The key of every file that this revision links to, the cube apart."""
         keys = {revision_key(self.revision, name) for name in ("manifest.json", "provenance.json", "items.parquet")}
+        if self.format_version > 1 and self.series.credits.license is None:
+            keys.add(revision_key(self.revision, TERMS))
         for item in self.items:
             keys |= {item.document, revision_key(item.revision, "inputs.json")}
             keys |= {file.key for file in item.files.values()}
@@ -146,6 +195,19 @@ def revision_key(revision: str, name: str) -> str:
     return f"revisions/{revision}/{name}"
 
 
+def own_cube(revision: str) -> str:
+    """Where a revision that shares no slice with the one before it keeps its cube."""
+    return f"{CUBES}/{revision}.zarr"
+
+
+def read_revision(store: Store, revision: str) -> Manifest | None:
+    """The manifest of ``revision``, or None if it is gone or cannot be read."""
+    try:
+        return Manifest.model_validate_json(store.get(revision_key(revision, "manifest.json")) or b"")
+    except ValidationError:
+        return None
+
+
 def read_manifest(store: Store) -> tuple[Manifest | None, str | None]:
     """The manifest of the result in ``store``, if there is one, and the entity tag of its collection file."""
     content, tag = store.get_with_tag(COLLECTION)
@@ -154,16 +216,16 @@ def read_manifest(store: Store) -> tuple[Manifest | None, str | None]:
         version = collection[FORMAT_KEY]
     except (ValueError, LookupError, TypeError):
         return None, tag
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise CatalogError(
-            f"The result in {store.location} has format version {version}, and this stacfuse reads {FORMAT_VERSION}. "
-            "Upgrade stacfuse."
+            f"The result in {store.location} has format version {version}, and this stacfuse reads up to "
+            f"{FORMAT_VERSION}. Upgrade stacfuse."
         )
-    try:
-        key = revision_key(collection["stacfuse:revision"], "manifest.json")
-        return Manifest.model_validate_json(store.get(key) or b""), tag
-    except (KeyError, ValidationError):
-        raise DamagedResult.of(store, "its manifest is missing or cannot be read") from None
+    if manifest := read_revision(store, collection.get("stacfuse:revision", "")):
+        return manifest, tag
+    if store.get(COLLECTION) != content:  # An update replaced that revision just now, and kept nothing.
+        return read_manifest(store)
+    raise DamagedResult.of(store, "its manifest is missing or cannot be read")
 
 
 class DamagedResult(CatalogError):

@@ -1,41 +1,53 @@
 """One run's hold on an output: check it, prepare a draft, commit it, clean up.
 
 The collection file is the commit. All that it links to is written first, under keys of the revision's own.
-The cube has two places, used in turn, so the one that readers see is never written to.
+None of that is ever rewritten, so a reader of an earlier revision is safe until its files are deleted.
 """
 
 import hashlib
 import json
+import logging
 import tempfile
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from datetime import UTC, date, datetime, timedelta
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any, Self
 
-from catalogs.errors import CatalogError
-from catalogs.publishing.cube import Cube
-from catalogs.publishing.draft import WORK, Draft, put_file
+from catalogs.errors import CatalogError, ServiceError
+from catalogs.publishing import cleaning, copies, stac
+from catalogs.publishing.cube import Cube, Snapshot
+from catalogs.publishing.draft import WORK, Draft, describe_file
 from catalogs.publishing.manifest import (
     COLLECTION,
+    COPIES,
+    FOLDERS,
+    SLICES,
+    TERMS,
     DamagedResult,
+    Folders,
     Item,
     Manifest,
+    Replaced,
     Series,
     Slices,
     Status,
+    own_cube,
     read_manifest,
     revision_key,
 )
+from catalogs.publishing.privacy import without_local_paths
 from catalogs.publishing.stac import CATALOG, Json, catalog_document, collection_document, item_document
-from catalogs.publishing.standby import CUBES, other_cube, prepare_standby, record_content
-from catalogs.storage import Lease, Store
+from catalogs.storage import Conflict, Lease, Store
 
-_OUR_NAMES = {CATALOG, COLLECTION, "items", "revisions", *CUBES}
+logger = logging.getLogger(__name__)
+
+KEEP_DAYS = 7
+_OUR_NAMES = {CATALOG, COLLECTION, *FOLDERS}
 _IGNORED_NAMES = {".stacfuse", ".DS_Store", ".gitkeep", ".keep", "Thumbs.db", "desktop.ini", "lost+found"}
 # One job file serves both validate and run, and so both have the same output.
 _IGNORED_NAMES |= {"report.html", "scores.csv", "images.csv", "monte_carlo.csv", "sweep.csv"}
-_RETIRED_FILES_STAY = timedelta(days=1)
 
 
 def signature(content: Any) -> str:
@@ -55,7 +67,7 @@ def find_previous(store: Store, *, overwrite: bool) -> tuple[Manifest | None, st
         unfinished = _OUR_NAMES if store.keys(WORK) and tag is None else set()
         others = [name for name in store.names() if name.partition("#")[0] not in _IGNORED_NAMES | unfinished]
         if others:
-            in_the_way = " and ".join(name for name in others if name in {CATALOG, COLLECTION, *CUBES})
+            in_the_way = " and ".join(name for name in others if name in {CATALOG, COLLECTION, *COPIES})
             raise CatalogError(
                 f"{store.location} already holds other files ({', '.join(others[:3])}{', …' * (len(others) > 3)}). "
                 "Choose an empty --out, or pass --overwrite to write among them"
@@ -65,14 +77,18 @@ def find_previous(store: Store, *, overwrite: bool) -> tuple[Manifest | None, st
 
 
 class Publication:
-    """Inside its ``with`` block this is the only writer of ``store``, and ``previous`` is what is published there."""
+    """Inside its ``with`` block this is the only writer of ``store``, and ``previous`` is what is published there.
 
-    def __init__(self, store: Store, *, overwrite: bool) -> None:
-        self.store, self._overwrite = store, overwrite
+    A revision that is replaced stays whole for ``keep_days``.
+    """
+
+    def __init__(self, store: Store, *, overwrite: bool, keep_days: float = KEEP_DAYS) -> None:
+        self.store, self._overwrite, self._keep = store, overwrite, timedelta(keep_days)
         self.previous: Manifest | None = None
         self._tag: str | None = None
         self._lease = Lease(store)
         self._slices: Slices = {}
+        self._shared: Folders = {}
         self._continues = False
 
     def __enter__(self) -> Self:
@@ -96,18 +112,23 @@ class Publication:
         With ``continues``, what the previous revision holds is kept unless it is made again.
         """
         self._lease.check()
-        previous = self.previous
+        store, live = self.store, self.previous if continues else None
         self._slices, self._continues = slices, continues
-        is_resumed = self.store.get(f"{WORK}/{revision}/begun") is not None
-        self._drop_unfinished(but=revision)
-        self.store.put(f"{WORK}/{revision}/claimed", b"1")
-        live = previous if self._continues else None
-        if live and live.slices == slices:
-            cube, wanted = Cube(self.store, live.cube, series), {}
-        else:
-            cube = Cube(self.store, other_cube(previous), series)
-            wanted = prepare_standby(cube, slices, live, keep_unfinished=is_resumed)
-        self.store.put(f"{WORK}/{revision}/begun", b"1")
+        self._shared = {
+            path: {t: live.folders[path][t] for t, mark in marks.items() if live.slices.get(path, {}).get(t) == mark}
+            for path, marks in slices.items()
+            if live
+        }
+        wanted = {path: frozenset(slices.get(path, {}).keys() - self._shared.get(path, {})) for path in series.arrays}
+        cube = Cube(store, own_cube(revision), series)
+        if any(self._shared.values()):
+            folders = {path: {t: f"{SLICES}/{path}/{t}_{revision}" for t in times} for path, times in wanted.items()}
+            cube = Cube(store, SLICES, series, folders)
+        cleaning.delete_unfinished(store, self.previous, self._lease.confirm, but=revision)
+        if store.keys(f"{WORK}/{revision}"):
+            store.delete(key for folder in FOLDERS for key in store.partial_files(folder))
+        store.put(f"{WORK}/{revision}/claimed", b"1")
+        store.put(f"{WORK}/{revision}/begun", b"1")
         return Draft(revision, cube, tuple(dates), wanted)
 
     def commit(
@@ -125,52 +146,84 @@ class Publication:
         ``inputs`` says what ``items`` were made from, ``provenance`` the same for the whole result, and ``summary``
         holds extra fields for the collection.
         """
-        store, series, previous, now = self.store, draft.cube.series, self.previous, datetime.now(UTC)
-        merged = self._merged(draft, items, provisional, now)
-        manifest = Manifest(
+        content, tag = self.store.get_with_tag(COLLECTION)
+        if tag != self._tag and f'"stacfuse:revision": "{draft.revision}"'.encode() in (content or b""):
+            manifest = read_manifest(self.store)[0]  # An earlier try did commit, and lost the answer.
+            assert manifest is not None
+        else:
+            manifest = self._manifest(draft, items, provisional, without_local_paths(provenance))
+            self._lease.check()
+            self._complete_cube(draft, manifest)
+            if items:
+                document = stac.inputs_document(manifest, without_local_paths(inputs))
+                self._write(revision_key(draft.revision, "inputs.json"), _json(document, indent=1))
+            manifest, collection = self._write_documents(manifest, without_local_paths(summary or {}))
+            self._lease.check()
+            self.store.replace(COLLECTION, _json(collection), self._tag)
+        self.previous = manifest
+        self._finish(manifest, keeps_nothing=self._overwrite and not self._continues and self._tag is not None)
+        return manifest
+
+    def tidy(self) -> None:
+        """For a run with nothing to commit: finish what a killed one left undone, and delete what has expired."""
+        if manifest := self.previous:
+            if manifest.cube in manifest.copies:
+                copies.refresh_copy(self.store, manifest.cube, manifest, self._lease.confirm)
+            self._finish(manifest, keeps_nothing=False)
+
+    def _finish(self, manifest: Manifest, *, keeps_nothing: bool) -> None:
+        store, catalog = self.store, _json(catalog_document(manifest), indent=1)
+        if store.get(CATALOG) != catalog:
+            store.put(CATALOG, catalog)
+        expiry = datetime.max.replace(tzinfo=UTC) if keeps_nothing else datetime.now(UTC) - self._keep
+        try:
+            cleaning.delete_replaced(store, manifest, expiry)
+            if manifest.updated <= expiry:
+                store.delete(manifest.retired)
+                for name in () if manifest.cube in manifest.copies else manifest.copies:
+                    self._lease.confirm()
+                    copies.delete_copy(store, name)
+            if keeps_nothing:
+                self._lease.check()
+                cleaning.delete_other_cubes(store, manifest)
+            cleaning.delete_unfinished(store, manifest, self._lease.confirm)
+        except (ServiceError, Conflict) as error:
+            logger.warning("The result is published, but old files are left for the next run to delete. %s", error)
+
+    def _manifest(
+        self, draft: Draft, items: Sequence[Item], provisional: Collection[date], provenance: Json
+    ) -> Manifest:
+        previous, now = self.previous, datetime.now(UTC)
+        folders = {
+            path: {time: self._shared.get(path, {}).get(time) or draft.cube.folder(path, time) for time in times}
+            for path, times in self._slices.items()
+        }
+        cube, names = draft.cube.name, previous.copies if previous else COPIES[:2]
+        if previous and cube == SLICES:
+            cube = previous.cube if folders == previous.folders else next(n for n in names if n != previous.cube)
+        return Manifest(
             revision=draft.revision,
             created=previous.created if previous and self._continues else now,
             updated=now,
-            series=series,
+            series=draft.cube.series,
             dates=draft.dates,
-            items=merged,
-            cube=draft.cube.name,
+            items=self._merged(draft, items, provisional, now),
+            cube=cube,
+            copies=names,
             slices=self._slices,
+            folders=folders,
             chunks=self._chunk_counts(draft),
             provenance=provenance,
         )
-        if previous:
-            manifest = manifest.model_copy(update={"retired": tuple(sorted(previous.files() - manifest.files()))})
-        self._lease.check()
-        if previous is None or draft.cube.name != previous.cube:
-            draft.cube.describe(draft.dates, self._slices, {**series.properties, "stacfuse:revision": draft.revision})
-            record_content(draft.cube, self._slices)
-        if items:
-            store.put(revision_key(draft.revision, "inputs.json"), _json(inputs, indent=1))
-        collection = self._write_documents(manifest, summary or {})
 
-        self._lease.check()
-        store.delete(set(previous.retired) - manifest.files() if previous else ())
-        store.replace(COLLECTION, _json(collection), self._tag)
-        self.previous = manifest
-        self.tidy(at_once=previous is not None and self._overwrite and not self._continues)
-        return manifest
-
-    def tidy(self, *, at_once: bool = False) -> None:
-        """Finish what a run killed just after its commit left undone, and delete what has been retired for a day."""
-        store, manifest = self.store, self.previous
-        if manifest is None:
-            return
-        catalog = _json(catalog_document(manifest), indent=1)
-        if store.get(CATALOG) != catalog:
-            store.put(CATALOG, catalog)
-        if at_once or datetime.now(UTC) - manifest.updated > _RETIRED_FILES_STAY:
-            store.delete(manifest.retired)
-        if at_once:
-            other = Cube(store, other_cube(manifest), manifest.series)
-            record_content(other, None)
-            store.clear(other.name)
-        self._drop_unfinished()
+    def _complete_cube(self, draft: Draft, manifest: Manifest) -> None:
+        if manifest.cube == draft.cube.name:
+            draft.cube.describe(manifest)
+        elif manifest.cube in manifest.copies:
+            # Both copies are made at once, so that only a result's first update has a cost that follows its size.
+            for name in manifest.copies:
+                if name == manifest.cube or not copies.has_copy(self.store, name):
+                    copies.refresh_copy(self.store, name, manifest, self._lease.confirm)
 
     def _check_previous(self) -> None:
         """Never build on, or call up to date, a result from which somebody has deleted files."""
@@ -178,10 +231,10 @@ class Publication:
         if previous is None:
             return
         lost = sorted(previous.files() - {*store.keys("items"), *store.keys("revisions")})
-        if store.get(f"{previous.cube}/zarr.json") is None:
+        if previous.cube not in previous.copies and store.get(f"{previous.cube}/zarr.json") is None:
             lost.append(previous.cube)
-        cube = Cube(store, previous.cube, previous.series)
-        lost += [f"{previous.cube}/{path}/c/{time}" for path, time in cube.missing(previous.chunks)]
+        cube = Snapshot.of(store, previous)
+        lost += [cube.folder(*entry) for entry in cube.missing(previous.chunks)]
         if lost and not self._overwrite:
             raise DamagedResult.of(store, f"{lost[0]} is missing")
         if lost:
@@ -210,31 +263,41 @@ class Publication:
                 merged.append(item if is_unchanged else item.model_copy(update=changes))
         return tuple(sorted(merged, key=lambda item: item.id))
 
-    def _write_documents(self, manifest: Manifest, summary: Mapping[str, Any]) -> Json:
-        """Write all that the collection links to, and return the collection."""
-        store, series, revision = self.store, manifest.series, manifest.revision
+    def _write_documents(self, manifest: Manifest, summary: Mapping[str, Any]) -> tuple[Manifest, Json]:
+        """Write all that the collection links to. Returns the manifest as stored, and the collection."""
+        series, revision = manifest.series, manifest.revision
         changed = [item for item in manifest.items if item.updated == manifest.updated]
-        store.each(lambda item: store.put(item.document, _json(item_document(series, item, item.document))), changed)
-        table = revision_key(revision, "items.parquet")
-        files = {
-            "items": put_file(store, table, _geoparquet([item_document(series, i, table) for i in manifest.items])),
-            "provenance": put_file(store, revision_key(revision, "provenance.json"), _json(manifest.provenance, 1)),
+        self.store.each(lambda i: self._write(i.document, _json(item_document(series, i, i.document))), changed)
+        table, terms = revision_key(revision, "items.parquet"), revision_key(revision, TERMS)
+        contents = {
+            "items": (table, _geoparquet([item_document(series, item, table) for item in manifest.items])),
+            "provenance": (revision_key(revision, "provenance.json"), _json(manifest.provenance, indent=1)),
         }
-        store.put(revision_key(revision, "manifest.json"), manifest.model_dump_json().encode())
-        return collection_document(manifest, files, dict(summary))
+        for key, content in contents.values():
+            self._write(key, content)
+        if terms in manifest.files():
+            self._write(terms, stac.default_terms(series).encode())
+        stored = manifest.model_copy(update={"replaced": self._replaced()})
+        self._write(revision_key(revision, "manifest.json"), stored.model_dump_json().encode())
+        files = {name: describe_file(*entry) for name, entry in contents.items()}
+        return stored, collection_document(stored, files, dict(summary))
 
-    def _drop_unfinished(self, but: str = "") -> None:
-        """Delete what runs that never committed left behind."""
-        store, previous = self.store, self.previous
-        # By their files, because some stores go on listing a folder that has been emptied.
-        revisions = {key.split("/")[2] for key in store.keys(WORK)} - {but}
-        for revision in revisions:
-            store.delete([f"{WORK}/{revision}/begun"])
-            if previous is None or revision != previous.revision:
-                files = [key for key in store.keys("items") + store.partial_files("items") if f"_{revision}." in key]
-                files += store.keys(f"revisions/{revision}") + store.partial_files(f"revisions/{revision}")
-                store.delete(set(files) - (previous.files() if previous else set()))
-            store.clear(f"{WORK}/{revision}")
+    def _replaced(self) -> tuple[Replaced, ...]:
+        """The previous revision, as of now, after those before it that have not been deleted."""
+        if self.previous is None:
+            return ()
+
+        def is_deleted(entry: Replaced) -> bool:
+            return self.store.get_range(revision_key(entry.revision, "manifest.json"), 0, 1) is None
+
+        newest = Replaced(revision=self.previous.revision, at=datetime.now(UTC))
+        return (*dropwhile(is_deleted, self.previous.replaced), newest)
+
+    def _write(self, key: str, content: bytes) -> None:
+        """A run that takes over writes the same keys. Should this one wake up after that, its write must fail."""
+        tag = self.store.get_with_tag(key)[1]
+        self._lease.confirm()
+        self.store.replace(key, content, tag, immutable=True)
 
 
 def _json(document: Json, indent: int | None = None) -> bytes:

@@ -16,7 +16,8 @@ from rasterio.session import DummySession
 from catalogs.publishing.layers import Layer
 
 _THUMBNAIL_PIXELS = 400
-_COG = {"driver": "COG", "blocksize": 512, "level": 1}
+# DEFLATE, because STAC Browser cannot draw ZSTD.
+_COG = {"driver": "COG", "blocksize": 512, "compress": "deflate", "level": 1}
 
 
 def data_cog(stored: np.ndarray, layer: Layer, geobox: GeoBox, tags: Mapping[str, str]) -> bytes:
@@ -31,16 +32,16 @@ def data_cog(stored: np.ndarray, layer: Layer, geobox: GeoBox, tags: Mapping[str
     # An average of classes would be no class.
     options = {"resampling": "nearest"} if layer.categories else {"resampling": "average", "predictor": "yes"}
     options |= {} if layer.can_average else {"resampling": "nearest"}
-    return _cog(stored[None], layer.nodata, geobox, label, compress="zstd", **options)
+    return _cog(stored[None], layer.nodata, geobox, label, **options)
 
 
 def visual_cog(colours: np.ndarray, geobox: GeoBox) -> bytes:
-    """``(3, y, x)`` colours as a COG in the compression that every web viewer reads."""
+    """``(3, y, x)`` colours as an RGB COG."""
 
     def label(dataset: Any) -> None:
         dataset.colorinterp = [ColorInterp.red, ColorInterp.green, ColorInterp.blue]
 
-    return _cog(colours, 0, geobox, label, compress="deflate", resampling="nearest")
+    return _cog(colours, 0, geobox, label, resampling="nearest")
 
 
 def thumbnail(colours: np.ndarray) -> bytes:

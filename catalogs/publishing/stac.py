@@ -11,7 +11,7 @@ from odc.geo.geobox import GeoBox
 
 from catalogs.areas.geometry import WGS84, cut_at_180, parts_of, unwrap
 from catalogs.publishing.layers import Layer
-from catalogs.publishing.manifest import COLLECTION, FORMAT_KEY, File, Item, Manifest, Series, revision_key
+from catalogs.publishing.manifest import COLLECTION, FORMAT_KEY, TERMS, File, Item, Manifest, Series, revision_key
 
 Json = dict[str, Any]
 
@@ -39,7 +39,7 @@ def catalog_document(manifest: Manifest) -> Json:
         "stac_version": "1.1.0",
         "id": f"{series.id}-catalog",
         "title": series.title,
-        "description": series.description,
+        "description": series.credits.description or series.description,
         FORMAT_KEY: manifest.format_version,
         "links": [_link("root", CATALOG, CATALOG), _link("child", COLLECTION, CATALOG, title=series.title)],
     }
@@ -50,6 +50,8 @@ def collection_document(manifest: Manifest, files: Mapping[str, File], summary: 
     series, items = manifest.series, manifest.items
     interval = [_midnight(manifest.dates[0]), _midnight(manifest.dates[-1])]
     links = [_link("root", CATALOG, COLLECTION), _link("parent", CATALOG, COLLECTION)]
+    licence, terms = _licence(manifest)
+    links += [{"rel": "license", **terms}]
     links += [_link("item", item.document, COLLECTION, _GEOJSON, title=item.id) for item in items]
     citations = [citation.model_dump(exclude_defaults=True) for citation in series.citations]
     names = ["datacube", "file", "processing", "projection", *_look_extensions(series)]
@@ -59,12 +61,12 @@ def collection_document(manifest: Manifest, files: Mapping[str, File], summary: 
         "stac_extensions": _extensions(*names, *(["scientific"] if citations else [])),
         "id": series.id,
         "title": series.title,
-        "description": series.description,
-        "license": "other",
+        "description": series.credits.description or series.description,
+        "license": licence,
         "created": _instant(manifest.created),
         "updated": _instant(manifest.updated),
         "extent": {"spatial": {"bbox": [_footprint(series.geobox)[1]]}, "temporal": {"interval": [interval]}},
-        "providers": [{"name": "stacfuse", "roles": ["processor"], **_software(max(items, key=_revised))}],
+        "providers": _providers(manifest),
         "summaries": {"gsd": [series.transform[0]], **{key: [value] for key, value in _crs(series).items() if value}},
         "item_assets": _item_assets(series),
         "renders": _renders(series),
@@ -118,6 +120,48 @@ def item_document(series: Series, item: Item, place: str) -> Json:
         "assets": assets,
         "links": links,
     }
+
+
+def inputs_document(manifest: Manifest, record: Json) -> Json:
+    """What the items of a revision are derived from: a catalog that links to each input item that has an address.
+
+    ``record`` holds the settings and the list of inputs, which become extra fields.
+    """
+    addresses = {entry["href"]: entry["id"] for entry in record.get("inputs", ()) if "://" in entry.get("href", "")}
+    links = [{"rel": "derived_from", "href": href, "type": _GEOJSON, "title": name} for href, name in addresses.items()]
+    return {
+        "type": "Catalog",
+        "stac_version": "1.1.0",
+        "id": f"{manifest.series.id}-inputs-{manifest.revision}",
+        "description": f"The inputs and settings of revision {manifest.revision} of {manifest.series.title}.",
+        **record,
+        "links": links,
+    }
+
+
+def default_terms(series: Series) -> str:
+    """STAC reads a licence of "other" with no link as no right to use the data, so there is always a text."""
+    return (
+        f"{series.title}\n\n{series.description}\n\n"
+        "The publisher has named no licence of its own for these data. They are derived from the products that the "
+        "collection's provenance lists, and the terms of those products apply to them.\n"
+    )
+
+
+def _licence(manifest: Manifest) -> tuple[str, Json]:
+    """The collection's ``license``, and the link to its text."""
+    licence = manifest.series.credits.license
+    if licence is None:
+        return "other", {"href": _relative(revision_key(manifest.revision, TERMS), COLLECTION), "type": "text/plain"}
+    if "://" in licence:
+        return "other", {"href": licence}
+    return licence, {"href": f"https://spdx.org/licenses/{licence}.html", "type": "text/html"}
+
+
+def _providers(manifest: Manifest) -> list[Json]:
+    """STAC wants the host last."""
+    software = {"name": "stacfuse", "roles": ["processor"], **_software(max(manifest.items, key=_revised))}
+    return sorted([*manifest.series.credits.providers, software], key=lambda entry: "host" in entry.get("roles", ()))
 
 
 def _collection_assets(manifest: Manifest, files: Mapping[str, File]) -> Json:

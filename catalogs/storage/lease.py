@@ -45,6 +45,7 @@ class Lease:
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, name="lease", daemon=True)
         self._new_folders: list[Path] = []
+        self._renewed = 0.0
 
     def __enter__(self) -> Self:
         if folder := self._store.folder:
@@ -75,12 +76,19 @@ class Lease:
                 "so this one publishes nothing. Let the other finish."
             )
 
+    def confirm(self) -> None:
+        """As :meth:`check`, but with no request while the last heartbeat is too recent for a takeover."""
+        # By the wall clock, which also counts the time that a machine was suspended.
+        if abs(time.time() - self._renewed) > self._seconds / 2:
+            self.check()
+
     def _acquire(self) -> bool:
         earlier = self._store.keys(_FOLDER)
         for key in earlier:
             self._outlive(key)
         numbers = [int(stem) for key in earlier if (stem := Path(key).stem).isdigit()]
         self._key = f"{_FOLDER}/{max(numbers, default=0) + 1}.json"
+        self._renewed = time.time()
         try:
             self._store.create(self._key, self._record(0))
         except Conflict:
@@ -117,9 +125,13 @@ class Lease:
         while not self._released.wait(self._seconds / _BEATS_PER_LEASE):
             count += 1
             with suppress(CatalogError):
-                if not self._is_ours():
+                started = time.time()
+                content, tag = self._store.get_with_tag(self._key)
+                if self._holder["run"] != _parse(content).get("run"):
                     return
-                self._store.put(self._key, self._record(count))
+                # Conditional, or a holder that wakes up here would bring its lease back beside its successor's.
+                self._store.replace(self._key, self._record(count), tag)
+                self._renewed = started
 
     def _is_ours(self) -> bool:
         return self._read(self._key).get("run") == self._holder["run"]
@@ -128,9 +140,13 @@ class Lease:
         return json.dumps(self._holder | {"beat": beat}).encode()
 
     def _read(self, key: str) -> dict[str, Any]:
-        with suppress(ValueError):
-            return json.loads(self._store.get(key) or b"{}")
-        return {}
+        return _parse(self._store.get(key))
+
+
+def _parse(content: bytes | None) -> dict[str, Any]:
+    with suppress(ValueError):
+        return json.loads(content or b"{}")
+    return {}
 
 
 def _machine() -> str:

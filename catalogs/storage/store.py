@@ -21,6 +21,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _REQUESTS_AT_ONCE = 16
+_CACHE_FOR_GOOD = "max-age=31536000, immutable"
 _MEDIA_TYPES = {
     ".csv": "text/csv",
     ".html": "text/html",
@@ -28,6 +29,7 @@ _MEDIA_TYPES = {
     ".parquet": "application/vnd.apache.parquet",
     ".png": "image/png",
     ".tif": "image/tiff",
+    ".txt": "text/plain; charset=utf-8",
 }
 # The first pattern that the library's message matches gives the cause, and whether waiting may help.
 _CAUSES = (
@@ -94,7 +96,7 @@ class Store:
         return self.get_with_tag(key)[0]
 
     def get_with_tag(self, key: str) -> tuple[bytes | None, str | None]:
-        """The content, and the entity tag that :meth:`replace` takes."""
+        """The content, and the tag of this version of it, which :meth:`replace` takes."""
         with self._explained("read", key):
             try:
                 response = obstore.get(self.backend, self.path(key))
@@ -102,7 +104,7 @@ class Store:
                 if "NoSuchBucket" in str(error):
                     raise
                 return None, None
-            tag = response.meta["e_tag"]
+            tag = response.meta["version"] if self._has_generations else response.meta["e_tag"]
             return bytes(response.bytes()), tag
 
     def get_range(self, key: str, start: int, stop: int) -> bytes | None:
@@ -115,24 +117,23 @@ class Store:
             return bytes(obstore.get_range(self.backend, self.path(key), start=start, end=stop))
         return None
 
-    def put(self, key: str, content: bytes) -> None:
-        self._put(key, content, "overwrite")
+    def put(self, key: str, content: bytes, *, immutable: bool = False) -> None:
+        """Write ``key``. With ``immutable``, a bucket tells web caches that it will never change."""
+        self._put(key, content, "overwrite", immutable)
 
     def create(self, key: str, content: bytes) -> None:
         """Write ``key`` only if it does not exist; raise :class:`Conflict` otherwise."""
-        self._put(key, content, "create")
+        self.replace(key, content, None)
 
-    def replace(self, key: str, content: bytes, tag: str | None) -> None:
+    def replace(self, key: str, content: bytes, tag: str | None, *, immutable: bool = False) -> None:
         """Write ``key`` only if it is as it was when read with ``tag``; raise :class:`Conflict` otherwise."""
-        if tag is None:
-            self.create(key, content)
-        elif not self.location.startswith(("s3", "az", "abfs")):
-            # Folders and Google's buckets cannot make this one step. The lease keeps other writers out meanwhile.
+        mode: Any = "create" if tag is None else {"version" if self._has_generations else "e_tag": tag}
+        if tag is not None and self.folder:
+            # A folder cannot make this one step. The lease keeps other writers out meanwhile.
             if self.get_with_tag(key)[1] != tag:
                 raise self._conflict(key)
-            self.put(key, content)
-        else:
-            self._put(key, content, {"e_tag": tag})
+            mode = "overwrite"
+        self._put(key, content, mode, immutable)
 
     def copy(self, source: str, key: str) -> None:
         """Copy inside the store, which moves no data through this machine."""
@@ -202,9 +203,15 @@ class Store:
     def path(self, key: str) -> str:
         return (self.folder / key).relative_to(self.folder.anchor).as_posix() if self.folder else key
 
-    def _put(self, key: str, content: bytes, mode: Any) -> None:
-        media_type = _MEDIA_TYPES.get(Path(key).suffix)
-        attributes: Any = {"Content-Type": media_type} if media_type and not self.folder else None
+    @property
+    def _has_generations(self) -> bool:
+        """Google makes a write conditional on an object's generation, and not on its entity tag."""
+        return self.location.startswith("gs://")
+
+    def _put(self, key: str, content: bytes, mode: Any, immutable: bool) -> None:
+        media_type = _MEDIA_TYPES.get(Path(key).suffix, "application/octet-stream")
+        headers = {"Content-Type": media_type, "Cache-Control": _CACHE_FOR_GOOD if immutable else "no-cache"}
+        attributes: Any = None if self.folder else headers
         with self._explained("write", key):
             try:
                 obstore.put(

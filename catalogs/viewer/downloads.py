@@ -12,6 +12,7 @@ _MEDIA_TYPES = {
     ".json": "application/json",
     ".parquet": "application/vnd.apache.parquet",
     ".png": "image/png",
+    ".txt": "text/plain",
     ".tif": "image/tiff; application=geotiff; profile=cloud-optimized",
 }
 _HEADERS = {

@@ -13,15 +13,14 @@ import obstore
 
 from catalogs.errors import CatalogError
 from catalogs.publishing import signature
-from catalogs.publishing.manifest import COLLECTION, read_manifest
+from catalogs.publishing.manifest import COLLECTION, FOLDERS, read_manifest
 from catalogs.publishing.stac import CATALOG
-from catalogs.publishing.standby import CUBES
 from catalogs.result import Result, open_result
 from catalogs.storage import Store
 
 # A result may have been written among other files. Those, and hidden ones such as the lease, stay private.
 _FILES = "|".join(map(re.escape, (CATALOG, COLLECTION)))
-_FOLDERS = "|".join(map(re.escape, ("items", "revisions", *CUBES)))
+_FOLDERS = "|".join(map(re.escape, FOLDERS))
 _PUBLISHED_KEY = re.compile(rf"{_FILES}|({_FOLDERS})(/\w[\w.-]{{0,200}}){{1,8}}", re.ASCII)
 _SECONDS_BETWEEN_CHECKS = 1
 _PIECE_BYTES = 2**20

@@ -18,6 +18,7 @@ COMMANDS = {
     "run": "fuse an area and publish the result",
     "update": "add new dates to a result, and revise those that new scenes affect",
     "serve": "update results on the schedules in their job files",
+    "status": "say how current a result is, and what it lacks",
     "validate": "compare methods on your own area",
     "browse": "look at a result on a map",
     "profile": "growth curves and season dates for each field",

@@ -4,7 +4,7 @@ import argparse
 from datetime import date
 from functools import partial
 
-from flows.cli.number_flags import positive_number, whole_number
+from flows.cli.number_flags import number_of_days, positive_number, whole_number
 from flows.dates import parse_date
 
 _LABEL_FLAGS = ("label_column", "label_start", "label_end", "points_crs")
@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("results", nargs="+", metavar="OUT", help="A result of stacfuse run; for several bands, one for each --index.")
     add("--out", required=True, metavar="PATH|URL", help="A folder, or an s3://, gs:// or az:// URL.")
     add("--overwrite", action="store_true", help="Replace another job's result, or write among other files.")
+    add("--keep-days", type=number_of_days, default=7, metavar="DAYS", help="How long replaced files stay. Default: 7.")
 
     add = parser.add_argument_group("filter").add_argument
     drift = "How far the mean and the amplitude drift in 8 days. Default: 3%% of the measurement noise."
@@ -67,6 +68,7 @@ def main(arguments: argparse.Namespace) -> None:
         options,
         labels=labels,
         overwrite=arguments.overwrite,
+        keep_days=arguments.keep_days,
         computing=Computing(arguments.tile_size, arguments.workers, arguments.scheduler),
         progress=terminal_progress(),
     )

@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from catalogs.errors import CatalogError
-from catalogs.publishing import SOFTWARE_VERSION, Manifest, Publication, find_previous, signature
-from catalogs.publishing.standby import CUBES
+from catalogs.publishing import KEEP_DAYS, SOFTWARE_VERSION, Manifest, Publication, find_previous, signature
+from catalogs.publishing.manifest import FOLDERS
 from catalogs.result import Result
 from catalogs.storage import Store
 from flows.harmonics.classes import TABLES, Labels, compare_classes
@@ -37,6 +37,7 @@ def run_harmonics(
     *,
     labels: Labels | None = None,
     overwrite: bool = False,
+    keep_days: float = KEEP_DAYS,
     computing: Computing | None = None,
     progress: Progress | None = None,
 ) -> str:
@@ -51,7 +52,7 @@ def run_harmonics(
         with progress.stage("Comparing the classes"):
             comparison = compare_classes(labels, plan.bands, results[0])
 
-    with Publication(store, overwrite=overwrite) as publication:
+    with Publication(store, overwrite=overwrite, keep_days=keep_days) as publication:
         manifest, headline = publication.previous, "Done."
         _check_replaceable(manifest, store, plan, overwrite=overwrite)
         if manifest and not overwrite and plan.is_met_by(manifest):
@@ -71,7 +72,7 @@ def _check_apart(store: Store, results: Sequence[Result]) -> None:
     """Neither result may lie where the other writes and deletes. A folder of its own inside the other is harmless."""
     for result in results:
         for outer, inner in ((result.store, store), (store, result.store)):
-            owned = (outer.href(name) for name in ("items", "revisions", ".stacfuse", *CUBES))
+            owned = (outer.href(name) for name in (".stacfuse", *FOLDERS))
             if inner == outer or any(_is_within(inner.location, folder) for folder in owned):
                 raise _in_the_way(store, result)
 

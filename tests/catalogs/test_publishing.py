@@ -47,7 +47,7 @@ def test_values_come_back_by_tags_alone_by_stac_alone_and_from_the_cube(tmp_path
         by_tags = (file.read(1, masked=True) * file.scales[0] + file.offsets[0]).filled(np.nan)
         by_stac = np.where(file.read(1) == band["nodata"], np.nan, file.read(1) * band["scale"] + band["offset"])
         assert file.xy(0, 0) == (150_000, -2_123_400)
-    cube = xr.open_zarr(tmp_path / "cube-a.zarr", decode_coords="all")
+    cube = xr.open_zarr(tmp_path / open_result(tmp_path).manifest.cube, decode_coords="all")
     for read in (by_tags, by_stac, cube.ndvi[0]):
         np.testing.assert_allclose(read, values, atol=1e-7)
     assert (cube.x[0], cube.y[0], pyproj.CRS.from_cf(cube.spatial_ref.attrs).to_epsg()) == (150_000, -2_123_400, 32634)

@@ -11,14 +11,22 @@ import pytest
 from catalogs.result import open_result
 from catalogs.storage import Store, connect
 from tests.support.file_server import FileServer
-from tests.support.jobs import assert_same_values, files_of, flags, stacfuse, stored, succeed
+from tests.support.jobs import (
+    assert_plain_cube_is_right,
+    assert_same_values,
+    files_of,
+    flags,
+    stacfuse,
+    stored,
+    succeed,
+)
 from tests.support.processes import finish, start_command, wait_for
 from tests.support.schemas import read_catalog
 
 # The write before which the process dies: the first, second, ... of a key that matches.
 MOMENTS = {
     "before the first tile": ("claimed", 1),
-    "in the third tile": (r"/ndvi_sd/c/\d+/1/0$", 1),
+    "in the third tile": (r"/ndvi_sd/(c/)?\w+/1/0$", 1),
     "between two COGs": (r"^items/.*\.tif$", 6),
     "in the cube's metadata": (r"zarr\.json$", 4),
     "before the commit": (r"^collection\.json$", 1),
@@ -45,6 +53,7 @@ def updated(longer, spring_result, tmp_path_factory):
 def assert_as_undisturbed(out, undisturbed):
     assert read_catalog(out).keys() == read_catalog(undisturbed).keys()
     assert_same_values(out, undisturbed)
+    assert_plain_cube_is_right(out)
     assert Store.at(out).keys() == Store.at(undisturbed).keys()
 
 
@@ -193,10 +202,10 @@ def test_receipts_count_for_nothing_once_their_files_are_deleted(spring, spring_
     assert_as_undisturbed(tmp_path, spring_result)
 
 
-@pytest.mark.parametrize("lost", ["cube-a.zarr", "cube-a.zarr/observations/fine/c", "items/2021-02-17", "revisions"])
+@pytest.mark.parametrize("lost", ["cubes", "cubes/*/observations/fine/c", "items/2021-02-17", "revisions"])
 @pytest.mark.parametrize("command", ["run", "update"])
 def test_a_result_that_lost_files_is_refused_until_it_is_made_again(spring, spring_result, published, command, lost):
-    shutil.rmtree(published / lost)
+    shutil.rmtree(next(published.glob(lost)))
     assert "is damaged" in stacfuse(command, **spring, out=published).message
     succeed(command, **spring, out=published, overwrite=True)
     assert len(read_catalog(published)) == 5
@@ -204,15 +213,16 @@ def test_a_result_that_lost_files_is_refused_until_it_is_made_again(spring, spri
 
 
 def test_a_lost_chunk_is_not_passed_on_as_nodata(longer, published):
-    (published / "cube-a.zarr/ndvi/c/1/0/1").unlink()
+    next(published.glob("cubes/*/ndvi/c/1/0/1")).unlink()
     assert "chunks are missing" in stacfuse("update", **longer, out=published).message
 
 
-@pytest.mark.parametrize("lost", ["cube-a.zarr", "cube-a.zarr/ndvi/c"])
-def test_the_cube_that_nothing_links_to_may_be_deleted(longer, updated, lost, tmp_path):
+@pytest.mark.parametrize("lost", ["cube-b.zarr", "cube-b.zarr/ndvi/c", "cube-a.zarr/ndvi/c/1"])
+def test_a_copy_of_the_cube_is_made_again_if_it_was_deleted(longer, updated, lost, tmp_path):
     kept, pruned = (shutil.copytree(updated, tmp_path / name) for name in ("kept", "pruned"))
     shutil.rmtree(pruned / lost)
     for out in (kept, pruned):
+        succeed("update", **longer, out=out)
         succeed("update", **longer | {"end": "2021-05-01"}, out=out)
     assert_as_undisturbed(pruned, kept)
 

@@ -8,10 +8,12 @@ import pytest
 
 from catalogs import open_result
 from catalogs.publishing.manifest import FORMAT_VERSION
-from tests.support.jobs import stored, succeed
+from catalogs.storage import Store
+from tests.support.jobs import assert_plain_cube_is_right, stored, succeed
 from tests.support.schemas import read_catalog
 
 DATA = Path(__file__).parents[1] / "data"
+SUMS = {1: [685_341, 32_903, 840], 2: [1_562_725, 30_957, 840]}
 JOB = {"bbox": "20.10006,45.77614,20.1054,45.77988", "start": "2021-02-01", "step": 16, "method": "kalman"}
 
 
@@ -19,10 +21,20 @@ JOB = {"bbox": "20.10006,45.77614,20.1054,45.77988", "start": "2021-02-01", "ste
 def test_it_opens_whole_and_can_be_updated(version, farm_catalog, tmp_path):
     shutil.unpack_archive(DATA / f"format-{version}.zip", tmp_path)
     before = stored(tmp_path)
-    assert [before[name].sum() for name in ("ndvi", "ndvi_sd", "quality")] == [685_341, 32_903, 840]
-    assert open_result(tmp_path).cube().ndvi.sum().compute() == pytest.approx(68.5341)
+    assert [before[name].sum() for name in ("ndvi", "ndvi_sd", "quality")] == SUMS[version]
+    assert open_result(tmp_path).cube().ndvi.sum().compute() == pytest.approx(SUMS[version][0] * 1e-4)
     assert len(read_catalog(tmp_path)) == 4
 
-    succeed("update", **JOB, catalog=farm_catalog, end="2021-03-05", revision_days=0, out=tmp_path)
-    assert len(read_catalog(tmp_path)) == 5
+    opened, job = open_result(tmp_path), JOB | {"catalog": farm_catalog, "revision_days": 0, "out": tmp_path}
+    values = opened.cube().load()
+    for count, end in enumerate(("2021-03-05", "2021-03-21", "2021-04-06"), 5):
+        succeed("update", **job, end=end)
+        assert len(read_catalog(tmp_path)) == count
+        assert_plain_cube_is_right(tmp_path)
+    assert opened.cube().equals(values)
+
+    succeed("update", **job, end=end, keep_days=0)
+    live, store = open_result(tmp_path).manifest, Store.at(tmp_path)
+    assert (live.format_version, {*store.keys("items"), *store.keys("revisions")}) == (FORMAT_VERSION, live.files())
     np.testing.assert_array_equal(stored(tmp_path)["ndvi"][:2], before["ndvi"])
+    assert_plain_cube_is_right(tmp_path)

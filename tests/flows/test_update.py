@@ -6,14 +6,14 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from catalogs.publishing import publication
 from catalogs.result import open_result
 from catalogs.simulation import simulate, write_catalog
 from flows.job_file import load_job
 from flows.pipeline import preview, run_job
+from flows.status import status
 from tests.support.file_server import FileServer
 from tests.support.jobs import assert_same_values, files_of, stored, succeed
-from tests.support.schemas import key_of, read_catalog, validate_catalog
+from tests.support.schemas import read_catalog, validate_catalog
 
 
 @pytest.fixture
@@ -99,7 +99,7 @@ def test_a_late_scene_revises_provisional_dates_under_new_keys(farm, job, tmp_pa
     statuses = [item["properties"]["stacfuse:status"] for item in before.values()]
     assert statuses == ["final"] * 4 + ["provisional"] * 4
     changed = (stored(job["out"])["ndvi"] != values).any(axis=(1, 2))
-    assert changed.tolist() == [status == "provisional" for status in statuses]
+    assert changed.tolist() == [word == "provisional" for word in statuses]
     for name, old in before.items():
         new, is_revised = after[name], old["properties"]["stacfuse:status"] == "provisional"
         assert (new["assets"]["ndvi"]["href"] != old["assets"]["ndvi"]["href"]) == is_revised
@@ -114,10 +114,14 @@ def test_a_scene_too_late_for_final_dates_is_reported_and_can_be_let_in(farm, jo
     succeed("update", **job)
     first = stored(job["out"])["ndvi"][:3]
     restore()
-    advice = succeed("update", **job).out
+    succeed("update", **job | {"end": "2022-01-20"})
+    advice = succeed("update", **job | {"end": "2022-02-20"}).out
+    [late] = status(job["out"]).late
+    assert late["id"] in succeed("status", job["out"]).out
     np.testing.assert_array_equal(stored(job["out"])["ndvi"][:3], first)
     succeed("update", **job, revision_days=advice.split("--revision-days ")[1].split()[0])
-    succeed("run", **job | {"out": tmp_path / "once"})
+    assert status(job["out"]).late == ()
+    succeed("run", **job | {"end": "2022-02-20", "out": tmp_path / "once"})
     np.testing.assert_array_equal(*(stored(out)["ndvi"][:3] for out in (job["out"], tmp_path / "once")))
 
 
@@ -145,33 +149,6 @@ def test_dates_become_final_without_new_rasters(farm, job, tmp_path):
     assert rasters == {
         name: mark for name, mark in files_of(job["out"]).items() if ".zarr/" in name or name.endswith(".tif")
     }
-
-
-def test_old_files_outlast_one_revision_and_are_then_cleaned_up(farm, job, monkeypatch):
-    def linked():
-        documents = read_catalog(job["out"])
-        assets = {key_of(a, key) for key, document in documents.items() for a in document.get("assets", {}).values()}
-        return {key for key in assets | documents.keys() if key.startswith("items/")}
-
-    def present():
-        return {name for name in files_of(job["out"]) if name.startswith("items/")}
-
-    job["catalog"] = job["catalog"].with_name("growing")
-    revisions = []
-    for month in (9, 10, 11):
-        write_catalog(farm, job["catalog"], until=date(2021, month, 1))
-        succeed("update", **job | {"end": date(2021, month, 1)})
-        revisions.append(linked())
-    assert present() == revisions[1] | revisions[2] != revisions[2]
-
-    class Tomorrow(datetime):
-        @classmethod
-        def now(cls, zone):
-            return datetime.now(zone) + timedelta(days=1, minutes=1)
-
-    monkeypatch.setattr(publication, "datetime", Tomorrow)
-    succeed("update", **job | {"end": "2021-11-01"})
-    assert present() == revisions[2]
 
 
 def test_the_work_follows_the_revision_window_and_not_the_archive(tmp_path):

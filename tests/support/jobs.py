@@ -2,12 +2,16 @@
 
 import contextlib
 import io
+import json
 import logging
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
+from zarr.storage import LocalStore, ObjectStore
 
 from catalogs.result import open_result
+from catalogs.storage import Store
 from flows.cli import main
 
 MOUNTAIN = {"bbox": "110.23,31.41,110.39,31.54", "start": "2015-01-01", "end": "2015-12-31", "step": 16}
@@ -73,6 +77,21 @@ def assert_same_values(one, other, units=0):
     for path, values in first.items():
         assert values.shape == second[path].shape, path
         assert np.abs(values - second[path]).max() <= (0 if path == "quality" else units), path
+
+
+def plain_cube(out, group=None):
+    """The collection's ``cube`` asset, as a reader without stacfuse opens it."""
+    store = Store.at(out)
+    href = json.loads(store.get("collection.json"))["assets"]["cube"]["href"].removeprefix("./")
+    place = LocalStore(store.folder / href) if store.folder else ObjectStore(Store(store.href(href)).backend)
+    return xr.open_zarr(place, group=group, chunks=None)
+
+
+def assert_plain_cube_is_right(out):
+    result = open_result(out)
+    xr.testing.assert_equal(plain_cube(out), result.cube())
+    fine = result.observations("fine")
+    xr.testing.assert_equal(plain_cube(out, "observations").fine.sel(time=fine.time), fine)
 
 
 def files_of(folder):

@@ -1,0 +1,36 @@
+"""Input items that were listed only after the dates nearest to them had become final."""
+
+from datetime import date
+from typing import Any
+
+from flows.inputs import granule_record
+from flows.plan import Plan
+
+
+def late_items(plan: Plan) -> list[dict[str, Any]]:
+    """The records of new or reprocessed items that final dates lack. Each stays until those are computed again."""
+    if not (plan.is_update and plan.previous):
+        return []
+    earlier = plan.previous.provenance
+    # Only a run that reads can tell that a skipped item has been repaired.
+    known = set(map(_name, earlier["inputs"] + ([] if plan.due else earlier["skipped"])))
+    listed = {_name(entry): entry for entry in earlier.get("late", [])}
+    horizon, late = date.fromisoformat(earlier["horizon"]), []
+    for granule in plan.found.between(plan.dates[0], plan.previous.dates[-1]).granules:
+        record = granule_record(granule) | {"day": str(granule.day)}
+        is_new = _name(record) not in known and (horizon - granule.day).days >= plan.job.revision_days
+        nearest = min(plan.dates, key=lambda day: abs(day - granule.day))
+        if (is_new or _name(record) in listed) and nearest not in plan.due:
+            late.append(record)
+    beyond_the_search = [entry for entry in listed.values() if entry["end"] < str(plan.found.first)]
+    return beyond_the_search + late
+
+
+def advice(late: list[dict[str, Any]], plan: Plan) -> str:
+    """How to let ``late`` in."""
+    oldest = min(date.fromisoformat(entry["day"]) for entry in late)
+    return f"--revision-days {(plan.horizon - oldest).days + plan.recipe.margin.days} would revise those too"
+
+
+def _name(record: dict[str, Any]) -> tuple[str, str]:
+    return record["id"], record["version"]
