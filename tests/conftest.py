@@ -9,7 +9,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 _PREFECT_HOME = tempfile.TemporaryDirectory(prefix="prefect-")
 
 # Set before any library reads them, and inherited by every process that a test starts.
-for name in [name for name in os.environ if name.startswith(("PREFECT_", "AWS_"))]:
+for name in [name for name in os.environ if name.startswith(("PREFECT_", "AWS_", "GOOGLE_", "AZURE_"))]:
     del os.environ[name]
 os.environ |= {
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
@@ -17,6 +17,13 @@ os.environ |= {
     "PREFECT_HOME": _PREFECT_HOME.name,
     "DO_NOT_TRACK": "1",
     "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_CONFIG_FILE": os.devnull,
+    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    # Google's and Azure's chains then never ask for the machine's identity, or use a developer's own login.
+    "NO_GCE_CHECK": "true",
+    "CPL_GCE_SKIP": "YES",
+    "CLOUDSDK_CONFIG": _PREFECT_HOME.name,
+    "AZURE_TOKEN_CREDENTIALS": "EnvironmentCredential",
     "AWS_ACCESS_KEY_ID": "test-key-id",
     "AWS_SECRET_ACCESS_KEY": "test-secret-value",
     "AWS_REGION": "us-east-1",
@@ -26,6 +33,50 @@ os.environ |= {
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def seaweedfs_url():
+    from tests.support.s3 import seaweedfs
+
+    with seaweedfs() as url:
+        yield url
+
+
+@pytest.fixture(scope="session")
+def azurite_url():
+    from tests.support.azure import azurite
+
+    with azurite() as url:
+        yield url
+
+
+@pytest.fixture
+def s3(request, monkeypatch):
+    """moto, or SeaweedFS if a test gives that as this fixture's parameter."""
+    from tests.support.s3 import s3_server
+
+    is_seaweedfs = getattr(request, "param", "moto") == "seaweedfs"
+    with s3_server(monkeypatch, request.getfixturevalue("seaweedfs_url") if is_seaweedfs else None) as server:
+        yield server
+
+
+@pytest.fixture
+def bucket(request, monkeypatch, tmp_path):
+    """The URL of an empty bucket, or a folder, of the kind in this fixture's parameter. The environment leads to it."""
+    from tests.support import azure, gcs, s3
+
+    if request.param == "folder":
+        yield str(tmp_path / "bucket")
+    elif request.param == "azurite":
+        yield azure.new_container(request.getfixturevalue("azurite_url"), monkeypatch)
+    elif request.param == "gcs":
+        with gcs.gcs_server(monkeypatch, tmp_path):
+            yield f"gs://{gcs.BUCKET}"
+    else:
+        upstream = request.getfixturevalue("seaweedfs_url") if request.param == "seaweedfs" else None
+        with s3.s3_server(monkeypatch, upstream) as server:
+            yield server.new_bucket()
 
 
 @pytest.fixture(scope="session")

@@ -4,7 +4,6 @@ import json
 import os
 import threading
 from collections.abc import Mapping
-from functools import lru_cache
 from pathlib import Path
 from time import sleep
 from typing import Any
@@ -13,7 +12,6 @@ from urllib.request import url2pathname
 
 import requests
 
-from catalogs.access import s3
 from catalogs.errors import CatalogError, ServiceError, redact
 
 PAUSES = (0.5, 1.0, 2.0, 4.0, 8.0)
@@ -132,30 +130,20 @@ def _read_file(path: Path) -> bytes:
 def _read_object(url: str) -> bytes:
     from obstore import exceptions
 
+    from catalogs.access import buckets
+    from catalogs.storage.clouds import BUCKET_SCHEMES
+    from catalogs.storage.connect import connect
+
     scheme, bucket, key = urlsplit(url)[:3]
+    if scheme not in BUCKET_SCHEMES:
+        raise CatalogError(f"Could not read {redact(url)}: it is not a path or an http, s3, gs or az URL.")
     try:
-        return bytes(_bucket(scheme, bucket).get(unquote(key).lstrip("/")).bytes())
+        return bytes(connect(f"{scheme}://{bucket}", login=buckets.login(url)).get(unquote(key).lstrip("/")).bytes())
     except (exceptions.PermissionDeniedError, exceptions.UnauthenticatedError):
         raise CatalogError(f"Could not read {redact(url)}: access denied. Check your credentials.") from None
     except (exceptions.BaseError, ValueError) as error:
         kind = ServiceError if isinstance(error, exceptions.GenericError) else CatalogError
         raise kind(f"Could not read {redact(url)}: {redact(str(error).splitlines()[0])}") from None
-
-
-def _bucket(scheme: str, name: str) -> Any:
-    from catalogs.storage.connect import connect
-
-    if scheme == "s3" and s3.is_anonymous():
-        return _public_bucket(name, s3.endpoint())
-    return connect(f"{scheme}://{name}")
-
-
-@lru_cache(maxsize=16)
-def _public_bucket(name: str, endpoint: str | None) -> Any:
-    from obstore.store import S3Store
-
-    settings: Json = {"endpoint": endpoint, "client_options": {"allow_http": True}} if endpoint else {}
-    return S3Store(name, skip_signature=True, **settings)
 
 
 def _parse(content: bytes, href: str) -> Json:

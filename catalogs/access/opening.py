@@ -14,9 +14,9 @@ import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
-from rasterio.session import DummySession
 
-from catalogs.access import documents, s3
+from catalogs.access import documents
+from catalogs.access.buckets import GdalSession
 from catalogs.access.documents import NO_ANSWER, is_http, is_passing, is_remote, range_status
 from catalogs.access.signing import Tokens
 from catalogs.errors import ServiceError, redact
@@ -38,14 +38,12 @@ _REMOTE_SETTINGS = {
     "GDAL_HTTP_MERGE_CONSECUTIVE_RANGES": "YES",
 }
 _GDAL_ERRORS = (RasterioError, CPLE_BaseError)
-_NO_CREDENTIALS = "no AWS credentials were found; set them, or AWS_NO_SIGN_REQUEST=YES for a public bucket"
 # What GDAL says, what it means, and the HTTP status that goes with it where that is known.
 _EXPLANATIONS = (
     ("CURL error", "no connection", NO_ANSWER),
     ("No such file|does not exist", "no such file", 404),
     ("Permission denied", "permission denied", 403),
-    ("AWS_SECRET_ACCESS_KEY|No valid AWS credentials", _NO_CREDENTIALS, 403),
-    ("Access ?Denied|Access Key Id|signature we calculated", "access denied; check your AWS credentials", 403),
+    ("Access ?Denied|Access Key Id|signature we calculated", "access denied; check your credentials", 403),
     ("reduce your request rate|SlowDown|internal error", "the store is overloaded", 503),
     ("not recognized as", "not a GeoTIFF", None),
     ("TIFF[A-Z]|IReadBlock", "the file is cut short or damaged", None),
@@ -119,25 +117,24 @@ class Opener:
 
 def _attempt(asset: Asset, token: str | None, action: Callable[[DatasetReader], T], reader: type) -> T:
     path, settings = _gdal_path(asset, token), _LOCAL_SETTINGS
+    session = GdalSession(asset.href, requester_pays=asset.requester_pays)
     if remote := is_remote(asset.href):
         settings = {name: os.environ.get(name, value) for name, value in _REMOTE_SETTINGS.items()}
-        if asset.href.startswith("s3://"):
-            settings |= s3.gdal_settings(requester_pays=asset.requester_pays)
         if _last_search.get(asset.href, asset.search) != asset.search:
-            _forget(path, settings)
+            _forget(path, session, settings)
         _last_search[asset.href] = asset.search
     try:
-        with rasterio.Env(session=DummySession(), **settings), reader(path, driver="GTiff") as dataset:
+        with rasterio.Env(session, **settings), reader(path, driver="GTiff") as dataset:
             return action(dataset)
     except _GDAL_ERRORS:
         if remote:
-            _forget(path, settings)
+            _forget(path, session, settings)
         raise
 
 
-def _forget(path: str, settings: dict[str, str]) -> None:
+def _forget(path: str, session: GdalSession, settings: dict[str, str]) -> None:
     """GDAL remembers a URL's bytes, and its failures, until the URL is opened and closed with caching off."""
-    with suppress(*_GDAL_ERRORS), rasterio.Env(session=DummySession(), CPL_VSIL_CURL_NON_CACHED="/vsi", **settings):
+    with suppress(*_GDAL_ERRORS), rasterio.Env(session, CPL_VSIL_CURL_NON_CACHED="/vsi", **settings):
         DatasetReader(path, driver="GTiff").close()
 
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from itertools import islice
 
-from catalogs.access import s3
+from catalogs.access import buckets
 from catalogs.errors import CatalogError, suggest
 from catalogs.search.granule import BANDS, Granule, Listing, asset_keys
 
@@ -61,7 +61,7 @@ def check_payment(found: Sequence[Found], requester_pays: bool) -> None:
                 f"{where}, a requester-pays bucket: AWS bills your account for reading them. Pass --requester-pays, "
                 "with AWS credentials set, to accept that, or use --catalog planetary-computer, which is free."
             )
-        if s3.is_anonymous():
+        if buckets.login(asset.href).is_anonymous:
             raise CatalogError(
                 f"{where}, and --requester-pays needs an account to bill. Set AWS_ACCESS_KEY_ID and "
                 "AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, and leave AWS_NO_SIGN_REQUEST unset."

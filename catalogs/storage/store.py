@@ -15,7 +15,10 @@ import obstore
 from obstore import exceptions
 
 from catalogs.errors import CatalogError, ServiceError, redact
-from catalogs.storage.connect import BUCKET_SCHEMES, connect
+from catalogs.storage import clouds
+from catalogs.storage.clouds import BUCKET_SCHEMES
+from catalogs.storage.connect import connect
+from catalogs.storage.upload import upload
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -31,18 +34,23 @@ _MEDIA_TYPES = {
     ".tif": "image/tiff",
     ".txt": "text/plain; charset=utf-8",
 }
+_NO_BUCKET = "NoSuchBucket|ContainerNotFound"
+_DENIED = "Access is denied. Check the credentials and their rights."
 # The first pattern that the library's message matches gives the cause, and whether waiting may help.
 _CAUSES = (
     (r"No space left|quota exceeded|File too large", "The disk is full. Free some space and run it again.", False),
-    (r"NoSuchBucket|ContainerNotFound", "The bucket does not exist. Create it, or correct its name.", False),
+    (_NO_BUCKET, "The bucket does not exist. Create it, or correct its name.", False),
     (r"Permission denied|Read-only file|not permitted", "Permission is denied. Choose another folder.", False),
     (r"Not a directory|Is a directory|File exists", "A file is in the way. Choose another folder.", False),
     (r"name too long", "The path is too long. Choose a shorter one.", False),
-    (r"169\.254\.|metadata\.google", "No credentials were found. Set them, as in AWS_ACCESS_KEY_ID.", False),
     (r"redirect without LOCATION|PermanentRedirect", "The bucket is in another region. Set AWS_REGION.", False),
-    (r"\b40[13] [A-Z]|privileges|credentials", "Access is denied. Check the credentials and their rights.", False),
+    (r"\b40[13] [A-Z]|privileges|credentials|ExpiredToken", _DENIED, False),
     (r"\b(5\d\d|429) [A-Z][a-z]", "The store keeps answering that it is busy or broken. Try again later.", True),
-    (r"error sending request|timed out", "The store cannot be reached. Check the network and the endpoint.", True),
+    (
+        r"error sending request|timed out|response body",
+        "The store cannot be reached. Check the network and the endpoint.",
+        True,
+    ),
 )
 
 
@@ -101,7 +109,7 @@ class Store:
             try:
                 response = obstore.get(self.backend, self.path(key))
             except FileNotFoundError as error:
-                if "NoSuchBucket" in str(error):
+                if re.search(_NO_BUCKET, str(error)):
                     raise
                 return None, None
             tag = response.meta["version"] if self._has_generations else response.meta["e_tag"]
@@ -166,9 +174,12 @@ class Store:
         """Delete those of ``keys`` that exist, and the folders that this leaves empty."""
         doomed = list(keys)
         with self._explained("delete from", ""):
-            if not self.folder:
+            if self.location.startswith("s3"):
                 with suppress(FileNotFoundError):
                     obstore.delete(self.backend, doomed)
+                return
+            if not self.folder:  # Given many keys, the other clouds would stop at the first that is missing.
+                self.each(self._delete_one, doomed)
                 return
             for key in doomed:
                 (self.folder / key).unlink(missing_ok=True)
@@ -211,16 +222,20 @@ class Store:
     def _put(self, key: str, content: bytes, mode: Any, immutable: bool) -> None:
         media_type = _MEDIA_TYPES.get(Path(key).suffix, "application/octet-stream")
         headers = {"Content-Type": media_type, "Cache-Control": _CACHE_FOR_GOOD if immutable else "no-cache"}
-        attributes: Any = None if self.folder else headers
         with self._explained("write", key):
             try:
-                obstore.put(
-                    self.backend, self.path(key), content, mode=mode, attributes=attributes, use_multipart=False
-                )
+                if self.folder:
+                    obstore.put(self.backend, self.path(key), content, mode=mode, use_multipart=False)
+                else:
+                    upload(self.location, key, content, mode, headers)
             except (exceptions.AlreadyExistsError, exceptions.PreconditionError):
                 # A request that is retried after it took effect loses to itself.
                 if self.get(key) != content:
                     raise self._conflict(key) from None
+
+    def _delete_one(self, key: str) -> None:
+        with suppress(FileNotFoundError):
+            obstore.delete(self.backend, key)
 
     def _conflict(self, key: str) -> Conflict:
         return Conflict(f"Another run wrote {self.href(key)} first. Let it finish, then run this one again.")
@@ -235,4 +250,10 @@ class Store:
             reason = text.replace(self.path(""), "") if self.folder else text
             known = ((advice, passes) for pattern, advice, passes in _CAUSES if re.search(pattern, reason))
             advice, passes = next(known, (redact(text.splitlines()[0])[:300], False))
+            if (
+                advice == _DENIED
+                and self.location.startswith(BUCKET_SCHEMES)
+                and clouds.login(self.location).is_anonymous
+            ):
+                advice = "No credentials were found. Set them as for that cloud's own tools, as in AWS_ACCESS_KEY_ID."
             raise (ServiceError if passes else CatalogError)(f"Cannot {verb} {self.href(key)}. {advice}") from None

@@ -5,7 +5,6 @@ import re
 import threading
 import time
 from collections.abc import Iterator
-from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,11 +55,6 @@ class PublishedFiles(Store):
             options: Any = {"range": span} if span else {}
             response = obstore.get(self.backend, self.path(self._checked(key)), options=options)
         return _facts(response.meta), map(memoryview, response.stream(_PIECE_BYTES))
-
-    @cached_property
-    def backend(self) -> Any:
-        """Looked up once, since that costs as much as a small read."""
-        return super().backend
 
     def _checked(self, key: str) -> str:
         if not self._is_published(key):

@@ -2,7 +2,6 @@ import pytest
 
 from catalogs.simulation import simulate, write_catalog
 from tests.support.jobs import succeed
-from tests.support.s3 import s3_server
 
 
 @pytest.fixture(scope="session")
@@ -29,9 +28,3 @@ def spring_result(spring, tmp_path_factory):
     out = tmp_path_factory.mktemp("spring")
     succeed("run", **spring, out=out)
     return out
-
-
-@pytest.fixture
-def s3(monkeypatch):
-    with s3_server(monkeypatch) as server:
-        yield server

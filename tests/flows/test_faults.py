@@ -21,6 +21,7 @@ from tests.support.jobs import (
     succeed,
 )
 from tests.support.processes import finish, start_command, wait_for
+from tests.support.s3 import KINDS
 from tests.support.schemas import read_catalog
 
 # The write before which the process dies: the first, second, ... of a key that matches.
@@ -132,6 +133,7 @@ def test_a_full_disk_fails_clearly_and_harms_nothing(longer, published, spring_r
     assert_as_undisturbed(published, updated)
 
 
+@pytest.mark.parametrize("s3", KINDS, indirect=True)
 def test_a_store_that_answers_503_for_a_while_or_for_good(spring, longer, spring_result, updated, s3, monkeypatch):
     out, outage = s3.new_bucket(), []
 
@@ -148,7 +150,6 @@ def test_a_store_that_answers_503_for_a_while_or_for_good(spring, longer, spring
     s3.refuse = lambda method, path: method == "PUT" and path.endswith(".tif")
     with monkeypatch.context() as impatient:
         impatient.setitem(connect._RETRY, "max_retries", 1)
-        impatient.setenv("AWS_NEW_CONNECTION", "1")
         assert "busy or broken" in stacfuse("update", **longer, out=out).message
     assert_same_values(out, spring_result)
     assert len(read_catalog(out)) == 5
@@ -158,9 +159,9 @@ def test_a_store_that_answers_503_for_a_while_or_for_good(spring, longer, spring
     assert_as_undisturbed(out, updated)
 
 
-@pytest.mark.parametrize("place", ["folder", "bucket"])
-def test_of_two_runs_on_one_output_one_wins(spring, spring_result, s3, place, tmp_path):
-    out = s3.new_bucket() if place == "bucket" else tmp_path
+@pytest.mark.parametrize("bucket", ["folder", *KINDS, "azurite", "gcs"], indirect=True)
+def test_of_two_runs_on_one_output_one_wins(spring, spring_result, bucket):
+    out = bucket
     racers = [start_command(["run", *flags(**spring, out=out)]) for _ in range(2)]
     winner, other = sorted(map(finish, racers), key=lambda outcome: "Done" not in outcome.out)
     assert "Done" in winner.out

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import re
 import resource
+import shutil
 import signal
 import socket
 import subprocess
@@ -12,6 +13,9 @@ import sys
 import time
 from pathlib import Path
 
+import pytest
+
+ROOT = Path(__file__).parents[2]
 _PRELOADED = [
     "flows.pipeline",
     "flows.cli.run",
@@ -72,7 +76,7 @@ def _command(words, environment, at, nth, then, sender):
 @contextlib.contextmanager
 def running(*command, log, **options):
     """A program of this environment, in the background with its output in ``log``. It is killed with its children."""
-    program = Path(sys.executable).with_name(command[0])
+    program = Path(sys.executable).parent / command[0]
     with log.open("wb") as output:
         process = subprocess.Popen(
             [program, *map(str, command[1:])], stdout=output, stderr=output, start_new_session=True, **options
@@ -86,6 +90,14 @@ def running(*command, log, **options):
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
+
+
+def server_program(name, what):
+    """The path of a program that .ci/run installs in .servers, or that is on the PATH. Without it the test skips."""
+    folders = [ROOT / ".servers" / part for part in ("seaweedfs/bin", "node_modules/.bin")]
+    if found := shutil.which(name, path=os.pathsep.join([*map(str, folders), os.environ["PATH"]])):
+        return found
+    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
 
 
 def wait_for(condition, what, seconds=300, pause=0.2):
