@@ -3,7 +3,8 @@
 name: stacfuse
 
 deployments:
-  # Copy this entry for each job file.
+  # Copy this entry for each job file. Give it no concurrency_limit: a killed run would keep its slot, and a run that
+  # finds another at work skips its turn anyway.
   - name: example
     entrypoint: flows.prefect_flows.update_flow
     parameters:
@@ -11,9 +12,6 @@ deployments:
     schedules:
       - cron: "0 5 * * *"
         timezone: UTC
-    concurrency_limit:
-      limit: 1
-      collision_strategy: CANCEL_NEW
     work_pool:
       name: stacfuse
 

@@ -75,11 +75,12 @@ def local_server(port: int | None, settings: Mapping[str, str]) -> Iterator[Loca
     port = _free(port)
     api_url = f"http://127.0.0.1:{port}/api"
     environment = {**NO_TELEMETRY, **os.environ, "PREFECT_API_URL": api_url, **settings}
-    command = [sys.executable, "-m", "uvicorn", "--factory", "prefect.server.api.server:create_app"]
-    command += ["--host", "127.0.0.1", "--port", str(port), "--log-level", "warning"]
+    command = [sys.executable, "-m", "flows.prefect_server", str(port)]
     with tempfile.TemporaryFile() as log:
         # In a session of its own, so that Ctrl-C lets flow runs report to it before it goes.
-        process = subprocess.Popen(command, env=environment, stdout=log, stderr=log, start_new_session=True)
+        process = subprocess.Popen(
+            command, env=environment, stdin=subprocess.PIPE, stdout=log, stderr=log, start_new_session=True
+        )
         try:
             yield LocalServer(port, process, log)
         finally:
@@ -88,7 +89,7 @@ def local_server(port: int | None, settings: Mapping[str, str]) -> Iterator[Loca
                 process.wait(_STOP_SECONDS)
             except subprocess.TimeoutExpired:
                 process.kill()
-                process.wait()
+            process.communicate()
 
 
 @contextmanager

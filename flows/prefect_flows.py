@@ -10,7 +10,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from datetime import date
+from datetime import UTC, date, datetime
 from enum import StrEnum
 from typing import Annotated, Any
 
@@ -18,16 +18,19 @@ from prefect import flow, get_client, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.blocks.system import Secret
 from prefect.cache_policies import NO_CACHE
+from prefect.runtime import deployment
 from prefect.settings import get_current_settings
+from prefect.states import Cancelled
 from pydantic import Field
 
 from catalogs.errors import CatalogError, ServiceError, redact
 from catalogs.products import Index
-from catalogs.storage import Store
+from catalogs.storage import Conflict, Store
 from flows.faults import is_users_to_fix
 from flows.job import Job
 from flows.job_file import load_job
 from flows.pipeline import StageName, run_job
+from flows.prefect_events import close_dead_runs, emit_events
 from flows.progress import Progress
 from flows.summary import Summary
 from fusion_core import METHODS
@@ -49,7 +52,14 @@ def update_flow(job_file: str) -> Summary:
     Args:
         job_file: The path of a YAML job file, as the worker sees it. It is read anew for every run.
     """
-    return _run(load_job(job_file), update=True)
+    # The lease in the output keeps runs apart. A concurrency limit of Prefect's would stay taken by a killed run.
+    try:
+        return _run(load_job(job_file), update=True)
+    except Conflict as error:
+        if not deployment.id:
+            raise
+        get_run_logger().info("%s", error)
+        return Cancelled(name="Skipped", message=str(error))  # type: ignore[return-value]
 
 
 @flow(name="stacfuse-run", persist_result=False)
@@ -120,10 +130,13 @@ def require_api() -> None:
 
 
 def _run(job: Job, *, update: bool, progress: Progress | None = None) -> Summary:
-    logger = get_run_logger()
+    logger, started = get_run_logger(), datetime.now(UTC)
     with _secrets_in_environment(job.secrets):
         summary = run_job(job, update=update, progress=progress or Progress(logger.info), stage=_as_task)
         thumbnail = Store.at(job.out).get(summary.thumbnail) if summary.thumbnail else None
+        if not job.dry_run:
+            emit_events(job, summary, started)
+            close_dead_runs(started)
     logger.info("%s", summary)
     create_markdown_artifact(_markdown(summary, thumbnail), key="stacfuse-summary", description="What the run did")
     return summary

@@ -58,6 +58,7 @@ def _checked(jobs: dict[Path, Job]) -> dict[Path, Job]:
 
 
 def _check_schedules(jobs: dict[Path, Job]) -> None:
+    from prefect._vendor.croniter import CroniterBadDateError, croniter
     from prefect.client.schemas.schedules import CronSchedule
 
     for path, job in jobs.items():
@@ -67,27 +68,28 @@ def _check_schedules(jobs: dict[Path, Job]) -> None:
             raise CatalogError(f"Unknown timezone '{job.timezone}' in {path}. Write it as in Europe/Paris.") from None
         try:
             CronSchedule(cron=str(job.schedule))
+            croniter(str(job.schedule)).get_next()
+        except CroniterBadDateError:
+            raise CatalogError(
+                f"The schedule '{job.schedule}' in {path} names a day that never comes. {_EXAMPLE}"
+            ) from None
         except ValueError:
             raise CatalogError(f"The schedule '{job.schedule}' in {path} is no cron expression. {_EXAMPLE}") from None
 
 
 def _serve(jobs: dict[Path, Job]) -> None:
     import prefect
-    from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
     from prefect.schedules import Cron
     from prefect.types.entrypoint import EntrypointType
 
     from flows.prefect_flows import require_api, update_flow
 
     require_api()
-    # A run that comes due while the last is still going has nothing to add to it.
-    one_at_a_time = ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW)
     deployments: list = [
         update_flow.to_deployment(
             _name(path, job),
             schedule=Cron(str(job.schedule), timezone=job.timezone),
             parameters={"job_file": str(path)},
-            concurrency_limit=one_at_a_time,
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
         for path, job in jobs.items()

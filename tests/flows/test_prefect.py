@@ -6,16 +6,22 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 
+import psutil
 import pytest
 import requests
+from werkzeug import Request, Response
 
+from catalogs.storage import Lease, Store
 from flows.prefect_api import is_configured, local_server
 from tests.support.file_server import FileServer
 from tests.support.jobs import assert_same_values, flags, stacfuse
 from tests.support.processes import free_port, running, wait_for
+from tests.support.s3 import serving
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 ENDED = ("COMPLETED", "FAILED", "CRASHED", "CANCELLED")
@@ -34,6 +40,11 @@ class Api:
     def command(self, program, *words, cwd=None):
         command = [Path(sys.executable).with_name(program), *words]
         return subprocess.run(command, cwd=cwd, env=os.environ | self.environment, capture_output=True, text=True)
+
+    def save_block(self, slug, title, /, **data):
+        kind = self("GET", f"block_types/slug/{slug}")["id"]
+        schema = self("POST", "block_schemas/filter", block_schemas={"block_type_id": {"any_": [kind]}})[0]["id"]
+        self("POST", "block_documents/", name=title, data=data, block_type_id=kind, block_schema_id=schema)
 
     def ended(self, **filters):
         runs = self("POST", "flow_runs/filter", sort="START_TIME_DESC", **filters)
@@ -55,6 +66,13 @@ def api(tmp_path_factory):
         yield Api(server.api_url, home)
 
 
+def kill_with_children(process, but=None):
+    for member in [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            if but not in member.cmdline():
+                member.kill()
+
+
 def write_job(path, **settings):
     path.write_text(json.dumps(settings, default=str))
     return path
@@ -66,10 +84,8 @@ def test_a_worker_completes_a_scheduled_run_and_an_ad_hoc_one(api, spring, sprin
     deploy, bucket = shutil.copytree(DEPLOY, tmp_path / "deploy"), s3.new_bucket()
     template = ProcessWorker.get_default_base_job_template()
     api("POST", "work_pools/", name="stacfuse", type="process", base_job_template=template)
-    kind = api("GET", "block_types/slug/secret")["id"]
-    schema = api("POST", "block_schemas/filter", block_schemas={"block_type_id": {"any_": [kind]}})[0]["id"]
     # The worker's own environment points nowhere, so only the block can lead to the bucket.
-    api("POST", "block_documents/", name="store", data={"value": s3.url}, block_type_id=kind, block_schema_id=schema)
+    api.save_block("secret", "store", value=s3.url)
     secrets, nowhere = {"AWS_ENDPOINT_URL": "store"}, {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{free_port()}"}
     write_job(deploy / "jobs" / "example.yaml", **spring, out=f"{bucket}/scheduled", secrets=secrets)
     registered = api.command("prefect", "--no-prompt", "deploy", "--all", cwd=deploy)
@@ -105,6 +121,59 @@ def test_a_worker_completes_a_scheduled_run_and_an_ad_hoc_one(api, spring, sprin
         assert "data:image/png;base64," in artifact["data"]
 
 
+def test_a_killed_worker_blocks_nothing_and_stale_inputs_are_notified(api, spring, s3, tmp_path):
+    from prefect.workers.process import ProcessWorker
+
+    deploy, out, log = shutil.copytree(DEPLOY, tmp_path / "deploy"), s3.new_bucket(), tmp_path / "log"
+    text = (deploy / "prefect.yaml").read_text()
+    (deploy / "prefect.yaml").write_text(
+        text.replace("name: stacfuse", "name: other").replace("name: example", "name: old")
+    )
+    api(
+        "POST",
+        "work_pools/",
+        name="other",
+        type="process",
+        base_job_template=ProcessWorker.get_default_base_job_template(),
+    )
+    write_job(deploy / "jobs" / "example.yaml", **spring | {"end": "2022-06-01", "step": 160}, out=out)
+    assert api.command("prefect", "--no-prompt", "deploy", "--name", "old", cwd=deploy).returncode == 0
+    deployment = api("GET", "deployments/name/stacfuse-update/old")["id"]
+
+    def tick():
+        run = api("POST", f"deployments/{deployment}/create_flow_run", tags=[])["id"]
+        return lambda: state if (state := api("GET", f"flow_runs/{run}")["state"])["type"] in ENDED else None
+
+    worker = partial(
+        running, "prefect", "worker", "start", "--pool", "other", log=log, env=os.environ | api.environment
+    )
+    messages = []
+    with serving(
+        Request.application(lambda request: messages.append(request.get_data(as_text=True)) or Response())
+    ) as url:
+        api.save_block(
+            "custom-webhook", "team", name="team", url=url, json_data={"text": "{{body}}"}, allow_private_urls=True
+        )
+        done = api.command("python", deploy / "notify.py", "custom-webhook/team")
+        assert done.returncode == 0, done.stderr
+
+        with worker() as process:
+            s3.refuse, killed = lambda _, path: path.endswith(".tif"), tick()
+            wait_for(lambda: any(path.endswith(".tif") for _, path in s3.requests), log.read_text)
+            kill_with_children(process)
+        s3.refuse = lambda *_: False
+        with worker():
+            with Lease(Store.at(out), seconds=1):
+                assert wait_for(tick(), log.read_text, pause=1)["name"] == "Skipped"
+            assert wait_for(tick(), log.read_text, pause=1)["name"] == "Completed"
+        assert killed()["name"] == "Crashed"
+        wait_for(lambda: messages, "the notification", 60)
+    assert f"The fine inputs of {out}/catalog.json end on 2021-12" in messages[0]
+    events = api("POST", "events/filter", filter={"event": {"prefix": ["stacfuse."]}})["events"]
+    ours = [event["event"] for event in events if event["resource"]["prefect.resource.name"] == out]
+    assert sorted(ours) == ["stacfuse.inputs.stale", "stacfuse.result.published"]
+
+
 def test_run_goes_through_the_flow_and_retries_a_stage(api, spring, spring_result, farm_catalog, tmp_path):
     before = len(api.ended())
     with FileServer(farm_catalog.parent) as server:
@@ -134,18 +203,34 @@ def test_a_fault_in_the_flow_is_one_message_and_is_not_retried(api, spring, tmp_
     assert [task["run_count"] for task in wait_for(lambda: api.of_run("task_runs", run), "the task")] == [1]
 
 
-def test_serve_needs_no_set_up(spring, spring_result, tmp_path):
-    job = write_job(tmp_path / "my farm.v2.yaml", **spring, out="result", schedule="* * * * *")
-    port, log = free_port(), tmp_path / "log"
+def test_serve_needs_no_set_up_and_goes_on_after_it_was_killed(spring, spring_result, s3, tmp_path):
+    out, port, log = s3.new_bucket(), free_port(), tmp_path / "log"
+    job = write_job(tmp_path / "my farm.v2.yaml", **spring, out=out, schedule="* * * * *")
+    api = Api(f"http://127.0.0.1:{port}/api", tmp_path)
     environment = os.environ | {"PREFECT_HOME": str(tmp_path / "home"), "PREFECT_SERVER_UI_ENABLED": "false"}
-    with running("stacfuse", "serve", job, "--port", port, log=log, env=environment) as process:
-        wait_for(lambda: (tmp_path / "result" / "catalog.json").exists() or process.poll(), log.read_text)
-        api = Api(f"http://127.0.0.1:{port}/api", tmp_path)
-        assert wait_for(api.ended, log.read_text)[-1]["state_type"] == "COMPLETED"
+    serve = partial(running, "stacfuse", "serve", job, "--port", port, log=log, env=environment)
+
+    s3.refuse = lambda _, path: path.endswith(".tif")
+    with serve() as process:
+        wait_for(lambda: any(path.endswith(".tif") for _, path in s3.requests), log.read_text)
+        [deployment] = api("POST", "deployments/filter")
+        # As the first release left it: with a limit of one run, whose slot the dying run holds.
+        api("PATCH", f"deployments/{deployment['id']}", concurrency_limit=1)
+        api("PATCH", f"v2/concurrency_limits/deployment:{deployment['id']}", active_slots=1)
+        kill_with_children(process, but="flows.prefect_server")
+    s3.refuse = lambda *_: False
+    s3.requests.clear()
+
+    with serve() as process:
+        wait_for(lambda: "Serving" in log.read_text() or process.poll(), log.read_text)
+        wait_for(lambda: len(api.ended()) >= 2, log.read_text, pause=1)
+        ended = [(run["state_type"], run["auto_scheduled"]) for run in api.ended()]
         process.send_signal(signal.SIGTERM)
         assert process.wait(120) == 0
+    assert (ended[-1][0], ended[-2]) == ("CRASHED", ("COMPLETED", True))
+    assert not any(method == "PUT" and "/ndvi/c/" in path for method, path in s3.requests), "a tile was fused again"
     assert "Traceback" not in log.read_text()
-    assert_same_values(tmp_path / "result", spring_result)
+    assert_same_values(out, spring_result)
     with pytest.raises(requests.ConnectionError):
         api("GET", "health")
 
@@ -155,6 +240,7 @@ def test_serve_needs_no_set_up(spring, spring_result, tmp_path):
     [
         ({"schedule": None}, "has no 'schedule'"),
         ({"schedule": "daily"}, "no cron expression"),
+        ({"schedule": "0 5 31 2 *"}, "never comes"),
         ({"timezone": "Paris"}, "Unknown timezone"),
         ({"method": "kalmann"}, "Did you mean 'kalman'"),
         ({"dry_run": True}, "never publish"),
