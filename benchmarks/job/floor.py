@@ -19,8 +19,8 @@ from rasterio.session import DummySession
 
 _READ = ("red", "nir08", "qa_pixel", "qa_radsat", "NDVI", "pixel_reliability", "VI_Quality", "day_of_the_year")
 _ENCODINGS = {
-    "ndvi": {"compress": "zstd", "predictor": "yes", "resampling": "average"},
-    "quality": {"compress": "zstd", "resampling": "nearest"},
+    "ndvi": {"compress": "deflate", "predictor": "yes", "resampling": "average"},
+    "quality": {"compress": "deflate", "resampling": "nearest"},
     "visual": {"compress": "deflate", "resampling": "nearest"},
 }
 _uncounted = [0.0]
