@@ -19,8 +19,7 @@ def late_items(plan: Plan) -> list[dict[str, Any]]:
     for granule in plan.found.between(plan.dates[0], plan.previous.dates[-1]).granules:
         record = granule_record(granule) | {"day": str(granule.day)}
         is_new = _name(record) not in known and (horizon - granule.day).days >= plan.job.revision_days
-        nearest = min(plan.dates, key=lambda day: abs(day - granule.day))
-        if (is_new or _name(record) in listed) and nearest not in plan.due:
+        if (is_new or _name(record) in listed) and _nearest(plan.dates, granule.day) not in plan.due:
             late.append(record)
     beyond_the_search = [entry for entry in listed.values() if entry["end"] < str(plan.found.first)]
     return beyond_the_search + late
@@ -30,6 +29,10 @@ def advice(late: list[dict[str, Any]], plan: Plan) -> str:
     """How to let ``late`` in."""
     oldest = min(date.fromisoformat(entry["day"]) for entry in late)
     return f"--revision-days {(plan.horizon - oldest).days + plan.recipe.margin.days} would revise those too"
+
+
+def _nearest(dates: tuple[date, ...], day: date) -> date:
+    return min(dates, key=lambda other: abs(other - day))
 
 
 def _name(record: dict[str, Any]) -> tuple[str, str]:

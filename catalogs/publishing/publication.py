@@ -126,7 +126,7 @@ class Publication:
             cube = Cube(store, SLICES, series, folders)
         cleaning.delete_unfinished(store, self.previous, self._lease.confirm, but=revision)
         if store.keys(f"{WORK}/{revision}"):
-            store.delete(key for folder in FOLDERS for key in store.partial_files(folder))
+            store.delete(key for folder in FOLDERS for key in store.partial_files(folder) if revision in key)
         store.put(f"{WORK}/{revision}/claimed", b"1")
         store.put(f"{WORK}/{revision}/begun", b"1")
         return Draft(revision, cube, tuple(dates), wanted)
