@@ -43,5 +43,6 @@ def redact(text: str) -> str:
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of ``known`` to a mistyped ``name``, or else lists them all."""
     choices = sorted(known)
-    nearest = difflib.get_close_matches(name.lower(), choices, n=1, cutoff=0.5)
-    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(choices)}."
+    spellings = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(name.lower(), spellings, n=1, cutoff=0.5)
+    return f"Did you mean '{spellings[nearest[0]]}'?" if nearest else f"Choose from: {', '.join(choices)}."

@@ -10,7 +10,7 @@ import numpy as np
 from fusion_core.errors import FusionError
 from fusion_core.methods import find_method
 from fusion_core.methods.base import Margin, Method, parse_options
-from fusion_core.quality import Quality, classify
+from fusion_core.quality import Quality, classify, mark_snow
 from fusion_core.sampling import sample_pixels
 from fusion_core.scene import Scene
 from fusion_core.tiling import Window
@@ -81,7 +81,7 @@ class Recipe:
                 "The fine images have no clear pixel in this area, so there is no detail to fuse. "
                 "Choose a longer period or a larger area."
             )
-        if not any(np.isfinite(image).any() for patch in patches for image in patch.coarse.values):
+        if patches[0].needs_coarse and not any(np.isfinite(patch.coarse.values).any() for patch in patches):
             raise FusionError(
                 "The coarse images have no usable value in this area. "
                 "Check that they cover it, or choose a longer period."
@@ -112,6 +112,7 @@ class Model:
         values, sd, quality = self.recipe.method.predict(scene, days, self.statistics, self.recipe.options)
         if quality is None:
             quality = classify(scene, days)
+        mark_snow(quality, scene, days)
         if self.bounded:
             np.clip(values, -1, 1, out=values)
         unseen = quality[0] == Quality.NODATA

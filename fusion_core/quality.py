@@ -8,6 +8,7 @@ import numpy as np
 from fusion_core.scene import Scene
 
 COARSE_REACH_DAYS = 16
+SNOW_REACH_DAYS = 16
 
 
 class Quality(IntEnum):
@@ -25,6 +26,8 @@ class Quality(IntEnum):
     """The fine sensor never saw the pixel clear."""
     NO_COARSE_DATA = 5
     """The pixel's cell has no usable coarse value within 16 days of this day."""
+    SNOW = 6
+    """The fine sensor's nearest cloud-free look, within 16 days, saw snow. The value is for the ground without it."""
 
 
 # In their narrow types, so that the loops stay in narrow lanes.
@@ -45,6 +48,21 @@ def classify(scene: Scene, days: np.ndarray) -> np.ndarray:
     fine, cells, corner = scene.fine.values, scene.cells.index, (scene.core.top, scene.core.left)
     _classify(fine, fine_days, wanted_days, same_day, cells, supported, usable.any(axis=0), corner, quality)
     return quality
+
+
+def mark_snow(quality: np.ndarray, scene: Scene, days: np.ndarray) -> None:
+    """Set SNOW in the ``(day, y, x)`` classes of filled-in values."""
+    fine = scene.fine
+    for classes, day in zip(quality, days, strict=True) if fine.snow else ():
+        lags = np.abs(fine.days - day)
+        near = [time for time in np.argsort(lags, kind="stable").tolist() if lags[time] <= SNOW_REACH_DAYS]
+        if fine.snow.keys().isdisjoint(near):
+            continue
+        undecided = np.isin(classes, [Quality.FUSED, Quality.EXTRAPOLATED, Quality.NO_COARSE_DATA])
+        for time in near:
+            undecided &= np.isnan(scene.crop(fine.values[time]))
+            if time in fine.snow:
+                classes[undecided & scene.crop(fine.snow[time])] = Quality.SNOW
 
 
 @numba.njit(nogil=True, cache=True)

@@ -3,8 +3,8 @@
 Days are float64 days since 1970. All windows of a run share the same dates, so a statistic can be kept per date.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date
 
 import numpy as np
@@ -30,6 +30,8 @@ class FineSeries:
     """The satellite of each date; empty strings where it is not known."""
     bands: np.ndarray | None = None
     """float32 ``(band, time, y, x)`` reflectance, if given: red, near infrared, then any others."""
+    snow: Mapping[int, np.ndarray] = field(default_factory=dict)
+    """A bool ``(y, x)`` mask for each position in time at which the sensor saw snow."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,8 @@ class Scene:
     """The true width of a coarse cell, in fine pixels."""
     oversampling: int = 1
     """Grid cells across one true coarse cell: above 1 when the coarse series came already resampled."""
+    needs_coarse: bool = True
+    """Whether a coarse series with no value at all is a fault in the input."""
 
     def crop(self, images: np.ndarray) -> np.ndarray:
         """The core of ``(..., y, x)`` images."""

@@ -106,11 +106,17 @@ def block_cache() -> BlockCache:
 @cache
 def _cache_of(_process: int) -> BlockCache:
     """A forked process must not write in its parent's file."""
-    if megabytes := os.environ.get("STACFUSE_CACHE_MB", "").strip():
-        if not megabytes.isdecimal():
-            raise CatalogError(f"STACFUSE_CACHE_MB is '{megabytes}'. Give a whole number of megabytes, such as 4096.")
-        return BlockCache(int(megabytes) * 2**20)
+    if (capacity := configured_bytes("STACFUSE_CACHE_MB")) is not None:
+        return BlockCache(capacity)
     try:
         return BlockCache(min(_DEFAULT_BYTES, shutil.disk_usage(tempfile.gettempdir()).free // 4))
     except OSError:
         return BlockCache(0)
+
+
+def configured_bytes(variable: str) -> int | None:
+    """The size that an environment variable gives in megabytes, if it is set."""
+    megabytes = os.environ.get(variable, "").strip()
+    if megabytes and not megabytes.isdecimal():
+        raise CatalogError(f"{variable} is '{megabytes}'. Give a whole number of megabytes, such as 4096.")
+    return int(megabytes) * 2**20 if megabytes else None

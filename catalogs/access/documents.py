@@ -3,7 +3,8 @@
 import json
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from time import sleep
 from typing import Any
@@ -17,7 +18,7 @@ from catalogs.errors import CatalogError, ServiceError, redact
 PAUSES = (0.5, 1.0, 2.0, 4.0, 8.0)
 LONGEST_PAUSE = 30.0
 NO_ANSWER = 0
-_TIMEOUTS = (10.0, 60.0)
+TIMEOUTS = (10.0, 60.0)
 _LARGEST_DOCUMENT = 256 * 2**20
 
 Json = dict[str, Any]
@@ -70,44 +71,80 @@ def read_json(href: str) -> Json:
     if is_http(href):
         return request_json(href)
     try:
-        content = _read_object(href) if is_remote(href) else _read_file(Path(href))
+        content = b"".join(stream_object(href)) if is_remote(href) else _read_file(Path(href))
     except OSError as error:
-        raise CatalogError(f"Could not read {redact(href)}: {error.strerror or 'no such object'}.") from None
+        raise CatalogError(f"Could not read {redact(href)}: {error.strerror}.") from None
     return _parse(content, href)
 
 
 def request_json(
-    url: str, method: str = "GET", parameters: Json | None = None, headers: Mapping[str, str] | None = None
+    url: str,
+    method: str = "GET",
+    parameters: Json | None = None,
+    headers: Mapping[str, str] | None = None,
+    pauses: Sequence[float] | None = None,
 ) -> Json:
-    """Ask until the server answers, pausing ever longer after a 408, 429, 5xx or broken connection."""
+    """The JSON object that a server answers with. ``pauses`` are as for :func:`with_retries`."""
     payload: Json = {"params" if method == "GET" else "json": parameters}
-    for pause in (*PAUSES, None):
+    response = with_retries(
+        url, lambda: _session().request(method, url, headers=headers, timeout=TIMEOUTS, **payload), pauses
+    )
+    if not response.ok:
+        status = response.status_code
+        raise Refused(f"{redact(url)} answered HTTP {status}. Check the address and your access to it.", status)
+    return _parse(response.content, url)
+
+
+def get(url: str, headers: Mapping[str, str] | None = None) -> requests.Response:
+    """The answer for ``url``, with its content still unread."""
+    return with_retries(url, lambda: _session().get(url, headers=headers, timeout=TIMEOUTS, stream=True))
+
+
+def with_retries(
+    url: str, ask: Callable[[], requests.Response], pauses: Sequence[float] | None = None
+) -> requests.Response:
+    """``ask`` until the server answers, with ``pauses`` (default PAUSES) after a 408, 429, 5xx or broken connection.
+
+    urllib3's own retries would not cover a body that breaks off, and obey any Retry-After, however long.
+    """
+    pauses = PAUSES if pauses is None else pauses
+    for pause in (*pauses, None):
         asked_for = ""
         try:
-            response = _session().request(method, url, headers=headers, timeout=_TIMEOUTS, **payload)
+            response = ask()
         except (ValueError, requests.TooManyRedirects, requests.exceptions.SSLError) as error:
             raise Refused(f"Could not ask {redact(url)}: {redact(str(error))}") from None
         except requests.RequestException as error:
             fault = "no answer in time" if isinstance(error, requests.Timeout) else "no connection"
         else:
-            if response.ok:
-                return _parse(response.content, url)
-            status = response.status_code
-            fault, asked_for = f"HTTP {status}", response.headers.get("Retry-After", "")
-            if not is_passing(status):
-                raise Refused(f"{redact(url)} answered {fault}. Check the address and your access to it.", status)
+            if not is_passing(response.status_code):
+                return response
+            response.close()
+            fault, asked_for = f"HTTP {response.status_code}", response.headers.get("Retry-After", "")
         if pause is not None:
             sleep(min(max(pause, int(asked_for) if asked_for.isdecimal() else 0), LONGEST_PAUSE))
     raise ServiceError(
-        f"{redact(url)} failed {len(PAUSES) + 1} times ({fault}). Check the address and the network, or try later."
+        f"{redact(url)} failed {len(pauses) + 1} times ({fault}). Check the address and the network, or try later."
     )
+
+
+@contextmanager
+def impatience() -> Iterator[None]:
+    """Inside this block the whole process gives up on a server within seconds."""
+    global PAUSES, LONGEST_PAUSE, TIMEOUTS
+    usual = PAUSES, LONGEST_PAUSE, TIMEOUTS
+    PAUSES, LONGEST_PAUSE, TIMEOUTS = PAUSES[:1], min(PAUSES[0], LONGEST_PAUSE), (5.0, 15.0)
+    try:
+        yield
+    finally:
+        PAUSES, LONGEST_PAUSE, TIMEOUTS = usual
 
 
 def range_status(url: str, offset: int) -> int:
     """The HTTP status of a single request for one byte."""
     headers = {"Range": f"bytes={offset}-{offset}"}
     try:
-        with _session().get(url, headers=headers, timeout=_TIMEOUTS, stream=True) as response:
+        with _session().get(url, headers=headers, timeout=TIMEOUTS, stream=True) as response:
             return response.status_code
     except (ValueError, requests.RequestException):
         return NO_ANSWER
@@ -127,7 +164,26 @@ def _read_file(path: Path) -> bytes:
     return content
 
 
-def _read_object(url: str) -> bytes:
+def stream_object(url: str) -> Iterator[bytes]:
+    """The content of an object store's file, a piece at a time."""
+    with _in_bucket(url) as (bucket, key):
+        yield from map(bytes, bucket.get(key).stream())
+
+
+def read_range(url: str, start: int, length: int) -> bytes:
+    with _in_bucket(url) as (bucket, key):
+        return bytes(bucket.get_range(key, start=start, length=length))
+
+
+def list_objects(url: str) -> list[tuple[str, int]]:
+    """The name below the prefix ``url``, and the size, of every object there."""
+    with _in_bucket(url) as (bucket, prefix):
+        found = bucket.list(prefix or None).collect()
+    return [(entry["path"].removeprefix(prefix).lstrip("/"), entry["size"]) for entry in found]
+
+
+@contextmanager
+def _in_bucket(url: str) -> Iterator[tuple[Any, str]]:
     from obstore import exceptions
 
     from catalogs.access import buckets
@@ -138,7 +194,9 @@ def _read_object(url: str) -> bytes:
     if scheme not in BUCKET_SCHEMES:
         raise CatalogError(f"Could not read {redact(url)}: it is not a path or an http, s3, gs or az URL.")
     try:
-        return bytes(connect(f"{scheme}://{bucket}", login=buckets.login(url)).get(unquote(key).lstrip("/")).bytes())
+        yield connect(f"{scheme}://{bucket}", login=buckets.login(url)), unquote(key).lstrip("/")
+    except FileNotFoundError:
+        raise Refused(f"Could not read {redact(url)}: no such object.", 404) from None
     except (exceptions.PermissionDeniedError, exceptions.UnauthenticatedError):
         raise CatalogError(f"Could not read {redact(url)}: access denied. Check your credentials.") from None
     except (exceptions.BaseError, ValueError) as error:

@@ -7,7 +7,8 @@ import re
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import replace
+from pathlib import Path
 from typing import TypeVar
 
 import rasterio
@@ -15,8 +16,10 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 
-from catalogs.access import documents
+from catalogs.access import documents, earthdata
+from catalogs.access.assets import Asset, ReadFailure
 from catalogs.access.buckets import GdalSession
+from catalogs.access.cutting import cut_out_layer, outside_the_login
 from catalogs.access.documents import NO_ANSWER, is_http, is_passing, is_remote, range_status
 from catalogs.access.signing import Tokens
 from catalogs.errors import ServiceError, redact
@@ -55,23 +58,6 @@ _tokens = Tokens()
 _last_search: dict[str, str] = {}
 
 
-class ReadFailure(Exception):
-    """One file could not be read; the message is the short reason."""
-
-
-@dataclass(frozen=True)
-class Asset:
-    """Where a file is and how to get at it. ``href`` carries no token of ours.
-
-    ``search`` marks the search that found it. What was cached for one search is not trusted in the next.
-    """
-
-    href: str = field(repr=False)
-    token_url: str | None = None
-    requester_pays: bool = False
-    search: str = field(default="", repr=False, compare=False)
-
-
 class Opener:
     """Opens the files of one load. Once many in a row are lost, it gives each of the rest a single try."""
 
@@ -85,6 +71,17 @@ class Opener:
 
     def use(self, asset: Asset, action: Callable[[DatasetReader], T], reader: type = DatasetReader) -> T:
         """The result of ``action`` on the opened file: ReadFailure if the file is at fault, else ServiceError."""
+        if asset.layer:
+            return self._use(Asset(str(_cut_out(asset))), action, reader)
+        if not earthdata.needs_login(asset.href):
+            return self._use(asset, action, reader)
+        try:
+            return self._use(replace(asset, href=outside_the_login(asset)), action, reader)
+        except ReadFailure:
+            # The signed address may have run out.
+            return self._use(replace(asset, href=outside_the_login(asset, renew=True)), action, reader)
+
+    def _use(self, asset: Asset, action: Callable[[DatasetReader], T], reader: type) -> T:
         pauses = list(documents.PAUSES) if is_remote(asset.href) else []
         refused, tries = None, 0
         while True:
@@ -115,11 +112,20 @@ class Opener:
         raise ReadFailure(reason)
 
 
+def _cut_out(asset: Asset) -> Path:
+    token = _tokens.get(asset.token_url) if asset.token_url else None
+    return cut_out_layer(asset, token)
+
+
 def _attempt(asset: Asset, token: str | None, action: Callable[[DatasetReader], T], reader: type) -> T:
     path, settings = _gdal_path(asset, token), _LOCAL_SETTINGS
     session = GdalSession(asset.href, requester_pays=asset.requester_pays)
+    if asset.member:
+        path = f"/vsisubfile/{asset.member[0]}_{asset.member[1]},{path}"
     if remote := is_remote(asset.href):
         settings = {name: os.environ.get(name, value) for name, value in _REMOTE_SETTINGS.items()}
+        if is_http(asset.href) and "signature=" in asset.href.lower():
+            settings["CPL_VSIL_CURL_USE_HEAD"] = "NO"  # A signature holds for GET alone.
         if _last_search.get(asset.href, asset.search) != asset.search:
             _forget(path, session, settings)
         _last_search[asset.href] = asset.search

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from rasterio.io import DatasetReader
 from rasterio.session import DummySession
 
+from catalogs.access.assets import Asset, ReadFailure
 from catalogs.access.blocks import Block, block_cache
 from catalogs.access.lattice import Window
-from catalogs.access.opening import Asset, Opener, ReadFailure
+from catalogs.access.opening import Opener
 from catalogs.access.threads import crs_thread
 
 NO_FLAGS = 0xFFFF

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from time import time
 from urllib.parse import parse_qs, urlsplit
 
-from catalogs.access.documents import request_json
+from catalogs.access import documents
 from catalogs.errors import CatalogError, ServiceError, redact
 
 _TOKEN_URL = "https://planetarycomputer.microsoft.com/api/sas/v1/token"
@@ -16,6 +16,8 @@ _BLOB_HOSTS = ".blob.core.windows.net"
 _ACCOUNTS = ("landsateuwest", "modiseuwest", "hls2euwest", "sentinel2l2a01")
 _RENEW_SECONDS_EARLY = 300.0
 _REMEMBER_FAULT_SECONDS = 5.0
+# Bursts of 429 are common. With these, a request waits about seven minutes, as Microsoft's own client does.
+_MORE_TRIES, _LONGER = 14, 4
 
 
 def token_url(href: str, *, from_planetary_computer: bool) -> str | None:
@@ -60,8 +62,9 @@ class Tokens:
 
 def _ask(url: str) -> _Answer:
     key = os.environ.get("PC_SDK_SUBSCRIPTION_KEY")
+    pauses = (*documents.PAUSES, *[documents.PAUSES[-1] * _LONGER] * _MORE_TRIES)
     try:
-        reply = request_json(url, headers={"Ocp-Apim-Subscription-Key": key} if key else None)
+        reply = documents.request_json(url, headers={"Ocp-Apim-Subscription-Key": key} if key else None, pauses=pauses)
         token = reply["token"]
         expiry = datetime.fromisoformat(reply.get("msft:expiry") or parse_qs(token)["se"][0])
     except (CatalogError, KeyError, TypeError, ValueError) as error:

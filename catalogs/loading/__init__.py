@@ -1,7 +1,16 @@
 """From granules to masked, scaled arrays, one window at a time. Safe to call from many threads."""
 
-from catalogs.loading.coarse import CoarseCube, coarse_axis, load_coarse
+from catalogs.loading.coarse import CoarseCube, coarse_axis, coarse_lattice, load_coarse
 from catalogs.loading.decoding import ReadOptions
 from catalogs.loading.fine import FineCube, fine_axis, load_fine
 
-__all__ = ["CoarseCube", "FineCube", "ReadOptions", "coarse_axis", "fine_axis", "load_coarse", "load_fine"]
+__all__ = [
+    "CoarseCube",
+    "FineCube",
+    "ReadOptions",
+    "coarse_axis",
+    "coarse_lattice",
+    "fine_axis",
+    "load_coarse",
+    "load_fine",
+]

@@ -7,15 +7,27 @@ import numpy as np
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
-from catalogs.access.lattice import Floats, Lattice, Window
+from catalogs.access.lattice import Floats, Lattice, Window, canonical_crs
 from catalogs.access.rasters import fill_value
 from catalogs.loading.antimeridian import Wrap
 from catalogs.loading.axes import by_day, platform_label
-from catalogs.loading.decoding import Image, Pixels, Reading, ReadOptions, compute_index, decode, observed_days, weights
+from catalogs.loading.decoding import (
+    Image,
+    Pixels,
+    Reading,
+    ReadOptions,
+    compute_index,
+    decode,
+    observed_days,
+    shifted,
+    weights,
+)
 from catalogs.loading.load import Load
 from catalogs.search import Granule
 
 Days = NDArray[np.datetime64]
+
+_STAND_IN_METRES = 240.0
 
 
 @dataclass(frozen=True)
@@ -45,14 +57,17 @@ def coarse_axis(granules: Sequence[Granule]) -> tuple[Days, Days, tuple[str, ...
     return start, end, tuple(map(platform_label, periods))
 
 
-def load_coarse(granules: Sequence[Granule], geobox: GeoBox, margin_cells: int, options: ReadOptions) -> CoarseCube:
+def load_coarse(
+    granules: Sequence[Granule], geobox: GeoBox, margin_cells: int, options: ReadOptions, lattice: Lattice | None = None
+) -> CoarseCube:
     """The cells under ``geobox`` and ``margin_cells`` around, on ``coarse_axis(granules)``.
 
+    They are on ``lattice``, by default the granules' own; on another, each cell takes the nearest.
     Where granules of one period overlap, a cell comes from the one with the highest weight, then the first by id.
     Raises UnreadableInputs naming all that fail.
     """
     target = Window.of(str(geobox.crs), geobox.transform, geobox.shape)
-    lattice = _lattice(granules, target.lattice)
+    lattice = lattice or coarse_lattice(granules, geobox)
     wrap = Wrap.between(target.lattice, lattice)
     rows, columns = np.broadcast_arrays(*target.centres_on(lattice))
     rows, columns = np.ascontiguousarray(rows), np.ascontiguousarray(wrap.unwrapped(rows, columns))
@@ -80,11 +95,13 @@ def load_coarse(granules: Sequence[Granule], geobox: GeoBox, margin_cells: int, 
     return cube
 
 
-def _lattice(granules: Sequence[Granule], fine: Lattice) -> Lattice:
+def coarse_lattice(granules: Sequence[Granule], geobox: GeoBox) -> Lattice:
     """The finest of the granules' lattices; almost always they share one. With none, any will do for an empty cube."""
     lattices = {granule.grid.lattice for granule in granules if granule.grid}
-    size = granules[0].product.resolution if granules else 250.0
-    return min(lattices, key=lambda one: (one.metres, one)) if lattices else Lattice.through(fine.crs, size, size, 0, 0)
+    if lattices:
+        return min(lattices, key=lambda one: (one.metres, one))
+    size = granules[0].product.resolution if granules else _STAND_IN_METRES
+    return Lattice.through(canonical_crs(str(geobox.crs)), size, size, 0, 0)
 
 
 def _both_sides(
@@ -105,6 +122,7 @@ def _both_sides(
 
 def _merge(cube: CoarseCube, time: int, reading: Reading, pixels: Pixels, options: ReadOptions) -> None:
     images, usable = decode(reading, pixels)
+    images = shifted(images, options.index, options.offsets.get(reading.granule.product.name, 0))
     index = compute_index(options.index, images)
     days: Days | np.datetime64 = np.datetime64(reading.granule.day)
     if reading.day_of_year:

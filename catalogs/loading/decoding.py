@@ -1,7 +1,7 @@
 """From stored numbers to physical values: which assets to read, then scaling, masks, indices and days."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
@@ -30,6 +30,8 @@ class ReadOptions:
     index: Index = "ndvi"
     loader: Literal["stackstac", "odc"] = "stackstac"
     bands: bool = False
+    offsets: Mapping[str, float] = field(default_factory=dict)
+    """What each product, by name, reads too high in the index. It is taken off."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,24 @@ def decode(reading: Reading, pixels: Pixels) -> tuple[dict[str, Image], Mask]:
         if layer.valid:
             usable &= (stored >= layer.valid[0]) & (stored <= layer.valid[1])
     return images, usable
+
+
+def snow_cover(reading: Reading, pixels: Pixels) -> Mask | None:
+    """Where the flags say snow under a clear sky; None if nowhere."""
+    masks = [_passes([rule], pixels) for rule in reading.granule.recipe.snow if rule.asset in pixels]
+    snow = np.logical_or.reduce(masks) if masks else None
+    return snow if snow is not None and snow.any() else None
+
+
+def shifted(images: dict[str, Image], index: Index, offset: float) -> dict[str, Image]:
+    """The images of a sensor that reads ``offset`` too high in ``index``, without that. Red plus NIR stays the same."""
+    if not offset:
+        return images
+    result = images | {index: compute_index(index, images) - np.float32(offset)}
+    if index == "ndvi" and "red" in images:
+        moved = (images["red"] + images["nir"]) * np.float32(offset / 2)
+        result |= {"red": images["red"] + moved, "nir": images["nir"] - moved}
+    return result
 
 
 def _passes(rules: Iterable[QualityRule], pixels: Pixels) -> Mask:

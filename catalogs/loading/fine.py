@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from odc.geo.geobox import GeoBox
 
 from catalogs.access.lattice import Lattice, Window
 from catalogs.loading.axes import by_day, platform_label
-from catalogs.loading.decoding import Image, Mask, Reading, ReadOptions, compute_index, decode
+from catalogs.loading.decoding import Image, Mask, Reading, ReadOptions, compute_index, decode, shifted, snow_cover
 from catalogs.loading.load import Load
 from catalogs.loading.resampling import Resampler
 from catalogs.search import Granule
@@ -18,10 +19,14 @@ from catalogs.search import Granule
 
 @dataclass(frozen=True)
 class FineCube:
-    """``values`` (time, y, x) and ``bands`` (red and NIR, time, y, x) are NaN where not clear or not covered."""
+    """``values`` (time, y, x) and ``bands`` (red and NIR, time, y, x) are NaN where not clear or not covered.
+
+    ``snow`` holds a (y, x) mask for each position in time at which there was any.
+    """
 
     values: Image
     bands: Image | None
+    snow: dict[int, Mask]
 
 
 def fine_axis(granules: Sequence[Granule]) -> tuple[NDArray[np.datetime64], tuple[str, ...]]:
@@ -40,9 +45,13 @@ def load_fine(granules: Sequence[Granule], geobox: GeoBox, options: ReadOptions)
     values = np.empty((len(times), *target.shape), np.float32)
     bands = np.full((2, *values.shape), np.nan, np.float32) if options.bands else None
     seen = set()
+    snow: dict[int, Any] = {}
     with Load(options.loader) as load:
-        for granule, images, usable in _scenes(load, granules, target, options):
+        for granule, images, usable, snowy in _scenes(load, granules, target, options):
+            images = shifted(images, options.index, options.offsets.get(granule.product.name, 0))
             time, index = times[granule.day], compute_index(options.index, images)
+            if snowy is not None:
+                snow[time] = snow.get(time, False) | snowy
             if time in seen:
                 usable &= np.isnan(values[time])
                 np.copyto(values[time], index, where=usable)
@@ -54,24 +63,26 @@ def load_fine(granules: Sequence[Granule], geobox: GeoBox, options: ReadOptions)
                 np.copyto(bands[0, time], images["red"], where=usable)
                 np.copyto(bands[1, time], images["nir"], where=usable)
     values[[time for time in times.values() if time not in seen]] = np.nan
-    return FineCube(values, bands)
+    return FineCube(values, bands, snow)
 
 
 def _scenes(
     load: Load, granules: Sequence[Granule], target: Window, options: ReadOptions
-) -> Iterator[tuple[Granule, dict[str, Image], Mask]]:
-    """Each scene that touches ``target``, decoded and on it, in order of preference."""
+) -> Iterator[tuple[Granule, dict[str, Image], Mask, Mask | None]]:
+    """Each scene that touches ``target`` in order of preference: its images, and where it is usable and snowy."""
     groups: dict[Lattice, list[Reading]] = defaultdict(list)
-    for granule in sorted(granules, key=lambda granule: granule.id):
+    latest_first = sorted(granules, key=lambda granule: granule.id, reverse=True)
+    for granule in sorted(latest_first, key=lambda granule: granule.product.acquisition(granule.id)):
         if granule.grid is None or target.may_touch(granule.grid):
             lattice = granule.grid.lattice if granule.grid else target.lattice
             groups[lattice].append(Reading.plan(granule, options, days=False))
     for reading, pixels in load.read(groups.pop(target.lattice, []), target):
-        yield reading.granule, *decode(reading, pixels)
+        yield reading.granule, *decode(reading, pixels), snow_cover(reading, pixels)
     for lattice in sorted(groups):
         resampler = Resampler(lattice, target)
         for reading, pixels in load.read(groups[lattice], resampler.source):
             images, usable = decode(reading, pixels)
             # Bands are averaged before the index is taken, as a sensor with larger pixels would see them.
             images = {band: resampler.mean(image) for band, image in images.items()}
-            yield reading.granule, images, resampler.all(usable)
+            snow = snow_cover(reading, pixels)
+            yield reading.granule, images, resampler.all(usable), None if snow is None else resampler.all(snow)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from catalogs.access.assets import ReadFailure
 from catalogs.access.documents import is_remote
 from catalogs.access.lattice import Window
-from catalogs.access.opening import Opener, ReadFailure
+from catalogs.access.opening import Opener
 from catalogs.access.rasters import Raster, fill_value
 from catalogs.access.threads import network_pool
 from catalogs.errors import ServiceError, UnreadableInputs

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_serializer, model_validator
 
 from catalogs.errors import CatalogError, suggest
+from catalogs.products.coarse import COARSE, NASA_NAMES
+from catalogs.products.fine import FINE
 
 Index = Literal["ndvi", "evi2", "red", "nir"]
 Role = Literal["fine", "coarse"]
@@ -96,6 +98,9 @@ class QualityRule(_Data):
     )
     reject: Annotated[tuple[Code, ...], BeforeValidator(_as_list)] = Field((), description="Values to drop.")
     optional: bool = Field(False, description="Pass over this rule for an item that lacks the asset.")
+    collection: str | None = Field(
+        None, description="Take the asset from this other collection's item of the same day and tile."
+    )
 
     @model_validator(mode="after")
     def _can_tell_pixels_apart(self) -> Self:
@@ -139,6 +144,7 @@ class Product(_Data):
     nodata: float | None = Field(None, description="The stored value of a missing pixel, besides the file's own.")
     valid: Range | None = Field(None, description="The lowest and highest stored values that are data.")
     quality: tuple[QualityRule, ...] = Field((), description="The rules that mask clouds and weight pixels.")
+    snow: tuple[QualityRule, ...] = Field((), description="A masked pixel that passes one of these is shown as snow.")
     variants: tuple[Variant, ...] = Field((), description="Exceptions for some items, applied in order.")
 
     period_days: int | None = Field(None, ge=1, le=366, description="Days in one item. Default: as the item says.")
@@ -166,11 +172,10 @@ class Product(_Data):
     def _inherit(cls, data: Any) -> Any:
         if not isinstance(data, Mapping) or data.get("like") is None:
             return data
-        from catalogs.products.builtin import BUILT_IN  # Which is built from this class.
-
-        if (like := str(data["like"])) not in BUILT_IN:
-            raise ValueError(f"'{like}' is not a built-in product. {suggest(like, BUILT_IN)}")
-        parent = dict(BUILT_IN[like])
+        like = str(data["like"])
+        if (name := NASA_NAMES.get(like, like)) not in built_in():
+            raise ValueError(f"'{like}' is not a built-in product. {suggest(like, [*built_in(), *NASA_NAMES])}")
+        parent = dict(built_in()[name])
         # The parent's exceptions must not undo what is set here.
         undone = dict.fromkeys(key for key in data if key in Variant.model_fields)
         return {**parent, "variants": [one.model_copy(update=undone) for one in parent["variants"]], **data}
@@ -195,6 +200,10 @@ class Product(_Data):
             return None
         return layer.model_copy(update={key: getattr(self, key) for key, value in layer if value is None})
 
+    def acquisition(self, item_id: str) -> str:
+        """The part of an id that stays the same when the item is reprocessed, also into a new MODIS collection."""
+        return re.sub(r"(?<=\.h\d\dv\d\d)\.\d{3}$", "", re.sub(self.stamp, "", item_id))
+
     def accepts(self, facts: Mapping[str, Any]) -> bool:
         """Whether an item passes ``where``. ``facts`` are its properties, id, collection and platform."""
         return all(facts.get(key) is None or _matches(facts[key], patterns) for key, patterns in self.where.items())
@@ -214,6 +223,13 @@ class Product(_Data):
             if not _matches(facts[key], patterns):
                 return False
         return True
+
+
+@cache
+def built_in() -> dict[str, Product]:
+    """The products that need no definition, by name."""
+    rows = [(name, role, row) for role, table in (("fine", FINE), ("coarse", COARSE)) for name, row in table.items()]
+    return {name: Product.model_validate({"name": name, "role": role, **row}) for name, role, row in rows}
 
 
 @lru_cache(maxsize=256)

@@ -3,10 +3,21 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import date
+from typing import NamedTuple
 
 from catalogs.errors import CatalogError, suggest
-from catalogs.products.builtin import BUILT_IN
-from catalogs.products.model import Product, Role
+from catalogs.products.coarse import NASA_NAMES
+from catalogs.products.model import Product, Role, built_in
+
+
+class KnownHole(NamedTuple):
+    """A period in which a provider is reported to lack items of the collections that begin with ``prefix``."""
+
+    prefix: str
+    first: date
+    last: date
+    advice: str
 
 
 @dataclass(frozen=True)
@@ -16,6 +27,7 @@ class Provider:
     name: str
     public_url: str
     collections: tuple[str, ...]
+    holes: tuple[KnownHole, ...] = ()
 
     @property
     def url(self) -> str:
@@ -27,6 +39,11 @@ class Provider:
 
 
 _MODIS = tuple(f"modis-{code}-061" for code in ("13Q1", "09Q1", "09A1", "43A4"))
+_AT_NASA = tuple(sorted({name for product in built_in().values() for name in product.collection if name.isupper()}))
+_NO_MODIS = "lacks most MODIS from July to November 2025; --coarse-catalog earthdata has it"
+_NO_HLS = "has no HLS before 2020; --catalog earthdata has it from 2013"
+_NO_SENTINEL = "lacks most Sentinel-2 of 2017 to 2019 and of 2022; --catalog planetary-computer has it"
+_NO_SUOMI = "has nothing from Suomi NPP after 2 November 2026; NOAA-20 goes on, as in --coarse VJ113A1"
 PROVIDERS = {
     provider.name: provider
     for provider in (
@@ -34,17 +51,28 @@ PROVIDERS = {
             "planetary-computer",
             "https://planetarycomputer.microsoft.com/api/stac/v1",
             ("landsat-c2-l2", "hls2-l30", "hls2-s30", "sentinel-2-l2a", *_MODIS),
+            (
+                KnownHole("modis-", date(2025, 7, 1), date(2025, 11, 30), _NO_MODIS),
+                KnownHole("hls2-", date(2013, 4, 11), date(2019, 12, 31), _NO_HLS),
+            ),
         ),
-        Provider("earth-search", "https://earth-search.aws.element84.com/v1", ("landsat-c2-l2", "sentinel-2-c1-l2a")),
+        Provider(
+            "earth-search",
+            "https://earth-search.aws.element84.com/v1",
+            ("landsat-c2-l2", "sentinel-2-c1-l2a"),
+            (
+                KnownHole("sentinel-2-c1", date(2017, 1, 1), date(2019, 12, 31), _NO_SENTINEL),
+                KnownHole("sentinel-2-c1", date(2022, 1, 1), date(2022, 12, 31), _NO_SENTINEL),
+            ),
+        ),
         Provider("usgs", "https://landsatlook.usgs.gov/stac-server", ("landsat-c2l2-sr",)),
+        Provider(
+            "earthdata",
+            "https://cmr.earthdata.nasa.gov/stac/LPCLOUD",
+            _AT_NASA,
+            (KnownHole("VNP", date(2026, 11, 3), date.max, _NO_SUOMI),),
+        ),
     )
-}
-
-# NASA's own names for the products.
-_SHORT_NAMES = {"mcd43a4": "modis-43A4-061"} | {
-    f"{prefix}{code.lower()}": f"modis-{code}-061-{satellite}"
-    for code in ("13Q1", "09Q1", "09A1")
-    for prefix, satellite in (("mod", "terra"), ("myd", "aqua"))
 }
 
 
@@ -57,12 +85,27 @@ def find_provider(catalog: str) -> Provider | None:
     return None
 
 
+def known_holes(catalog: str, product: Product, first: date, last: date) -> list[str]:
+    """A sentence for each of the provider's known holes in ``product`` from ``first`` to ``last``."""
+    if (provider := find_provider(catalog)) is None:
+        return []
+    holes = [hole for hole in provider.holes if hole.first <= last and hole.last >= first]
+    ours = (hole for hole in holes if any(name.startswith(hole.prefix) for name in product.collection))
+    return list(dict.fromkeys(f"{provider.name} {hole.advice}" for hole in ours))
+
+
+class NotServed(CatalogError):
+    """A catalog has no collection of a product. Another may."""
+
+
 def resolve_product(name: str, role: Role, catalog: str, custom: Mapping[str, Product]) -> Product:
     """The product called ``name``, as ``catalog`` serves it. A ``custom`` product hides a built-in of its name."""
-    known = {**BUILT_IN, **custom}
-    spelt = name if name in known else (_SHORT_NAMES | {key.lower(): key for key in known}).get(name.lower())
+    known = {**built_in(), **custom}
+    spellings = {typed.lower(): key for typed, key in (NASA_NAMES | {key: key for key in known}).items()}
+    spelt = name if name in known else spellings.get(name.lower())
     if spelt is None:
         fitting = [key for key, product in known.items() if product.role in (role, None)]
+        fitting += NASA_NAMES if role == "coarse" else ()
         raise CatalogError(f"Unknown {role} product '{name}'. {suggest(name, fitting)}")
     product = known[spelt]
     if product.role not in (role, None):
@@ -74,4 +117,4 @@ def resolve_product(name: str, role: Role, catalog: str, custom: Mapping[str, Pr
         return product.model_copy(update={"collection": collections})
     other = next(other.name for other in PROVIDERS.values() if other.collections_of(product))
     flag = "--coarse-catalog" if role == "coarse" else "--catalog"
-    raise CatalogError(f"{provider.name} does not serve '{spelt}'. Pass {flag} {other}, or choose another product.")
+    raise NotServed(f"{provider.name} does not serve '{spelt}'. Pass {flag} {other}, or choose another product.")

@@ -3,5 +3,6 @@
 from catalogs.search.find import find_granules
 from catalogs.search.granule import Granule
 from catalogs.search.holes import Hole, find_holes
+from catalogs.search.omissions import Omissions
 
-__all__ = ["Granule", "Hole", "find_granules", "find_holes"]
+__all__ = ["Granule", "Hole", "Omissions", "find_granules", "find_holes"]

@@ -2,26 +2,31 @@
 
 import logging
 import math
+import re
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date
 from itertools import islice
 
-from catalogs.access import buckets
+from catalogs.access import buckets, earthdata
 from catalogs.errors import CatalogError, suggest
 from catalogs.search.granule import BANDS, Granule, Listing, asset_keys
+from catalogs.search.omissions import Omissions
 
 logger = logging.getLogger(__name__)
 
 Found = tuple[Granule, Listing]
 
 
-def without_unsure_offsets(found: Sequence[Found]) -> list[Found]:
+def without_unsure_offsets(found: Sequence[Found], omissions: Omissions) -> list[Found]:
     """Leave out Earth Search's first Sentinel-2 collection, unless the user has described it for themselves."""
-
-    def is_unsure(granule: Granule, listing: Listing) -> bool:
+    kept = []
+    for granule, listing in found:
         flagged = "earthsearch:boa_offset_applied" in listing.item["properties"]
-        return flagged and listing.collection == "sentinel-2-l2a" and not granule.value_keys
-
-    kept = [entry for entry in found if not is_unsure(*entry)]
+        if flagged and listing.collection == "sentinel-2-l2a" and not granule.value_keys:
+            omissions.leave_out(granule.product.name, granule.id, "from a collection whose offset is unsure")
+        else:
+            kept.append((granule, listing))
     if found and not kept:
         raise CatalogError(
             f"{found[0][0].id} is from Earth Search's collection 'sentinel-2-l2a', whose items declare an offset that "
@@ -36,6 +41,11 @@ def check_assets(found: Sequence[Found]) -> None:
     lacking = [_lacks(granule) for granule, _ in found]
     if found and all(lacking):
         (granule, listing), key = found[0], lacking[0][0]
+        if any(asset.layer for asset in granule.assets.values()):
+            raise CatalogError(
+                f"Product '{granule.product.name}' reads the layer '{key}', which files such as {granule.id} do not "
+                "have. Download them with all their layers, or set the keys under 'products' in the job file."
+            )
         raise CatalogError(
             f"Product '{granule.product.name}' reads the asset '{key}', which items such as {granule.id} do not have. "
             f"{suggest(key, listing.item['assets'])} Asset keys are set under 'products' in the job file."
@@ -66,6 +76,32 @@ def check_payment(found: Sequence[Found], requester_pays: bool) -> None:
                 f"{where}, and --requester-pays needs an account to bill. Set AWS_ACCESS_KEY_ID and "
                 "AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, and leave AWS_NO_SIGN_REQUEST unset."
             )
+
+
+def check_login(found: Sequence[Found]) -> None:
+    """Ask for one byte of one file behind NASA's login, so that a refusal comes before any work."""
+    protected = (
+        asset for granule, _ in found for asset in granule.assets.values() if earthdata.needs_login(asset.href)
+    )
+    for asset in islice(protected, 1):
+        earthdata.get(asset.href, {"Range": "bytes=0-0"}).close()
+
+
+def warn_of_other_dates(listings: Sequence[Found]) -> None:
+    """One warning if the ids of scenes hold other days than their ``datetime``, which is the one used."""
+    odd = [granule for granule, _ in listings if abs(((_day_in(granule.id) or granule.day) - granule.day).days) > 1]
+    if odd:
+        logger.warning(
+            f"{len(odd)} items are dated otherwise than their ids say, such as {odd[0].id} on {odd[0].day}. They are "
+            "taken by their datetime; repair the catalog if that is wrong."
+        )
+
+
+def _day_in(item_id: str) -> date | None:
+    with suppress(ValueError):
+        if found := re.match(r"(?:L[COTE]0\d_L2S._\d{6}|S2._MSIL2A)_(\d{8})", item_id):
+            return date.fromisoformat(found[1])
+    return None
 
 
 def warn_of_undated_pixels(found: Sequence[Found]) -> None:

@@ -1,33 +1,38 @@
-"""The search itself: list, filter, drop superseded copies, check."""
+"""The search itself: list, filter, drop superseded copies, check. Whatever is listed and not used is counted."""
 
 import logging
-import re
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 
 from shapely.geometry.base import BaseGeometry
 
-from catalogs.access.documents import absolute, is_http, is_remote, links_to, read_json
+from catalogs.access import earthdata, hdf
+from catalogs.access.assets import ReadFailure
+from catalogs.access.documents import is_remote
 from catalogs.access.lattice import SINUSOIDAL
-from catalogs.access.opening import Opener, ReadFailure
+from catalogs.access.opening import Opener
 from catalogs.access.rasters import Raster
 from catalogs.access.threads import network_pool
 from catalogs.errors import CatalogError, redact, suggest
-from catalogs.products import PROVIDERS, Product, find_provider
+from catalogs.products import PROVIDERS, NotServed, Product, find_provider
 from catalogs.search import checks
 from catalogs.search.api import Api
 from catalogs.search.checks import Found
+from catalogs.search.copies import latest_copies
+from catalogs.search.file_names import with_named_assets
+from catalogs.search.folder import Folder
 from catalogs.search.granule import Access, Granule, Listing, to_granule
+from catalogs.search.omissions import OUTSIDE_AREA, OUTSIDE_DATES, Omissions
 from catalogs.search.region import Region, middle
-from catalogs.search.static import StaticCatalog
+from catalogs.search.sources import Source, open_catalog
+from catalogs.search.stated_grid import footprints
 
 logger = logging.getLogger(__name__)
 
 _MALFORMED = (AttributeError, LookupError, TypeError, ValueError)
-_SAME_GROUND_DEGREES = 0.1
 
 
 def find_granules(
@@ -39,23 +44,23 @@ def find_granules(
     *,
     requester_pays: bool = False,
     max_items: int,
+    omissions: Omissions | None = None,
 ) -> list[Granule]:
     """The items of ``products`` that touch ``area`` (WGS84) from ``start`` to ``end``, in order of day and id.
 
-    ``catalog`` is a provider's name, the URL of a STAC API, or the path or URL of a static catalog. Coarse products
-    are searched some way around the area. Of an item that was reprocessed, only the latest copy is returned.
+    ``catalog`` is a provider's name, the URL of a STAC API, or the path or URL of a static catalog or of a folder of
+    files. Coarse products are searched some way around the area. Of an item that was reprocessed, only the latest copy
+    is returned. Raises NotServed if the catalog has no collection of one of the products.
     """
-    provider = find_provider(catalog)
+    omissions, provider = omissions or Omissions(), find_provider(catalog)
+    if provider is PROVIDERS["earthdata"]:
+        earthdata.check_login()
+    source = open_catalog(provider.url if provider else catalog, omissions)
     access = Access(provider.name if provider else None, requester_pays)
-    search = _Search(catalog, _open(provider.url if provider else catalog), area, start, end, access, max_items)
+    search = _Search(catalog, source, area, start, end, access, max_items, omissions)
     granules: dict[tuple[str | None, str], Granule] = {}
     for product in products:
-        found = _latest(checks.without_unsure_offsets(search.copies(product, len(granules))))
-        checks.check_assets(found)
-        checks.check_payment(found, requester_pays)
-        checks.warn_of_other_scaling(found)
-        checks.warn_of_undated_pixels(found)
-        for granule, listing in _placed(found, product, area):
+        for granule, listing in search.of(product, len(granules)):
             granules.setdefault((listing.collection, granule.id), granule)
     return sorted(granules.values(), key=lambda granule: (granule.day, granule.id))
 
@@ -63,20 +68,36 @@ def find_granules(
 @dataclass(frozen=True)
 class _Search:
     catalog: str
-    source: Api | StaticCatalog
+    source: Source
     area: BaseGeometry
     start: date
     end: date
     access: Access
     max_items: int
+    omissions: Omissions
 
-    def copies(self, product: Product, found_before: int) -> list[Found]:
+    def of(self, product: Product, found_before: int) -> list[Found]:
+        found = checks.without_unsure_offsets(self._copies(product, found_before), self.omissions)
+        found = [(_with_layers(one), listing) for one, listing in latest_copies(found, self.area, self.omissions)]
+        checks.check_assets(found)
+        checks.check_payment(found, self.access.requester_pays)
+        checks.check_login(found)
+        checks.warn_of_other_scaling(found)
+        checks.warn_of_other_dates(found)
+        checks.warn_of_undated_pixels(found)
+        for collection in dict.fromkeys(rule.collection for rule in product.quality if rule.collection):
+            found = self._with_flags_from(collection, product, found)
+        return self._placed(found, product)
+
+    def _copies(self, product: Product, found_before: int) -> list[Found]:
         """Each version of each item once. Every filter is applied here, whatever the server claims to have done."""
         copies: dict[tuple[str, str], Found] = {}
         unwanted = set()
+        rules = " and ".join(f"{key} is {' or '.join(patterns)}" for key, patterns in product.where.items())
         for granule, listing in self._in_place_and_time(product):
             if not product.accepts(listing.facts):
                 unwanted.add(granule.id)
+                self.omissions.leave_out(product.name, granule.id, f"the product takes only those whose {rules}")
                 continue
             copies[granule.id, granule.version] = granule, listing
             if found_before + len(copies) > self.max_items:
@@ -85,107 +106,130 @@ class _Search:
                     "or raise --max-items."
                 )
         if not copies and unwanted:
-            rules = " and ".join(f"{key} is {' or '.join(patterns)}" for key, patterns in product.where.items())
             logger.warning(
                 f"Product '{product.name}' takes only items whose {rules}, which leaves out all {len(unwanted)} that "
                 f"were found, such as {min(unwanted)}. 'where' under 'products' in the job file changes that."
             )
         elif not copies:
-            _check_collection(self.source, product, self.catalog)
+            self._check_collection(product)
         return list(copies.values())
 
     def _in_place_and_time(self, product: Product) -> Iterator[Found]:
         region, longitude = Region.around(self.area, product), middle(self.area)[0]
-        where = "The catalog"
+        wanted = region.sinusoidal_bounds()
+        for listing in self._listings(product, region):
+            name = str(listing.item.get("id"))
+            try:
+                if listing.collection not in product.collection:
+                    if listing.collection is None:
+                        self.omissions.leave_out("", name, "of no collection")
+                    continue
+                if self.access.provider == "earthdata":
+                    listing = replace(listing, item=with_named_assets(listing.item))
+                granule = to_granule(listing, product, longitude, self.access, wanted)
+            except _MALFORMED as error:
+                fault = _fault(error)
+                self.omissions.cannot_read(name, fault, f"Item {name} of {redact(listing.base)} is {fault}.")
+                continue
+            if granule.start > self.end or granule.end < self.start:
+                # A server is asked for more days than are wanted.
+                if not isinstance(self.source, Api):
+                    self.omissions.leave_out(product.name, granule.id, OUTSIDE_DATES)
+            elif _is_near(granule, listing, region):
+                yield granule, listing
+            else:
+                self.omissions.leave_out(product.name, granule.id, OUTSIDE_AREA)
+
+    def _listings(self, product: Product, region: Region) -> Iterator[Listing]:
         try:
-            for listing in self.source.listings(product, region, self.start, self.end):
-                where = f"Item {listing.item.get('id')} of {redact(listing.base)}"
-                if listing.collection in product.collection:
-                    granule = to_granule(listing, product, longitude, self.access)
-                    if granule.start <= self.end and granule.end >= self.start and _is_near(granule, listing, region):
-                        yield granule, listing
-                where = "The catalog"
+            yield from self.source.listings(product, region, self.start, self.end)
         except _MALFORMED as error:
-            fault = f"it has no {error}" if isinstance(error, KeyError) else redact(str(error))
-            raise CatalogError(f"{where} is not valid STAC: {fault}. Repair it, or use another catalog.") from None
+            raise CatalogError(f"The catalog is {_fault(error)}. Repair it, or use another catalog.") from None
+
+    def _check_collection(self, product: Product) -> None:
+        served = self.source.collections()
+        if isinstance(self.source, Folder) and not set(served or ()) & set(product.collection):
+            holds = f"It has files of: {', '.join(served)}." if served else "No file in it is known by its name."
+            raise NotServed(
+                f"{redact(self.catalog)} holds no catalog.json, and no file of '{product.name}'. {holds} Choose another "
+                "product or catalog; downloaded files must keep their names."
+            )
+        if served and not set(served) & set(product.collection):
+            other_catalog = " or pass --coarse-catalog" if product.role == "coarse" else ""
+            listed = (
+                f"It has: {', '.join(served)}." if len(served) <= 8 else suggest(product.collection[0], served)[:200]
+            )
+            raise NotServed(
+                f"{redact(self.catalog)} has no collection '{product.collection[0]}' for product '{product.name}'. "
+                f"{listed} Choose another product{other_catalog}; collections are set under 'products' in the "
+                "job file."
+            )
+
+    def _with_flags_from(self, collection: str, product: Product, found: list[Found]) -> list[Found]:
+        """Each item with the quality assets of ``collection``'s item of the same day and tile."""
+        rules = [
+            rule.model_copy(update={"collection": None}) for rule in product.quality if rule.collection == collection
+        ]
+        only_flags = dict.fromkeys(("red", "nir", "ndvi", "day_of_year")) | {"quality": rules, "variants": ()}
+        companion = product.model_copy(update={"name": collection, "collection": (collection,), **only_flags})
+        listed = []
+        with suppress(NotServed):
+            listed = latest_copies(self._copies(companion, 0), self.area, self.omissions) if found else []
+        flags = {(granule.start, granule.tile): granule for granule, _ in listed}
+        if found and not flags:
+            raise CatalogError(
+                f"The cloud flags of '{product.name}' are in {collection}, of which {redact(self.catalog)} has nothing "
+                "for these days. Put those files beside the others."
+            )
+        paired = []
+        for granule, listing in found:
+            if other := flags.get((granule.start, granule.tile)):
+                both = {"assets": {**granule.assets, **other.assets}, "version": granule.version + other.version}
+                paired.append((replace(granule, **both), listing))  # type: ignore[arg-type]
+            else:
+                self.omissions.leave_out(product.name, granule.id, f"its cloud flags, in {collection}, are not listed")
+        return paired
+
+    def _placed(self, found: Sequence[Found], product: Product) -> list[Found]:
+        """The items whose grids touch the ground that is needed, each with a note of the tiles that have no item."""
+        region, opener = Region.around(self.area, product), Opener()
+        granules = [granule for granule, _ in found]
+        if not all(granule.grid for granule in granules):
+            granules = list(network_pool().map(lambda granule: _with_grid(granule, opener), granules))
+        grids = [granule.grid for granule in granules if granule.grid and granule.grid.lattice.crs == SINUSOIDAL]
+        absent = Region(self.area, []).tiles_without(grids) if grids else ()
+        placed = []
+        for granule, (_, listing) in zip(granules, found, strict=True):
+            if granule.grid is None or region.touches_grid(granule.grid):
+                placed.append((replace(granule, absent_tiles=absent), listing))
+            else:
+                self.omissions.leave_out(product.name, granule.id, OUTSIDE_AREA)
+        return placed
 
 
-def _open(catalog: str) -> Api | StaticCatalog:
-    href = absolute(catalog, "") if catalog.startswith("file://") else catalog.strip()
-    if not is_remote(href):
-        href = str(_root_file(Path(href).expanduser().absolute(), catalog))
-    elif not is_http(href) and not href.endswith("json"):
-        href = f"{href.rstrip('/')}/catalog.json"
-    root = read_json(href)
-    if not is_http(href):
-        return StaticCatalog(href, root)
-    # The address of one of an API's collections stands for the API.
-    if links_to(root, "items") and not links_to(root, "search") and (up := links_to(root, "root")):
-        href = absolute(up[0]["href"], href)
-        root = read_json(href)
-    return Api(href, root) if links_to(root, "search") else StaticCatalog(href, root)
-
-
-def _root_file(path: Path, catalog: str) -> Path:
-    for candidate in (path, path / "catalog.json", path / "collection.json"):
-        if candidate.is_file():
-            return candidate
-    if path.is_dir():
-        raise CatalogError(f"The folder {path} holds no catalog.json or collection.json. Name the catalog's root file.")
-    advice = suggest(catalog, PROVIDERS) if re.fullmatch(r"[\w -]+", catalog) else "A URL starts with https://."
-    raise CatalogError(f"The catalog '{redact(catalog)}' is not a provider's name, a URL or an existing file. {advice}")
+def _fault(error: Exception) -> str:
+    return f"not valid STAC: {f'it has no {error}' if isinstance(error, KeyError) else redact(str(error))}"
 
 
 def _is_near(granule: Granule, listing: Listing, region: Region) -> bool:
-    if granule.grid is not None and not region.touches_grid(granule.grid):
-        return False
+    touching = list(map(region.touches_footprint, footprints(listing.item)))
+    if granule.grid is None:
+        # One of the item's statements may be wrong, so its file decides if any of them comes near.
+        return bool(granule.product.tile_properties) or listing.states_a_grid or any(touching) or not touching
     # The footprints of sinusoidal tiles are too rough to judge by.
-    is_tile = granule.grid.lattice.crs == SINUSOIDAL if granule.grid else granule.product.tile_properties
-    return bool(is_tile) or region.touches_footprint(listing.item)
+    return region.touches_grid(granule.grid) and (granule.grid.lattice.crs == SINUSOIDAL or all(touching[:1]))
 
 
-def _check_collection(source: Api | StaticCatalog, product: Product, catalog: str) -> None:
-    served = source.collections()
-    if served and not set(served) & set(product.collection):
-        other_catalog = " or pass --coarse-catalog" if product.role == "coarse" else ""
-        listed = f"It has: {', '.join(served)}." if len(served) <= 8 else suggest(product.collection[0], served)[:200]
-        raise CatalogError(
-            f"{redact(catalog)} has no collection '{product.collection[0]}' for product '{product.name}'. {listed} "
-            f"Choose another product{other_catalog}; collections are set under 'products' in the job file."
-        )
-
-
-def _latest(found: Sequence[Found]) -> list[Found]:
-    """Drop each item that a later copy replaces. Parts of a Sentinel-2 tile share a name, but not their ground."""
-    kept: dict[str, list[Found]] = defaultdict(list)
-    for granule, listing in sorted(found, key=lambda f: (f[1].revision(f[0].product), f[0].version), reverse=True):
-        later = kept[re.sub(granule.product.stamp, "", granule.id)]
-        if not any(other.id == granule.id or granule.tile or _covers(its, listing) for other, its in later):
-            later.append((granule, listing))
-    return [entry for copies in kept.values() for entry in copies]
-
-
-def _covers(later: Listing, earlier: Listing) -> bool:
-    outer, inner = (list(listing.item.get("bbox") or ()) for listing in (later, earlier))
-    if len(outer) != 4 or len(inner) != 4:
-        return True
-    overhangs = (outer[0] - inner[0], outer[1] - inner[1], inner[2] - outer[2], inner[3] - outer[3])
-    return max(overhangs) < _SAME_GROUND_DEGREES
-
-
-def _placed(found: Sequence[Found], product: Product, area: BaseGeometry) -> list[Found]:
-    """The items whose grids touch the ground that is needed, each with a note of the tiles that have no item."""
-    region, opener = Region.around(area, product), Opener()
-    granules = [granule for granule, _ in found]
-    if not all(granule.grid for granule in granules):
-        granules = list(network_pool().map(lambda granule: _with_grid(granule, opener), granules))
-    grids = [granule.grid for granule in granules if granule.grid and granule.grid.lattice.crs == SINUSOIDAL]
-    absent = Region(area, []).tiles_without(grids) if grids else ()
-    return [
-        (replace(granule, absent_tiles=absent), listing)
-        for granule, (_, listing) in zip(granules, found, strict=True)
-        if granule.grid is None or region.touches_grid(granule.grid)
-    ]
+def _with_layers(granule: Granule) -> Granule:
+    """A local HDF file may be a subset, of the tile and of the layers. Loading names the files that cannot be opened."""
+    file = next((asset for asset in granule.assets.values() if asset.layer and not is_remote(asset.href)), None)
+    if file is None:
+        return granule
+    with suppress(ReadFailure), hdf.open_fields(Path(file.href)) as fields:
+        present = {key: asset for key, asset in granule.assets.items() if hdf.plain_name(key) in fields}
+        if present:
+            return replace(granule, assets=present, grid=fields[hdf.plain_name(next(iter(present)))].window)
+    return granule
 
 
 def _with_grid(granule: Granule, opener: Opener) -> Granule:

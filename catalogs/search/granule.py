@@ -1,28 +1,29 @@
 """The record of one input item, and how a STAC item becomes one."""
 
 import hashlib
-import json
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cached_property
-from typing import Any
 from urllib.parse import urlsplit
 from uuid import uuid4
 
-from pyproj.exceptions import CRSError
-
+from catalogs.access.assets import Asset, CutOut
 from catalogs.access.documents import Json, absolute, is_remote
-from catalogs.access.lattice import SINUSOIDAL, WGS84, Window, transformer
-from catalogs.access.opening import Asset
+from catalogs.access.hdf import is_hdf
+from catalogs.access.lattice import Window
 from catalogs.access.signing import token_url
 from catalogs.errors import redact
-from catalogs.products import Product
+from catalogs.products import HIGH_AEROSOL, Product
+from catalogs.search.stated_grid import stated_grid, tile_grid
 
 BANDS = ("red", "nir", "ndvi")
-_GRID_SLACK_DEGREES = 1.0
+MEMBER = "stacfuse:tar_member"
 _PLATFORM_BY_ID = {"MOD": "terra", "MYD": "aqua", "MCD": "aqua+terra"}
+_PLATFORM_BY_ID |= {"VNP": "suomi-npp", "VJ1": "noaa-20", "VJ2": "noaa-21"}
+# A scene has the same version whether or not its aerosol flags are read, so that older results see no change.
+_UNSIGNED = {rule["asset"] for rule in HIGH_AEROSOL if rule.get("optional")}
 _REVISION_PROPERTIES = ("landsat:product_generated", "s2:generation_time", "updated", "created", "landsat:scene_id")
 
 
@@ -72,6 +73,10 @@ class Listing:
         platform = _platform(item_id, properties)
         return {**properties, "id": item_id, "collection": self.collection, "platform": platform}
 
+    @property
+    def states_a_grid(self) -> bool:
+        return any("proj:transform" in fields for fields in (self.facts, *self.item["assets"].values()))
+
     def revision(self, product: Product) -> tuple[str, ...]:
         """Of two copies of one acquisition, the later has the greater revision."""
         stamp = re.search(product.stamp, self.item["id"])
@@ -88,15 +93,29 @@ class Access:
     search: str = field(default_factory=lambda: uuid4().hex)
 
 
-def to_granule(listing: Listing, product: Product, longitude: float, access: Access) -> Granule:
-    """``longitude`` sets the solar day: one for the whole area, so that a pass across 180° keeps one date."""
+def to_granule(
+    listing: Listing, product: Product, longitude: float, access: Access, wanted: tuple[float, float, float, float]
+) -> Granule:
+    """``longitude`` sets the solar day: one for the whole area, so that a pass across 180° keeps one date.
+
+    ``wanted`` is the part of an HDF file to keep, in sinusoidal metres.
+    """
     item, facts = listing.item, listing.facts
     recipe = product.for_item(facts)
-    entries = {key: item["assets"][key] for key in asset_keys(recipe) if key in item["assets"]}
+    keys, tile = asset_keys(recipe), re.search(r"\.(h\d\dv\d\d)\b", item["id"])
+    entries = {key: item["assets"][key] for key in keys if key in item["assets"]}
     assets = {key: _asset(entry, listing.base, facts, access) for key, entry in entries.items()}
-    file_names = sorted(re.split(r"[/\\]", asset.href.partition("?")[0])[-1] for asset in assets.values())
+    grid = stated_grid({**facts, **next(iter(entries.values()), {})}, item, product)
+    files = sorted((entry for entry in item["assets"].values() if is_hdf(entry["href"])), key=_is_on_s3)
+    if files and all(is_hdf(asset.href) for asset in assets.values()):
+        file, cut_out = _asset(files[0], listing.base, facts, access), CutOut(tuple(keys), wanted)
+        assets = {key: replace(file, layer=key, cut_out=cut_out) for key in keys}
+        grid = tile_grid(tile[1], product.resolution) if tile else None
+    names = [
+        re.split(r"[/\\]", asset.href.partition("?")[0])[-1] for key, asset in assets.items() if key not in _UNSIGNED
+    ]
+    version = hashlib.sha256(repr((listing.revision(product), sorted(names))).encode()).hexdigest()[:16]
     start, end = _period(facts, product, longitude)
-    tile = re.search(r"\.(h\d\dv\d\d)\b", item["id"])
     return Granule(
         id=item["id"],
         product=product,
@@ -105,28 +124,34 @@ def to_granule(listing: Listing, product: Product, longitude: float, access: Acc
         end=end,
         day=start + timedelta((end - start).days // 2),
         href=_self_link(listing),
-        version=hashlib.sha256(repr((listing.revision(product), file_names)).encode()).hexdigest()[:16],
+        version=version,
         tile=tile[1] if tile else None,
-        grid=_believable(_grid({**facts, **next(iter(entries.values()), {})}), item.get("bbox")),
+        grid=grid,
         recipe=recipe,
-        assets=assets,
+        assets={key: replace(asset, version=version) for key, asset in assets.items()},
     )
 
 
+def _is_on_s3(entry: Json) -> bool:
+    """NASA lists each file twice, and its buckets open only from inside one AWS region."""
+    return entry["href"].startswith("s3://")
+
+
 def asset_keys(recipe: Product) -> list[str]:
-    """Every asset that a product may read, measurements first."""
+    """Every asset that a product may read from its own items, measurements first."""
     keys = [layer.asset for band in BANDS if (layer := getattr(recipe, band))]
-    keys += [rule.asset for rule in recipe.quality]
+    keys += [rule.asset for rule in recipe.quality if rule.collection is None]
     return list(dict.fromkeys([*keys, recipe.day_of_year] if recipe.day_of_year else keys))
 
 
 def _platform(item_id: str, properties: Json) -> str:
     """The id comes first where it tells: Planetary Computer has left MODIS's ``platform`` empty."""
-    if re.match(r"M[OYC]D\d\d", item_id):
+    if item_id[:3] in _PLATFORM_BY_ID and item_id[3:5].isdecimal():
         return _PLATFORM_BY_ID[item_id[:3]]
     if landsat := re.match(r"L[COTE]0(\d)_", item_id):
         return f"landsat-{landsat[1]}"
-    names = str(properties.get("platform") or "").lower().split(",")
+    hls = re.match(r"HLS\.([LS]30)\.", item_id)
+    names = str(properties.get("platform") or (f"hls-{hls[1]}" if hls else "")).lower().split(",")
     return "+".join(sorted(re.sub(r"[\s_]+", "-", name.strip()) for name in names))
 
 
@@ -164,9 +189,9 @@ def _asset(entry: Json, base: str, facts: Json, access: Access) -> Asset:
     if href.startswith("s3://"):
         declared = entry.get("storage:requester_pays", facts.get("storage:requester_pays"))
         pays = access.requester_pays or bool(declared) or href.startswith("s3://usgs-landsat/")
-        return Asset(href, requester_pays=pays, search=access.search)
+        return Asset(href, requester_pays=pays, search=access.search, member=entry.get(MEMBER))
     tokens = token_url(href, from_planetary_computer=access.provider == "planetary-computer")
-    return Asset(href.partition("?")[0] if tokens else href, tokens, search=access.search)
+    return Asset(href.partition("?")[0] if tokens else href, tokens, search=access.search, member=entry.get(MEMBER))
 
 
 def _self_link(listing: Listing) -> str | None:
@@ -174,26 +199,3 @@ def _self_link(listing: Listing) -> str | None:
     if links and is_remote(links[0]):
         return redact(links[0])
     return redact(listing.base) if listing.in_own_file else None
-
-
-def _believable(grid: Window | None, bbox: Sequence[float] | None) -> Window | None:
-    """None for a grid far north or south of its item, as when a southern UTM code comes with northern coordinates."""
-    if grid is None or not bbox or grid.lattice.crs == SINUSOIDAL:
-        return grid
-    west, south, east, north = grid.bounds
-    _, latitudes = transformer(grid.lattice.crs, WGS84).transform([(west + east) / 2] * 2, [south, north])
-    lowest, highest = bbox[1] - _GRID_SLACK_DEGREES, bbox[len(bbox) // 2 + 1] + _GRID_SLACK_DEGREES
-    return grid if min(latitudes) <= highest and max(latitudes) >= lowest else None
-
-
-def _grid(fields: Mapping[str, Any]) -> Window | None:
-    """The grid that the projection extension states, in any of its versions."""
-    spellings = [fields.get("proj:code"), f"EPSG:{fields.get('proj:epsg')}", fields.get("proj:wkt2")]
-    if projjson := fields.get("proj:projjson"):
-        spellings.append(json.dumps(projjson))
-    # Some versions of pystac wrote a null code as "EPSG:None".
-    crs = next((text for text in spellings if text and text != "EPSG:None"), None)
-    try:
-        return Window.of(crs, fields["proj:transform"], fields["proj:shape"]) if crs else None
-    except (CRSError, LookupError, TypeError, ValueError):
-        return None

@@ -6,11 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import shapely
-from shapely.errors import ShapelyError
-from shapely.geometry import shape
 from shapely.geometry.base import BaseGeometry
 
-from catalogs.access.documents import Json
 from catalogs.access.lattice import METRES_PER_DEGREE, MODIS_TILE, SINUSOIDAL, WGS84, Window, transformer
 from catalogs.products import Product
 
@@ -95,14 +92,16 @@ class Region:
     def touches_grid(self, grid: Window) -> bool:
         return self._in(grid.lattice.crs).intersects(shapely.box(*grid.bounds))
 
-    def touches_footprint(self, item: Json) -> bool:
-        """False only if the item has a believable footprint, and it lies apart from the region."""
-        try:
-            footprint = shape(item["geometry"])
-        except (AttributeError, LookupError, ShapelyError, TypeError, ValueError):
-            return True
+    def sinusoidal_bounds(self) -> Box:
+        """Well around the region: the corners of an output grid reach past it, and a method looks further still."""
+        spans = (max(east - west, north - south) for west, south, east, north in self.boxes)
+        wider = [part for box, span in zip(self.boxes, spans, strict=True) for part in _padded(box, span / 4)]
+        return project(shapely.union_all([shapely.box(*box) for box in wider]), SINUSOIDAL).bounds
+
+    def touches_footprint(self, footprint: BaseGeometry) -> bool:
+        """False only if the footprint is believable, and lies apart from the region."""
         west, south, east, north = footprint.bounds
-        if footprint.is_empty or east - west > 180 or max(-west, east) >= 180:
+        if east - west > 180 or max(-west, east) >= 180:
             return not (south > self.shape.bounds[3] or north < self.shape.bounds[1])
         return bool(shapely.dwithin(footprint, self.shape, _FOOTPRINT_SLACK_DEGREES))
 

@@ -24,6 +24,8 @@ METHODS = {
     "delta": "baselines:DELTA",
 }
 BASELINES = ("nearest", "linear", "coarse", "delta")
+WITHOUT_COARSE = ("multiscale", "nearest", "linear")
+"""The methods that can work from the fine series alone."""
 
 
 def find_method(name: str) -> Method:

@@ -1,0 +1,35 @@
+"""Where an input file is."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class ReadFailure(Exception):
+    """One file could not be read; the message is the short reason."""
+
+
+class CutOut(NamedTuple):
+    """What a job needs of an HDF file: ``layers``, inside sinusoidal ``bounds`` (west, south, east, north)."""
+
+    layers: tuple[str, ...]
+    bounds: tuple[float, float, float, float]
+
+
+@dataclass(frozen=True)
+class Asset:
+    """Where a file is and how to get at it. ``href`` carries no token of ours.
+
+    ``search`` marks the search that found it. What was cached for one search is not trusted in the next.
+    """
+
+    href: str = field(repr=False)
+    token_url: str | None = None
+    requester_pays: bool = False
+    search: str = field(default="", repr=False, compare=False)
+    member: tuple[int, int] | None = None
+    """The offset and size of the GeoTIFF, if ``href`` is a tar file that holds it."""
+    layer: str | None = None
+    cut_out: CutOut | None = None
+    """The layer, and all that is wanted along with it, if ``href`` is an HDF file."""
+    version: str = ""
+    """Changes when another file takes the same address."""

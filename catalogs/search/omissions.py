@@ -1,0 +1,42 @@
+"""What a catalog lists and a job does not use, with the reasons."""
+
+from collections import defaultdict
+from typing import Any
+
+from catalogs.errors import CatalogError, redact
+
+OUTSIDE_DATES, OUTSIDE_AREA = "outside the dates", "outside the area"
+_IDS_KEPT = 100
+
+
+class Omissions:
+    """Filled in by a search. With ``skip_unreadable``, an item whose record cannot be read is noted, not an error."""
+
+    def __init__(self, *, skip_unreadable: bool = False) -> None:
+        self._skip_unreadable = skip_unreadable
+        self._unused: dict[tuple[str, str], set[str]] = defaultdict(set)
+        self.unreadable: dict[str, str] = {}
+        self.unsought: dict[tuple[str, str], list[str]] = {}
+        """The files of each folder and collection. A search for the collection empties its list."""
+
+    def leave_out(self, product: str, item_id: str, reason: str) -> None:
+        """``product`` is empty for a file that belongs to none of the job's products."""
+        self._unused[product, reason].add(item_id)
+
+    def cannot_read(self, item_id: str, reason: str, message: str) -> None:
+        """``reason`` is published, and ``message`` is what stops a run that may not skip."""
+        if not self._skip_unreadable:
+            raise CatalogError(f"{message} Repair it, or pass --skip-unreadable to go on and list it in the catalog.")
+        self.unreadable[item_id] = redact(reason)
+
+    def records(self) -> list[dict[str, Any]]:
+        """For each product and reason, the count and the first hundred ids."""
+        unused = dict(self._unused)
+        for (_, collection), names in self.unsought.items():
+            key = "", f"of {collection}, which the job does not take from that folder"
+            unused[key] = unused.get(key, set()) | set(names)
+        return [
+            {"product": product, "reason": reason, "count": len(ids), "ids": sorted(ids)[:_IDS_KEPT]}
+            for (product, reason), ids in sorted(unused.items())
+            if ids
+        ]

@@ -1,0 +1,52 @@
+"""From a catalog as the user named it to something that lists items."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from catalogs.access.documents import Refused, absolute, is_http, is_remote, links_to, read_json
+from catalogs.errors import CatalogError, redact, suggest
+from catalogs.products import PROVIDERS
+from catalogs.search.api import Api
+from catalogs.search.folder import Folder
+from catalogs.search.omissions import Omissions
+from catalogs.search.static import StaticCatalog
+
+Source = Api | StaticCatalog | Folder
+
+
+def open_catalog(catalog: str, omissions: Omissions) -> Source:
+    """A folder or a prefix is its catalog.json or collection.json if it has one, and else its files."""
+    href = absolute(catalog, "") if catalog.startswith("file://") else catalog.strip()
+    if not is_remote(href):
+        path = Path(href).expanduser().absolute()
+        root_file = next(
+            (one for one in (path, path / "catalog.json", path / "collection.json") if one.is_file()), None
+        )
+        if root_file is None and path.is_dir():
+            return Folder(str(path), omissions)
+        if root_file is None:
+            advice = suggest(catalog, PROVIDERS) if re.fullmatch(r"[\w -]+", catalog) else "A URL starts with https://."
+            raise CatalogError(
+                f"The catalog '{redact(catalog)}' is not a provider's name, a URL or an existing file. {advice}"
+            )
+        return StaticCatalog(str(root_file), read_json(str(root_file)), omissions)
+    if not is_http(href):
+        return _in_bucket(href.rstrip("/"), omissions)
+    root = read_json(href)
+    # The address of one of an API's collections stands for the API.
+    if links_to(root, "items") and not links_to(root, "search") and (up := links_to(root, "root")):
+        href = absolute(up[0]["href"], href)
+        root = read_json(href)
+    return Api(href, root) if links_to(root, "search") else StaticCatalog(href, root, omissions)
+
+
+def _in_bucket(url: str, omissions: Omissions) -> Source:
+    if url.endswith("json"):
+        return StaticCatalog(url, read_json(url), omissions)
+    for root in (f"{url}/catalog.json", f"{url}/collection.json"):
+        with suppress(Refused):
+            return StaticCatalog(root, read_json(root), omissions)
+    if (folder := Folder(url, omissions)).is_empty:
+        raise CatalogError(f"Could not read {redact(url)}/catalog.json, and no other file is there. Check the address.")
+    return folder
