@@ -14,6 +14,7 @@ from catalogs.products import Index, Product
 from flows.credits import Licence, ProviderOrName
 from flows.dates import parse_date
 
+NO_COARSE = "none"
 _OTHER_SPELLINGS = {"cron": "schedule", "licence": "license"}
 _NAME = r"^\w[^\x00-\x1f]{0,79}$"
 
@@ -31,6 +32,21 @@ def _as_area(value: Any) -> Any:
 def _as_names(value: Any) -> Any:
     entries = value if isinstance(value, list | tuple) else [value]
     return list(dict.fromkeys(name.strip() for entry in entries for name in str(entry).split(",") if name.strip()))
+
+
+def _as_one_or_more(value: Any) -> Any:
+    """One entry stays text, as programs that know of only one expect."""
+    entries = list(dict.fromkeys(map(_as_text, value))) if isinstance(value, list | tuple) else [_as_text(value)]
+    if not entries or not all(isinstance(entry, str) and entry for entry in entries):
+        raise ValueError("give one name, or a list of names")
+    return entries[0] if len(entries) == 1 else tuple(entries)
+
+
+def _as_coarse(value: Any) -> Any:
+    names = [NO_COARSE if name.lower() == NO_COARSE else name for name in _as_names(_as_one_or_more(value))]
+    if NO_COARSE in names and len(names) > 1:
+        raise ValueError(f"'{NO_COARSE}' cannot stand beside a product")
+    return _as_one_or_more(names)
 
 
 def _as_word(value: Any) -> Any:
@@ -86,13 +102,20 @@ class Job(BaseModel):
     providers: tuple[ProviderOrName, ...] = _key((), "", "", "Who made, licenses and hosts the result.")
 
     catalog: Text = _key(
-        "planetary-computer", "inputs", "NAME|URL|PATH", "planetary-computer, earth-search, usgs, or any STAC catalog."
+        "planetary-computer",
+        "inputs",
+        "NAME|URL|PATH",
+        "planetary-computer, earthdata, earth-search, usgs, any STAC catalog, or a folder of downloaded files.",
     )
-    coarse_catalog: Text | None = _key(None, "inputs", "NAME|URL|PATH", "Another catalog for the coarse series.")
+    coarse_catalog: Annotated[str | tuple[str, ...], BeforeValidator(_as_one_or_more)] | None = _key(
+        None, "inputs", "NAME|URL|PATH", "Look here first for the coarse products; repeat it for several."
+    )
     fine: Annotated[tuple[str, ...], BeforeValidator(_as_names)] = _key(
         ("landsat-c2-l2",), "inputs", "PRODUCT", "The fine product; repeat it for several.", min_length=1
     )
-    coarse: Text = _key("modis-13Q1-061", "inputs", "PRODUCT", "The coarse product.")
+    coarse: Annotated[str | tuple[str, ...], BeforeValidator(_as_coarse)] = _key(
+        "modis-13Q1-061", "inputs", "PRODUCT", "The coarse product, or none; repeat it for several."
+    )
     index: Annotated[Index, BeforeValidator(_as_word)] = _key("ndvi", "inputs", "NAME", "ndvi, evi2, red or nir.")
     products: dict[str, Product] = _key({}, "", "", "Products of your own, by name.")
     requester_pays: bool = _key(False, "inputs", "", "Accept the charges of a requester-pays bucket.")
@@ -146,10 +169,29 @@ class Job(BaseModel):
             faults = dict.fromkeys(_describe(fault, places or {}) for fault in error.errors())
             raise CatalogError(redact("\n".join(faults))) from None
 
+    @property
+    def coarse_products(self) -> tuple[str, ...]:
+        return () if self.coarse == NO_COARSE else _listed(self.coarse)
+
+    @property
+    def coarse_catalogs(self) -> tuple[str, ...]:
+        """Where to look for each coarse product, in order."""
+        return tuple(dict.fromkeys([*_listed(self.coarse_catalog), self.catalog]))
+
     def without_secrets(self) -> dict[str, Any]:
         """The keys that differ from their defaults, fit to be logged or published."""
         settings = self.model_dump(mode="json", exclude_defaults=True)
-        return {key: redact(value)[:500] if isinstance(value, str) else value for key, value in settings.items()}
+        return {key: _redacted(value) for key, value in settings.items()}
+
+
+def _listed(names: str | tuple[str, ...] | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else names or ()
+
+
+def _redacted(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_redacted, value))
+    return redact(value)[:500] if isinstance(value, str) else value
 
 
 def known_key(key: object, place: str) -> str:

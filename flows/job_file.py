@@ -130,6 +130,8 @@ def _check_size(document: Any, path: Path) -> None:
 
 
 def _beside(job_file: Path, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_beside(job_file, entry) for entry in value]
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         return value
     text = str(value)

@@ -62,20 +62,24 @@ def _says_the_same(plan: Plan, previous: Manifest) -> bool:
     """Whether the documents need no change either."""
     provisional = {item.date for item in previous.items if item.status == "provisional"}
     late = [[entry["id"] for entry in entries] for entries in (late_items(plan), previous.provenance.get("late", []))]
-    return plan.provisional == provisional and plan.series.credits == previous.series.credits and late[0] == late[1]
+    series = [(one.credits, one.identity["products"].keys()) for one in (plan.series, previous.series)]
+    is_listed = plan.found.unread.keys() <= {entry["id"] for entry in previous.provenance["skipped"]}
+    return plan.provisional == provisional and series[0] == series[1] and late[0] == late[1] and is_listed
 
 
 def _revise(plan: Plan, publication: Publication, workers: Workers, progress: Progress, stage: RunStage) -> Summary:
     # The fit reads a part of most inputs, so it finds most faults while nothing has been written.
-    model = stage("fit", lambda: stages.fit(plan, workers, progress)) if plan.due else None
+    fitted = stage("fit", lambda: stages.fit(plan, workers, progress)) if plan.due else None
     revision = provenance.revision_name(plan, publication.previous)
     slices = provenance.cube_slices(plan, revision)
     draft = publication.begin(plan.series, revision, plan.dates, slices, continues=plan.previous is not None)
-    tally = stage("fuse", lambda: stages.fuse_tiles(plan, model, draft, workers, progress)) if model else None
+    tally = stage("fuse", lambda: stages.fuse_tiles(plan, fitted, draft, workers, progress)) if fitted else None
 
     def publish() -> Summary:
         items = stages.write_items(draft, plan.due, plan.blocks, workers, progress) if plan.due else []
-        inputs = provenance.run_record(plan)
+        products = {day: plan.products_on(day) for day in plan.due}
+        items = [item.model_copy(update={"products": products[item.date]}) for item in items]
+        inputs = provenance.run_record(plan) | ({"offsets": dict(fitted.source.options.offsets)} if fitted else {})
         record = provenance.result_record(plan, inputs)
         manifest = publication.commit(
             draft,

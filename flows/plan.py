@@ -16,11 +16,14 @@ from catalogs.errors import CatalogError, redact
 from catalogs.grid import output_grid
 from catalogs.loading import ReadOptions
 from catalogs.publishing import Block, Manifest, Series, without_local_paths
-from flows.inputs import Inputs, granule_signature, require_both, search
+from catalogs.search import Granule
+from flows.identity import differences, product_names
+from flows.inputs import Inputs, granule_signature, require_enough, search
 from flows.job import Job
 from flows.request import Request, today
-from flows.series import describe_series, with_credits
+from flows.series import continued_series, describe_series, with_credits
 from flows.source import CatalogSource
+from fusion_core.methods import WITHOUT_COARSE
 from fusion_core.model import Recipe
 from fusion_core.tiling import Window, sample_windows, tiles
 
@@ -36,6 +39,8 @@ _UPDATE_HISTORY = timedelta(365)
 _LOOK_AHEAD = timedelta(32)
 # Items that vanish from a catalog mostly come back. For this long, no date that lacks one becomes final.
 _OUTAGE = timedelta(30)
+# Further than this from any composite, a method that needs a coarse series has only a stale one.
+_COARSE_REACH = timedelta(48)
 
 
 @dataclass(frozen=True)
@@ -110,7 +115,29 @@ class Plan:
     @cached_property
     def source(self) -> CatalogSource:
         options = ReadOptions(self.job.index, self.job.loader, self.recipe.needs_bands)
-        return CatalogSource(self.inputs.fine, self.inputs.coarse, self.geobox, options)
+        goes_on = self.request.is_update and self.recipe.name in WITHOUT_COARSE
+        order, needs_coarse = (
+            tuple(product_names(self.series.identity, "fine")),
+            bool(self.inputs.coarse) and not goes_on,
+        )
+        return CatalogSource(self.inputs.fine, self.inputs.coarse, self.geobox, options, order, needs_coarse)
+
+    @cached_property
+    def beyond_the_method(self) -> tuple[date, ...]:
+        """The due dates of an update that have only fine inputs near them, if the job's method cannot do with those."""
+        if not self.request.is_update or self.recipe.name in WITHOUT_COARSE:
+            return ()
+
+        def distance(day: date, granules: tuple[Granule, ...]) -> timedelta:
+            return min((abs(granule.day - day) for granule in granules), default=timedelta.max)
+
+        fine, coarse = self.inputs.fine, self.inputs.coarse
+        return tuple(day for day in self.due if distance(day, coarse) > max(distance(day, fine), _COARSE_REACH))
+
+    def products_on(self, day: date) -> tuple[str, ...]:
+        """The products with items within the method's reach of ``day``; with no fine one there, all that were read."""
+        near = self.inputs.between(day - _margin(self.request), day + _margin(self.request))
+        return tuple(sorted({granule.product.name for granule in (near.fine or self.inputs.fine) + near.coarse}))
 
     @property
     def mask(self) -> shapely.Geometry | None:
@@ -149,7 +176,7 @@ class Plan:
 
     def checked(self) -> "Plan":
         if self.due:
-            require_both(self.request, self.inputs)
+            require_enough(self.request, self.inputs)
         return self
 
     def _in_area(self, windows: list[Any]) -> list[Any]:
@@ -174,13 +201,17 @@ def make_plan(job: Job | Request, previous: Manifest | None = None, *, update: b
         oldest = min([*_open_dates(request, previous), date.fromisoformat(previous.provenance["horizon"]), dates[-1]])
         first = max(first, oldest - max(margin, _UPDATE_HISTORY))
     last = dates[-1] + max(margin, timedelta(request.job.revision_days)) + _LOOK_AHEAD
-    found = search(request, first, min(last, today() + timedelta(1)))
-    series = previous.series if previous else _new_series(request, found.between(first, dates[-1] + margin))
+    established = product_names(previous.series.identity, "coarse") if previous and update else []
+    found = search(request, first, min(last, today() + timedelta(1)), established)
+    if previous:
+        series = continued_series(request, previous.series)
+    else:
+        series = _new_series(request, found.between(first, dates[-1] + margin))
     return Plan(request, with_credits(series, request.job), found, previous, is_update).checked()
 
 
 def _new_series(request: Request, inputs: Inputs) -> Series:
-    require_both(request, inputs)
+    require_enough(request, inputs)
     geobox = output_grid(request.area, inputs.fine)
     size = _wanted_tile_size(request.job, inputs, len(request.dates))
     return describe_series(request, geobox, min(TILE_SIZE, size) if size % TILE_SIZE == 0 else size)
@@ -191,20 +222,22 @@ def continued(request: Request, previous: Manifest | None, *, update: bool) -> M
     job = request.job
     if previous is None or (job.overwrite and not update):
         return None
-    differences = request.differences(previous.series.identity)
-    if not differences and not update:
+    changes = differences(request, previous)
+    if not changes and not update:
         if request.dates[-1] < previous.dates[-1]:
-            differences.append(f"last date ({previous.dates[-1]}, not {request.dates[-1]})")
+            changes.append(f"last date ({previous.dates[-1]}, not {request.dates[-1]})")
         if without_local_paths(previous.provenance["catalogs"]) != without_local_paths(request.catalogs):
-            differences.append("catalog")
-    if differences and not job.overwrite:
+            changes.append("catalog")
+    if changes and not job.overwrite:
+        about_products = any(change.startswith(("fine", "coarse")) for change in changes)
         raise CatalogError(
-            f"{redact(job.out)} holds the result of another job. It differs in: {'; '.join(differences)}. "
-            "Choose another --out, or pass --overwrite to replace it."
+            f"{redact(job.out)} holds the result of another job. It differs in: {'; '.join(changes)}. "
+            + ("Products can be added by update, with the result's own named too. " * about_products)
+            + "Choose another --out, or pass --overwrite to replace it."
         )
-    if not differences and job.name and job.name != previous.series.title:
+    if not changes and job.name and job.name != previous.series.title:
         logger.warning("The result keeps its name, '%s'. Only --overwrite changes that.", previous.series.title)
-    return None if differences else previous
+    return None if changes else previous
 
 
 def _all_dates(request: Request, previous: Manifest | None) -> tuple[date, ...]:

@@ -8,9 +8,11 @@ from typing import Any
 
 from catalogs.publishing import SOFTWARE_VERSION, Manifest, Slices, signature
 from catalogs.search import Granule
+from flows.identity import definition
 from flows.inputs import granule_record, granule_signature
-from flows.late import late_items
+from flows.late import added_products, late_items
 from flows.plan import Plan
+from flows.request import plain_catalog
 from flows.series import OBSERVATION_MARGIN
 
 Json = dict[str, Any]
@@ -48,7 +50,7 @@ def run_record(plan: Plan) -> Json:
     """The software, the settings and the items that the due dates come from."""
     inputs, request = plan.inputs, plan.request
     first, last = max(plan.dates[0], inputs.first), min(plan.dates[-1], inputs.last)
-    holes = plan.found.holes([*request.fine, request.coarse], first, last)
+    holes = plan.found.holes(request.products, first, last)
     return {
         "software": {"stacfuse": SOFTWARE_VERSION},
         "method": plan.recipe.name,
@@ -56,15 +58,25 @@ def run_record(plan: Plan) -> Json:
         "job": {key: value for key, value in plan.job.without_secrets().items() if key not in _UNPUBLISHED_KEYS},
         "area": plan.series.identity["area"],
         "catalogs": request.catalogs,
-        "products": plan.series.identity["products"],
+        "products": plan.series.identity["products"] | {one.name: definition(one) for one in request.products},
+        "found_in": {name: plain_catalog(source.catalog) for name, source in inputs.sources.items()},
         "inputs": list(map(granule_record, inputs.granules)),
-        "skipped": [granule_record(granule) | {"reason": reason} for granule, reason in inputs.skipped.items()],
+        "skipped": [granule_record(granule) | {"reason": reason} for granule, reason in inputs.skipped.items()]
+        + unread_records(plan),
+        "unused": list(inputs.unused),
+        **({"default_method_on": list(map(str, plan.beyond_the_method))} if plan.beyond_the_method else {}),
         "holes": [
             {"product": hole.product, "start": str(hole.first), "end": str(hole.last)}
             | ({"tile": hole.tile} if hole.tile else {})
             for hole in holes
         ],
     }
+
+
+def unread_records(plan: Plan) -> list[Json]:
+    """The items whose own records could not be read. They may be of any day that was searched."""
+    unknown = {"product": "", "start": str(plan.found.first), "end": str(plan.found.last), "version": ""}
+    return [{"id": name, **unknown, "reason": reason} for name, reason in sorted(plan.found.unread.items())]
 
 
 def result_record(plan: Plan, run: Json) -> Json:
@@ -80,7 +92,9 @@ def result_record(plan: Plan, run: Json) -> Json:
         older = [hole | {"end": min(hole["end"], eve)} for hole in earlier["holes"] if hole["start"] <= eve]
         record["holes"] = _joined(older + record["holes"])
     signatures = earlier.get("input_signatures", {}) | {str(day): plan.input_signature(day) for day in plan.due}
-    record["late"] = late_items(plan)
+    record |= {"late": late_items(plan), "added": added_products(plan), "unused": list(plan.found.unused)}
+    if not plan.due:
+        record["skipped"] = list({entry["id"]: entry for entry in record["skipped"] + unread_records(plan)}.values())
     return record | {"vanished": plan.vanished, "horizon": str(plan.horizon), "input_signatures": signatures}
 
 

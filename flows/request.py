@@ -1,30 +1,32 @@
 """A job with its names looked up and its limits checked. Nothing here touches the network."""
 
-import json
 import logging
 import math
 import os
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
 from catalogs.areas import box_area, read_area
 from catalogs.errors import CatalogError, redact
-from catalogs.products import Product, find_provider, resolve_product
+from catalogs.products import NotServed, Product, find_provider, resolve_product
 from catalogs.storage import Store
 from flows.job import Job
+from fusion_core.methods import WITHOUT_COARSE
 from fusion_core.model import Recipe
 
 logger = logging.getLogger(__name__)
 
 _KM_PER_DEGREE = 111.2
-# Where items are found, and how holes are told, does not change what a pixel means.
-_NOT_ABOUT_VALUES = {"name", "role", "collection", "cadence_days", "resolution", "tile_properties", "stamp"}
-_WORDS = {"area": "area", "products": "product definitions (scaling or mask)", "options": "method options"}
+
+
+class Source(NamedTuple):
+    catalog: str
+    product: Product
 
 
 @dataclass(frozen=True)
@@ -36,72 +38,62 @@ class Request:
     dates: tuple[date, ...]
     recipe: Recipe
     fine: tuple[Product, ...]
-    coarse: Product
+    coarse_sources: tuple[tuple[Source, ...], ...]
+    """For each coarse product, the catalogs that may serve it, in order."""
+    is_update: bool = False
 
     @classmethod
     def resolve(cls, job: Job, *, update: bool = False) -> "Request":
         dates = _dates(job, update)
-        fine = tuple(resolve_product(name, "fine", job.catalog, job.products) for name in job.fine)
-        coarse = resolve_product(job.coarse, "coarse", job.coarse_catalog or job.catalog, job.products)
-        request = cls(job, _area(job), dates, Recipe.parse(job.method, job.options), fine, coarse)
-        if Store.at(job.out).location in request.catalogs.values():
+        fine = {p.name: p for p in (resolve_product(name, "fine", job.catalog, job.products) for name in job.fine)}
+        coarse = {sources[0].product.name: sources for sources in (_sources(job, name) for name in job.coarse_products)}
+        recipe = Recipe.parse(job.method, job.options)
+        if not coarse and recipe.name not in WITHOUT_COARSE:
+            raise CatalogError(
+                f"The method {recipe.name} needs a coarse series. With --coarse none, choose from: "
+                f"{', '.join(WITHOUT_COARSE)}."
+            )
+        if Store.at(job.out).location in map(plain_catalog, job.coarse_catalogs):
             raise CatalogError(f"{redact(job.out)} holds the input catalog, which would be lost. Choose another --out.")
-        return request
+        return cls(job, _area(job), dates, recipe, tuple(fine.values()), tuple(coarse.values()), update)
 
     @property
-    def catalogs(self) -> dict[str, str]:
-        """Where each series comes from, in one spelling and with no token."""
-        return {"fine": _plain(self.job.catalog), "coarse": _plain(self.job.coarse_catalog or self.job.catalog)}
+    def coarse(self) -> tuple[Product, ...]:
+        return tuple(sources[0].product for sources in self.coarse_sources)
 
     @property
-    def identity(self) -> dict[str, Any]:
-        """All that decides the values, as plain data. Results of different identities are never mixed."""
-        job, middle = self.job, self.area.centroid
-        products = {
-            product.name: product.model_dump(mode="json", exclude_defaults=True, exclude=_NOT_ABOUT_VALUES)
-            for product in (*self.fine, self.coarse)
-        }
-        area = {
-            "bounds": [round(edge, 6) for edge in self.area.bounds],
-            "centroid": [round(middle.x, 6), round(middle.y, 6)],
-            "square_degrees": float(f"{self.area.area:.5g}"),
-            "is_masked": job.aoi is not None,
-        }
-        identity = {"area": area, "start": str(job.start), "step": job.step, "index": job.index}
-        identity |= {"fine": sorted(product.name for product in self.fine), "coarse": self.coarse.name}
-        identity |= {"products": products, "method": self.recipe.name, "options": asdict(self.recipe.options)}
-        return json.loads(json.dumps(identity))
+    def products(self) -> tuple[Product, ...]:
+        return self.fine + self.coarse
 
-    def differences(self, stored: dict[str, Any]) -> list[str]:
-        """In words, how the job of a ``stored`` identity differs from this one."""
-        ours = self.identity
-        if stored.keys() != ours.keys():
-            return ["kind of result"]
-        if stored["method"] == ours["method"]:
-            # An option that a later release adds had its default all along.
-            stored = stored | {"options": asdict(self.recipe.method.options()) | stored["options"]}
-        changed = [key for key in ours if stored[key] != ours[key]]
-        implied = {"options": "method" in changed, "products": "fine" in changed or "coarse" in changed}
-        return [
-            _WORDS.get(key) or f"{key} ({_shown(stored[key])}, not {_shown(ours[key])})"
-            for key in changed
-            if not implied.get(key)
-        ]
+    @property
+    def catalogs(self) -> dict[str, Any]:
+        """The catalogs that the job names for each series, in one spelling and with no token."""
+        named = self.job.coarse_catalog or self.job.catalog
+        coarse = plain_catalog(named) if isinstance(named, str) else list(map(plain_catalog, named))
+        return {"fine": plain_catalog(self.job.catalog), "coarse": coarse}
 
 
 def today() -> date:
     return datetime.now(UTC).date()
 
 
-def _plain(catalog: str) -> str:
+def _sources(job: Job, name: str) -> tuple[Source, ...]:
+    sources, refusals = [], []
+    for catalog in job.coarse_catalogs:
+        try:
+            sources.append(Source(catalog, resolve_product(name, "coarse", catalog, job.products)))
+        except NotServed as refusal:
+            refusals.append(refusal)
+    if not sources:
+        raise refusals[0]
+    return tuple(sources)
+
+
+def plain_catalog(catalog: str) -> str:
     if provider := find_provider(catalog):
         return provider.name
     place = redact(catalog.strip()) if "://" in catalog else os.path.realpath(os.path.expanduser(catalog))  # noqa: PTH111
     return re.sub(r"[/\\]((catalog|collection)\.json)?$", "", place)
-
-
-def _shown(value: Any) -> str:
-    return " and ".join(value) if isinstance(value, list) else str(value)
 
 
 def _dates(job: Job, update: bool) -> tuple[date, ...]:

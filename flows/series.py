@@ -6,6 +6,7 @@ from datetime import timedelta
 from odc.geo.geobox import GeoBox
 
 from catalogs.publishing import Category, Citation, Credits, Layer, Series, signature
+from flows.identity import identity_of, product_names
 from flows.job import Job
 from flows.request import Request
 from fusion_core import Quality
@@ -29,6 +30,7 @@ _CLASSES = {
     Quality.EXTRAPOLATED: ("fee08b", "Before the first clear fine observation, or after the last"),
     Quality.COARSE_ONLY: ("f46d43", "No usable fine observation: the detail is the coarse sensor's"),
     Quality.NO_COARSE_DATA: ("762a83", "No usable coarse value within 16 days"),
+    Quality.SNOW: ("9ecae1", "Snow, as the fine sensor saw it: the value is filled in for the ground without it"),
 }
 
 
@@ -38,22 +40,30 @@ def with_credits(series: Series, job: Job) -> Series:
     return series.model_copy(update={"credits": Credits.model_validate(series.credits.model_dump() | given)})
 
 
-def describe_series(request: Request, geobox: GeoBox, chunk: int) -> Series:
-    job, method = request.job, request.recipe.method
+def continued_series(request: Request, stored: Series) -> Series:
+    """``stored`` with the products that ``request`` adds, and with this release's quality classes."""
+    fresh = describe_series(request, stored.geobox, stored.chunk, stored.identity)
+    changing = ("identity", "description", "layers", "observations")
+    return stored.model_copy(update={name: getattr(fresh, name) for name in changing})
+
+
+def describe_series(request: Request, geobox: GeoBox, chunk: int, earlier: dict | None = None) -> Series:
+    """``earlier`` is the identity of the result that ``request`` continues."""
+    job, method, identity = request.job, request.recipe.method, identity_of(request, earlier)
     values = Layer.model_validate({"name": "ndvi", "scale": _SCALE, **_LOOKS[job.index]})
     spread = {"name": "ndvi_sd", "title": f"Standard deviation of the error in {values.title}", **_SPREAD_LOOK}
     classes = [Category(value=q, name=q.name.lower(), colour=c, description=text) for q, (c, text) in _CLASSES.items()]
     quality = Layer(name="quality", title="What the value rests on", dtype="uint8", nodata=0, categories=tuple(classes))
-    fine = " and ".join(product.name for product in request.fine)
-    name = job.name or f"stacfuse-{job.index}-{signature(request.identity)}"
+    fine, coarse = (" and ".join(product_names(identity, role)) for role in ("fine", "coarse"))
+    name = job.name or f"stacfuse-{job.index}-{signature(identity)}"
     return Series(
         id=re.sub(r"[^\w.-]+", "-", name),
         title=job.name or f"Fused 30 m {values.title}",
         description=(
-            f"Gap-free 30 m {values.title} every {job.step} days, fused from {fine} and {request.coarse.name} "
+            f"Gap-free 30 m {values.title} every {job.step} days, fused from {fine}{coarse and ' and '}{coarse} "
             f"by the {request.recipe.name} method of stacfuse."
         ),
-        identity=request.identity,
+        identity=identity,
         properties={"stacfuse:index": job.index, "stacfuse:method": request.recipe.name},
         citations=(Citation(citation=method.citation, doi=method.doi),) if method.citation else (),
         crs=f"EPSG:{code}" if (code := geobox.crs.epsg) else geobox.crs.wkt,  # type: ignore[union-attr]
@@ -63,7 +73,7 @@ def describe_series(request: Request, geobox: GeoBox, chunk: int) -> Series:
         layers=(values, *[values.model_copy(update=spread)] * method.has_uncertainty, quality),
         observations=(
             values.model_copy(update={"name": "fine", "title": fine}),
-            values.model_copy(update={"name": "coarse", "title": request.coarse.name}),
+            values.model_copy(update={"name": "coarse", "title": coarse or "No coarse series"}),
             Layer(name="coarse_lag", title="Days from a composite's middle to its observation", unit="d"),
         ),
         first_day=job.start - OBSERVATION_MARGIN,

@@ -15,11 +15,13 @@ import shapely
 from catalogs.areas import area_mask
 from catalogs.errors import CatalogError
 from catalogs.publishing import Block, Draft, Item, item_id
+from flows.calibration import calibrated
 from flows.plan import Plan
 from flows.progress import Progress, counted
 from flows.source import CatalogSource
 from flows.workers import Workers
 from fusion_core import Quality
+from fusion_core.methods import DEFAULT_METHOD
 from fusion_core.model import Fused, Model, Recipe
 from fusion_core.scene import Scene, to_days
 from fusion_core.tiling import Window
@@ -27,22 +29,33 @@ from fusion_core.tiling import Window
 Image = tuple[str, int, np.ndarray]
 
 
-def fit(plan: Plan, workers: Workers, progress: Progress) -> Model:
-    models: list[Model] = []
-    with progress.stage(f"Fitting {plan.recipe.name} on a sample"):
-        workers.run(_fit, (plan.recipe, plan.source, workers.spare_threads), [plan.patches], models.append)
-    return models[0]
+@dataclass(frozen=True)
+class Fitted:
+    """The source with its products' offsets, and each model with the dates that it predicts."""
+
+    source: CatalogSource
+    models: tuple[tuple[Model, tuple[date, ...]], ...]
 
 
-def fuse_tiles(plan: Plan, model: Model, draft: Draft, workers: Workers, progress: Progress) -> Counter[str]:
+def fit(plan: Plan, workers: Workers, progress: Progress) -> Fitted:
+    own = tuple(day for day in plan.due if day not in plan.beyond_the_method)
+    recipes = [(plan.recipe, own), (Recipe.parse(DEFAULT_METHOD, {}), plan.beyond_the_method)]
+    recipes = [(recipe, dates) for recipe, dates in recipes if dates]
+    results: list[Fitted] = []
+    with progress.stage(f"Fitting {' and '.join(recipe.name for recipe, _ in recipes)} on a sample"):
+        workers.run(_fit, (recipes, plan.source, workers.spare_threads), [plan.patches], results.append)
+    return results[0]
+
+
+def fuse_tiles(plan: Plan, fitted: Fitted, draft: Draft, workers: Workers, progress: Progress) -> Counter[str]:
     """Write every tile into the draft's cube.
 
-    Returns counts over the area: of fine ``pixels`` and ``clear`` ones, and of the values in each quality class.
+    Returns counts over the area: of fine ``pixels``, ``clear`` ones and ``snow``, and of each quality class.
     """
     finished = draft.finished_tiles()
     tally: Counter[str] = sum(map(Counter, finished.values()), Counter())
     remaining = [tile for tile in plan.tiles if (tile.top, tile.left) not in finished]
-    work = _TileWork(plan.source, model, plan.due, plan.mask, draft)
+    work = _TileWork(fitted, plan.mask, draft)
     with progress.stage(f"Fusing {counted(len(plan.tiles), 'tile')}", len(plan.tiles), len(finished)) as advance:
 
         def note(receipt: dict[str, int]) -> None:
@@ -76,14 +89,18 @@ def write_items(
     return items
 
 
-def _fit(shared: tuple[Recipe, CatalogSource, int], patches: list[Window]) -> Model:
-    recipe, source, threads = shared
+def _fit(shared: tuple[list[tuple[Recipe, tuple[date, ...]]], CatalogSource, int], patches: list[Window]) -> Fitted:
+    recipes, source, threads = shared
+    source = calibrated(source, patches)
     with ThreadPoolExecutor(threads) as pool:
-        model = recipe.fit(list(pool.map(partial(recipe.read_patch, source), patches)))
+        models = tuple(
+            (recipe.fit(list(pool.map(partial(recipe.read_patch, source), patches))), dates)
+            for recipe, dates in recipes
+        )
     # glibc would keep the fit's memory, up to a gigabyte, where the tiles' threads cannot use it.
     with suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)
-    return model
+    return Fitted(source, models)
 
 
 def _write_item(draft: Draft, part: tuple[int, Block]) -> Item:
@@ -92,25 +109,28 @@ def _write_item(draft: Draft, part: tuple[int, Block]) -> Item:
 
 @dataclass(frozen=True)
 class _TileWork:
-    source: CatalogSource
-    model: Model
-    dates: tuple[date, ...]
+    fitted: Fitted
     mask: shapely.Geometry | None
     draft: Draft
 
 
 def _fuse_tile(work: _TileWork, tile: Window) -> dict[str, int]:
-    inside = np.ones(tile.shape, bool) if work.mask is None else area_mask(work.mask, work.source.geobox[tile.slices])
-    scene = work.model.read_tile(work.source, tile)
-    fused = work.model.predict(scene, to_days(work.dates))
-    clear = sum(int(np.count_nonzero(~np.isnan(image) & inside)) for image in scene.crop(scene.fine.values))
-    receipt = {"clear": clear, "pixels": int(inside.sum()) * len(scene.fine.days)}
-    classes = fused.quality if inside.all() else fused.quality[:, inside]
-    receipt |= {quality.name: int(np.count_nonzero(classes == np.uint8(quality))) for quality in Quality}
+    source = work.fitted.source
+    inside = np.ones(tile.shape, bool) if work.mask is None else area_mask(work.mask, source.geobox[tile.slices])
+    outputs, receipt = [], Counter[str]()
+    for model, dates in work.fitted.models:
+        scene = model.read_tile(source, tile)
+        fused = model.predict(scene, to_days(dates))
+        outputs.append(_outputs(work.draft, dates, fused))
+        classes = fused.quality if inside.all() else fused.quality[:, inside]
+        receipt.update({quality.name: int(np.count_nonzero(classes == np.uint8(quality))) for quality in Quality})
+    receipt["clear"] = sum(int(np.count_nonzero(~np.isnan(image) & inside)) for image in scene.crop(scene.fine.values))
+    receipt["snow"] = sum(int(np.count_nonzero(scene.crop(snow) & inside)) for snow in scene.fine.snow.values())
+    receipt["pixels"] = int(inside.sum()) * len(scene.fine.days)
 
     def images() -> Iterator[Image]:
         arrays, outside = work.draft.cube.series.arrays, None if inside.all() else ~inside
-        for part in (_outputs(work, fused), _observations(work.draft, scene)):
+        for part in (*outputs, _observations(work.draft, scene)):
             for path, time, stored in part:
                 if outside is not None:
                     stored[outside] = arrays[path].nodata
@@ -120,12 +140,12 @@ def _fuse_tile(work: _TileWork, tile: Window) -> dict[str, int]:
     return receipt
 
 
-def _outputs(work: _TileWork, fused: Fused) -> Iterator[Image]:
-    arrays = work.draft.cube.series.arrays
-    for position, time in enumerate(np.searchsorted(to_days(work.draft.dates), to_days(work.dates)).tolist()):
+def _outputs(draft: Draft, dates: Sequence[date], fused: Fused) -> Iterator[Image]:
+    arrays = draft.cube.series.arrays
+    for position, time in enumerate(np.searchsorted(to_days(draft.dates), to_days(dates)).tolist()):
         yield "ndvi", time, arrays["ndvi"].encode(fused.values[position])
         yield "quality", time, fused.quality[position]
-        if fused.sd is not None:
+        if fused.sd is not None and "ndvi_sd" in arrays:
             # Rounding must not turn a small uncertainty into none.
             yield "ndvi_sd", time, arrays["ndvi_sd"].encode(np.maximum(fused.sd[position], arrays["ndvi_sd"].scale))
 

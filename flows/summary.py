@@ -10,6 +10,7 @@ from catalogs.publishing import Manifest
 from catalogs.search import Granule
 from catalogs.storage import Store
 from flows import late
+from flows.advice import advice
 from flows.plan import Plan
 from flows.progress import counted, labelled
 from flows.provenance import run_record
@@ -48,12 +49,17 @@ class Summary:
         if tally:
             size = _size(sum(file.size for item in new for file in item.files.values()))
             layers = ", ".join(layer.name for layer in plan.series.layers)
-            rows["Used"] = _input_lines(plan, tally["clear"] / tally["pixels"])
+            rows["Used"] = _input_lines(plan, tally)
             rows["Wrote"] = [_dates_line(plan), _grid_line(plan), f"{layers} as COGs ({size}) and as a Zarr cube"]
+            offsets = manifest.provenance.get("offsets", {}).items()
+            rows["Offsets"] = [
+                f"{name} read {offset:+.3f} against the others, now taken off" for name, offset in offsets
+            ]
             rows["Quality"] = _quality_lines(tally)
         if plan.provisional:
             rows["Status"] = [f"provisional from {min(plan.provisional)}: later inputs may still change these dates"]
         rows |= _warnings(plan, manifest.provenance)
+        rows["Advice"] = advice(plan, manifest.provenance["holes"], tally)
         rows["Catalog"] = [catalog]
         out = shlex.quote(store.location)
         rows["Next"] = [f"stacfuse browse {out}", f"stacfuse profile {out} --fields FILE --out DIR"]
@@ -78,7 +84,8 @@ def _describe_plan(plan: Plan) -> str:
         "Items": _input_lines(plan, None),
         "Dates": [_dates_line(plan)],
         "Method": [plan.recipe.name + (f" ({options})" if options else "")],
-        **_warnings(plan, run_record(plan)),
+        **_warnings(plan, record := run_record(plan)),
+        "Advice": advice(plan, record["holes"], None),
         "Output": [
             f"{counted(len(plan.due) * len(plan.blocks), 'item')}, about {size}, in {Store.at(plan.job.out).location}"
         ],
@@ -86,7 +93,7 @@ def _describe_plan(plan: Plan) -> str:
     return f"Dry run: nothing is written.\n{labelled(rows)}"
 
 
-def _input_lines(plan: Plan, clear_share: float | None) -> list[str]:
+def _input_lines(plan: Plan, tally: Counter[str] | None) -> list[str]:
     def by_product(granules: Sequence[Granule], noun: str) -> list[str]:
         counts = Counter(granule.product.name for granule in granules)
         span = {name: [g for g in granules if g.product.name == name] for name in counts}
@@ -95,17 +102,24 @@ def _input_lines(plan: Plan, clear_share: float | None) -> list[str]:
             for name, n in counts.items()
         ]
 
-    clear = [] if clear_share is None else [f"{clear_share:.0%} of their pixels in the area were clear"]
+    clear = []
+    if tally:
+        snow = f", and {_share(tally['snow'] / tally['pixels'])} snow" if tally["snow"] else ""
+        clear = [f"{tally['clear'] / tally['pixels']:.0%} of their pixels in the area were clear{snow}"]
     return [*by_product(plan.inputs.fine, "scene"), *clear, *by_product(plan.inputs.coarse, "composite")]
 
 
 def _quality_lines(tally: Counter[str]) -> list[str]:
     total = sum(tally[quality.name] for quality in Quality)
     shares = {quality: tally[quality.name] / total for quality in Quality if tally[quality.name]}
-    texts = {quality: f"{share:.0%}" if share >= 0.01 else "under 1%" for quality, share in shares.items()}
+    texts = {quality: _share(share) for quality, share in shares.items()}
     gaps = texts.pop(Quality.NODATA, None)
     line = ", ".join(f"{text} {quality.name.lower().replace('_', ' ')}" for quality, text in texts.items())
     return [line, *([f"{gaps} of the area has no values: neither sensor's inputs cover it"] if gaps else [])]
+
+
+def _share(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else "under 1%"
 
 
 def _dates_line(plan: Plan) -> str:
@@ -132,7 +146,13 @@ def _warnings(plan: Plan, record: Mapping) -> dict[str, list[str]]:
     skipped = [f"{entry['id']}: {entry['reason']}" for entry in record["skipped"]]
     gone = [f"{entry['id']} is no longer in the catalog" for entry in plan.vanished]
     lines = {"Holes": holes, "Skipped": skipped, "Vanished": gone}
-    return {label: _shortened(entries) for label, entries in lines.items()} | {"Too late": _too_late(plan)}
+    others = {"Not used": list(map(_unused_line, plan.found.unused)), "Too late": _too_late(plan)}
+    return {label: _shortened(entries) for label, entries in lines.items()} | others
+
+
+def _unused_line(entry: Mapping) -> str:
+    what = counted(entry["count"], f"{entry['product']} item" if entry["product"] else "file")
+    return f"{what}: {entry['reason']} ({'such as ' * (entry['count'] > 1)}{entry['ids'][0]})"
 
 
 def _too_late(plan: Plan) -> list[str]:

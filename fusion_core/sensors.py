@@ -1,6 +1,7 @@
 """Make one series of several products: learn what each reads above another, and join coarse series of any cell size."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,13 @@ from fusion_core.scene import CoarseSeries
 # Over a longer gap, a straight line between two observations misses a green-up by more than any sensor's offset.
 _LONGEST_GAP_DAYS = 40
 _FEWEST_DATES = 3
-_FEWEST_PLACES = 4
+_FEWEST_FOR_A_SLOPE = 12
+# What little shows through heavy cloud is mostly cloud edge.
+_LEAST_SHARE = 0.2
 # No single image is surer of its level than this, because of haze and view angle.
 _LEAST_DATE_SD = 0.005
+
+Centre = Callable[..., np.ndarray]
 
 
 class Looks(NamedTuple):
@@ -31,15 +36,15 @@ class _Estimate(NamedTuple):
     variance: float
 
 
-def learn_offsets(products: Sequence[Looks], fine: Looks | None = None) -> list[float]:
-    """What each product reads above the first, all at the same places.
+def learn_offsets(products: Sequence[Looks], fine: Looks | None = None, *, centre: Centre) -> list[float]:
+    """What each product reads above the first, all at the same places. ``centre`` sums up one image's differences.
 
-    Each is compared with those before it where they overlap in time. Where they do not, both are compared with
-    ``fine``, a third series at those places. With neither kind of evidence the offset is 0.
+    Each is compared with those before it where they overlap in time, and through ``fine``, a third series at those
+    places. The two estimates are weighted by their precision; with neither, the offset is 0.
     """
     known, offsets = products[0], [0.0]
     for product in products[1:]:
-        estimates = [_from_overlap(product, known), _through(fine, product, known) if fine else None]
+        estimates = [_from_overlap(product, known, centre), _through(fine, product, known, centre) if fine else None]
         usable = [estimate for estimate in estimates if estimate]
         weights = [1 / estimate.variance for estimate in usable]
         offsets.append(float(np.average([one.value for one in usable], weights=weights)) if usable else 0.0)
@@ -47,47 +52,43 @@ def learn_offsets(products: Sequence[Looks], fine: Looks | None = None) -> list[
     return offsets
 
 
-def _from_overlap(product: Looks, reference: Looks) -> _Estimate | None:
+def _from_overlap(product: Looks, reference: Looks, centre: Centre) -> _Estimate | None:
     """Each is interpolated to the other's days. A line cuts every peak, and in the two directions that cancels."""
-    above, below = _differences(product, reference)[0], _differences(reference, product)[0]
-    sides = [side for side in (above, -below) if len(side)]
+    above, below = _differences(product, reference, centre)[0], _differences(reference, product, centre)[0]
     if len(above) + len(below) < _FEWEST_DATES:
         return None
-    fits = [_robust_fit(np.ones((len(side), 1)), side) for side in sides]
-    return _Estimate(float(np.mean([fit.value for fit in fits])), sum(fit.variance for fit in fits) / len(fits))
+    fits = [_robust_fit(np.ones((len(side), 1)), side) for side in (above, -below) if len(side)]
+    # Both sides come from the same images, so their mean is no surer than one.
+    return _Estimate(*np.mean(fits, axis=0).tolist())
 
 
-def _through(fine: Looks, product: Looks, reference: Looks) -> _Estimate | None:
-    """Both differ from the fine series by a line in the value itself, so each season's share of dates is allowed for."""
-    (own, own_level), (other, other_level) = _differences(fine, product), _differences(fine, reference)
-    if min(len(own), len(other)) < _FEWEST_DATES:
+def _through(fine: Looks, product: Looks, reference: Looks, centre: Centre) -> _Estimate | None:
+    """Both differ from the fine series by a line in the value itself, since their dates may be of other seasons."""
+    (own, own_level), (other, other_level) = (_differences(fine, one, centre) for one in (product, reference))
+    if min(len(own), len(other)) < _FEWEST_DATES - 1:
         return None
     is_own, level = np.repeat([1.0, 0.0], [len(own), len(other)]), np.concatenate([own_level, other_level])
-    columns = [is_own, np.ones_like(level), *([level - level.mean()] if len(level) >= 4 * _FEWEST_DATES else [])]
+    columns = [is_own, np.ones_like(level), *([level - level.mean()] if len(level) >= _FEWEST_FOR_A_SLOPE else [])]
     return _robust_fit(np.column_stack(columns), -np.concatenate([own, other]))
 
 
-def _differences(series: Looks, other: Looks) -> tuple[np.ndarray, np.ndarray]:
-    """For each image of ``series`` that ``other`` surrounds: its median difference from ``other``, and its mean."""
+def _differences(series: Looks, other: Looks, centre: Centre) -> tuple[np.ndarray, np.ndarray]:
+    """For each image of ``series`` that ``other`` surrounds: its difference from ``other``, and their mean level."""
     expected = np.full(series.values.shape, np.nan)
-    for place in range(expected.shape[1]):
+    for place in np.flatnonzero(np.isfinite(other.values).any(axis=0)):
         seen = np.flatnonzero(np.isfinite(other.values[:, place]))
-        if not len(seen):
-            continue
         seen = seen[np.argsort(other.days[seen, place], kind="stable")]
         days, wanted = other.days[seen, place], series.days[:, place]
         edges = np.concatenate([[-np.inf], days, [np.inf]])
-        gap = edges[np.searchsorted(days, wanted, "left") + 1] - edges[np.searchsorted(days, wanted, "right")]
-        expected[:, place] = np.where(
-            gap <= _LONGEST_GAP_DAYS, np.interp(wanted, days, other.values[seen, place]), np.nan
-        )
+        is_near = edges[days.searchsorted(wanted) + 1] - edges[days.searchsorted(wanted, "right")] <= _LONGEST_GAP_DAYS
+        expected[is_near, place] = np.interp(wanted[is_near], days, other.values[seen, place])
     differences = series.values - expected
-    enough = np.isfinite(differences).sum(axis=1) >= min(
-        max(expected.shape[1] // 10, _FEWEST_PLACES), expected.shape[1]
-    )
+    counts = np.isfinite(differences).sum(axis=1)
+    enough = counts > _LEAST_SHARE * counts.max()
     if not enough.any():
         return np.empty(0), np.empty(0)
-    return np.nanmedian(differences[enough], axis=1), np.nanmean(expected[enough], axis=1)
+    level = series.values - differences / 2
+    return centre(differences[enough], axis=1), np.nanmean(level[enough], axis=1)
 
 
 def _robust_fit(design: np.ndarray, observed: np.ndarray) -> _Estimate:
@@ -120,7 +121,7 @@ def join_coarse(products: Sequence[CoarseSeries], widths: Sequence[int]) -> Coar
     inner = (..., *(slice(rings, length - rings) for length in joined.values.shape[1:]))
     layers = {name: getattr(joined, name) for name in ("values", "observed", "weight", "bands")}
     cut: dict = {name: np.ascontiguousarray(layer[inner]) for name, layer in layers.items() if layer is not None}
-    return CoarseSeries(days=joined.days, start=joined.start, end=joined.end, platforms=joined.platforms, **cut)
+    return replace(joined, **cut)
 
 
 def _sharpened(product: CoarseSeries, sharp: CoarseSeries, width: int) -> CoarseSeries:
@@ -132,7 +133,7 @@ def _sharpened(product: CoarseSeries, sharp: CoarseSeries, width: int) -> Coarse
     if bands is not None and sharp.bands is not None:
         bands = np.stack([sharpen(*pair) for pair in zip(bands, sharp.bands, strict=True)])
     values = sharpen(product.values, sharp.values)
-    return CoarseSeries(**vars(product) | {"values": values, "bands": bands})
+    return replace(product, values=values, bands=bands)
 
 
 def _box_mean(images: np.ndarray, width: int) -> np.ndarray:
@@ -181,6 +182,5 @@ def _stacked(products: Sequence[CoarseSeries]) -> CoarseSeries:
     total[total == 0] = np.nan
     observed = (days[:, None, None] + np.rint(lag / total)).astype(np.float32)
     labels = tuple("+".join(sorted(names)) for names in platforms)
-    return CoarseSeries(
-        values / total, days, start, end, labels, observed, best, None if bands is None else bands / total
-    )
+    bands = None if bands is None else bands / total
+    return CoarseSeries(values / total, days, start, end, labels, observed, best, bands)

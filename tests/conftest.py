@@ -9,12 +9,15 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 _PREFECT_HOME = tempfile.TemporaryDirectory(prefix="prefect-")
 
 # Set before any library reads them, and inherited by every process that a test starts.
-for name in [name for name in os.environ if name.startswith(("PREFECT_", "AWS_", "GOOGLE_", "AZURE_"))]:
+_SETTINGS = ("PREFECT_", "AWS_", "GOOGLE_", "AZURE_", "EARTHDATA_", "STACFUSE_")
+for name in [name for name in os.environ if name.startswith(_SETTINGS)]:
     del os.environ[name]
 os.environ |= {
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
     "PREFECT_HOME": _PREFECT_HOME.name,
+    "STACFUSE_CACHE_DIR": _PREFECT_HOME.name,
+    "NETRC": os.devnull,
     "DO_NOT_TRACK": "1",
     "AWS_EC2_METADATA_DISABLED": "true",
     "AWS_CONFIG_FILE": os.devnull,

@@ -98,9 +98,10 @@ def _fetch(asset: Asset, token: str | None, path: Path) -> None:
     """Download the whole of ``asset``, starting again if the connection breaks."""
     if not is_http(asset.href):
         try:
-            return _save(documents.stream_object(asset.href), path)
+            _save(documents.stream_object(asset.href), path)
         except documents.Refused:
             raise ReadFailure("no such file") from None
+        return
     url = asset.href + (f"?{token}" if token else "")
     ask: Callable[[str], requests.Response] = earthdata.get if earthdata.needs_login(url) else documents.get
 

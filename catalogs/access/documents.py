@@ -15,7 +15,7 @@ import requests
 
 from catalogs.errors import CatalogError, ServiceError, redact
 
-PAUSES = (0.5, 1.0, 2.0, 4.0, 8.0)
+PAUSES: tuple[float, ...] = (0.5, 1.0, 2.0, 4.0, 8.0)
 LONGEST_PAUSE = 30.0
 NO_ANSWER = 0
 TIMEOUTS = (10.0, 60.0)

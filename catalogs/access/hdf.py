@@ -106,7 +106,7 @@ def _open_hdf5(path: Path) -> Iterator[dict[str, Field]]:
 
 def _corners(structure: str) -> dict[str, tuple[float, ...]]:
     """West, north, east and south of each layer's grid. A grid's name says nothing: subsetting changes it."""
-    corners = {}
+    corners: dict[str, tuple[float, ...]] = {}
     for grid in structure.split("GridName=")[1:]:
         found = [re.search(name + _NUMBER_PAIR, grid) for name in ("UpperLeftPointMtrs", "LowerRightMtrs")]
         if "SNSOID" not in grid or not all(found):

@@ -122,6 +122,8 @@ class Item(Record):
     revision: str
     software: str
     files: dict[str, File]
+    products: tuple[str, ...] = ()
+    """The input products that its values rest on."""
     document: str = ""
     status: Status = "final"
     created: datetime
@@ -171,6 +173,9 @@ class Manifest(Record):
             return fields
         cube, slices = fields["cube"], fields["slices"]
         folders = {path: {time: f"{cube}/{path}/c/{time}" for time in times} for path, times in slices.items()}
+        # In format 1 every date rested on the same products.
+        products = sorted(fields.get("series", {}).get("identity", {}).get("products", ()))
+        fields = fields | {"items": [item | {"products": products} for item in fields.get("items", ())]}
         return fields | {"folders": folders, "copies": [name for name in COPIES if name != cube]}
 
     def slice_folders(self) -> set[str]:

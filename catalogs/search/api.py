@@ -167,7 +167,7 @@ class Api:
 def matched_count(page: Json) -> int | None:
     """How many items the server says that there are, in any of the standard's spellings."""
     counts = (page.get("numberMatched"), page.get("numMatched"), (page.get("context") or {}).get("matched"))
-    return next((int(count) for count in counts if str(count).isdecimal()), None)
+    return next((int(str(count)) for count in counts if str(count).isdecimal()), None)
 
 
 def _fingerprint(item: Json) -> str:

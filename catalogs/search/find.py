@@ -151,8 +151,8 @@ class _Search:
         if isinstance(self.source, Folder) and not set(served or ()) & set(product.collection):
             holds = f"It has files of: {', '.join(served)}." if served else "No file in it is known by its name."
             raise NotServed(
-                f"{redact(self.catalog)} holds no catalog.json, and no file of '{product.name}'. {holds} Choose another "
-                "product or catalog; downloaded files must keep their names."
+                f"{redact(self.catalog)} holds no catalog.json, and no file of '{product.name}'. {holds} Choose "
+                "another product or catalog; downloaded files must keep their names."
             )
         if served and not set(served) & set(product.collection):
             other_catalog = " or pass --coarse-catalog" if product.role == "coarse" else ""
@@ -221,7 +221,7 @@ def _is_near(granule: Granule, listing: Listing, region: Region) -> bool:
 
 
 def _with_layers(granule: Granule) -> Granule:
-    """A local HDF file may be a subset, of the tile and of the layers. Loading names the files that cannot be opened."""
+    """A local HDF file may be a subset, of the tile and of the layers. Loading names those that cannot be opened."""
     file = next((asset for asset in granule.assets.values() if asset.layer and not is_remote(asset.href)), None)
     if file is None:
         return granule

@@ -54,9 +54,9 @@ def satellite(day: date) -> int:
     return 7 if (day.toordinal() - _A_LANDSAT_8_PASS) % (2 * _REVISIT_DAYS) else 8
 
 
-def acquire(growth: Growth, day: date, missed_cloud: float) -> Scene:
+def acquire(growth: Growth, day: date, missed_cloud: float, number: int | None = None) -> Scene:
     """The scene of ``day``, with a share ``missed_cloud`` of its clear pixels spoilt but not flagged."""
-    rng, number, land = generator(growth.seed, "landsat", day.toordinal()), satellite(day), growth.landscape
+    rng, number, land = generator(growth.seed, "landsat", day.toordinal()), number or satellite(day), growth.landscape
     opacity, shadow = _clouds(rng, inner(land.parcels).shape, day)
     haze = _HAZE * (rng.standard_normal() + patchy_noise(rng, opacity.shape, 80, 1.5))
     ndvi = np.minimum(growth.landsat_ndvi(day) + _NDVI_OFFSET[number] + haze, 0.96)

@@ -32,6 +32,7 @@ _BLOCK = 4  # Fine pixels averaged before the blur, which is far wider.
 _BLUR_METRES = 125
 _POINTING_METRES = 35
 _GAIN, _BIAS = 0.96, 0.035
+_SUCCESSOR_BIAS = 0.03
 _NOISE, _LOOK_NOISE = 0.012, 0.008
 _THIN_CLOUD = 0.06  # The greatest opacity that passes for marginal.
 # By reliability: land, then aerosol, usefulness and cloud bits.
@@ -72,21 +73,26 @@ def cell_centres(source: GeoBox, target: GeoBox) -> np.ndarray:
 
 
 class Modis:
-    """The sensor over a fine grid. ``geobox`` is the part of the sinusoidal lattice that it covers."""
+    """The sensor over a fine grid. ``geobox`` is the part of the sinusoidal lattice that it covers.
 
-    def __init__(self, growth: Growth, fine: GeoBox) -> None:
-        self._growth = growth
-        bounds = np.array(fine.extent.to_crs(SINUSOIDAL, resolution=1000).boundingbox.bbox) / CELL_METRES
+    A ``successor`` has cells twice as wide, reads 0.03 higher, and has clouds and noise of its own.
+    """
+
+    def __init__(self, growth: Growth, fine: GeoBox, *, successor: bool = False) -> None:
+        self._growth, self._name = growth, "successor " * successor
+        self._blur, self._bias = _BLUR_METRES * (1 + successor), _BIAS + _SUCCESSOR_BIAS * successor
+        cell = CELL_METRES * (1 + successor)
+        bounds = np.array(fine.extent.to_crs(SINUSOIDAL, resolution=1000).boundingbox.bbox) / cell
         left, bottom = np.floor(bounds[:2]).astype(int) - _MARGIN_CELLS
         right, top = np.ceil(bounds[2:]).astype(int) + _MARGIN_CELLS
-        transform = Affine(CELL_METRES, 0, left * CELL_METRES, 0, -CELL_METRES, top * CELL_METRES)
+        transform = Affine(cell, 0, left * cell, 0, -cell, top * cell)
         self.geobox = GeoBox((int(top - bottom), int(right - left)), transform, SINUSOIDAL)
         self._block_metres = _BLOCK * fine.resolution.x
         self._centres = (cell_centres(self.geobox, fine) + MARGIN) / _BLOCK - 0.5
 
     def composite(self, start: date) -> Composite:
         """Each pixel's greenest look of the period, taken from a clear day if it had one."""
-        rng = generator(self._growth.seed, "modis", start.toordinal())
+        rng = generator(self._growth.seed, f"{self._name}modis", start.toordinal())
         stride = PERIOD_DAYS // _LOOKS
         days = np.arange(0, PERIOD_DAYS, stride) + rng.integers(0, stride, _LOOKS)
         lasting_cloud = 0.8 * cloudiness(rng, start) ** 2
@@ -100,7 +106,7 @@ class Modis:
 
     def _look(self, day: date, lasting_cloud: float) -> tuple[np.ndarray, np.ndarray]:
         """One day's reflectance and reliability, with a share ``lasting_cloud`` lost to the period's weather."""
-        rng = generator(self._growth.seed, "look", day.toordinal())
+        rng = generator(self._growth.seed, f"{self._name}look", day.toordinal())
         ground = self._blurred(day, rng.normal(0, _POINTING_METRES / self._block_metres, (2, 1, 1)))
         shape = ground.shape[1:]
         density = patchy_noise(rng, shape, 18)
@@ -109,7 +115,7 @@ class Modis:
         reliability = np.select([opacity > _THIN_CLOUD, opacity > 0], [CLOUDY, MARGINAL], GOOD).astype(np.int8)
 
         error = _LOOK_NOISE * rng.standard_normal() + _NOISE * (1 + (reliability > GOOD)) * white_noise(rng, shape)
-        ndvi = np.clip(_GAIN * ndvi_of(ground) + _BIAS + error, -0.2, 0.98)
+        ndvi = np.clip(_GAIN * ndvi_of(ground) + self._bias + error, -0.2, 0.98)
         return cloud_over(ground.mean(axis=0) * np.stack([1 - ndvi, 1 + ndvi]), opacity), reliability
 
     def _blurred(self, day: date, pointing_error: np.ndarray) -> np.ndarray:
@@ -118,6 +124,6 @@ class Modis:
         rows, columns = (length // _BLOCK * _BLOCK for length in bands.shape[1:])
         bands = np.add.reduce([bands[:, offset:rows:_BLOCK] for offset in range(_BLOCK)])
         blocks = np.add.reduce([bands[:, :, offset:columns:_BLOCK] for offset in range(_BLOCK)]) / _BLOCK**2
-        blocks = ndimage.gaussian_filter(blocks, _BLUR_METRES / self._block_metres, axes=(1, 2))
+        blocks = ndimage.gaussian_filter(blocks, self._blur / self._block_metres, axes=(1, 2))
         centres = self._centres + pointing_error
         return np.stack([ndimage.map_coordinates(band, centres, order=1, mode="reflect") for band in blocks])

@@ -12,7 +12,8 @@ from catalogs.viewer.source import version_of
 Json = dict[str, Any]
 
 SENSORS = ("fine", "coarse")
-_SENSOR_NAMES = {"landsat": "Landsat", "sentinel": "Sentinel-2", "hls": "HLS", "modis": "MODIS", "viirs": "VIIRS"}
+_SENSOR_NAMES = {"landsat": "Landsat", "sentinel": "Sentinel-2", "hls": "HLS"}
+_SENSOR_NAMES |= {r"modis|\bm[oyc]d\d": "MODIS", r"viirs|\b(vnp|vj\d)\d": "VIIRS"}
 _SENSOR_ROLE = re.compile(r"\b(?:the )?(fine|coarse)(?: sensor)?\b", re.IGNORECASE)
 _COUNT_OF_DAYS = re.compile(r",? in days (?:after|since) (\d{4}-\d\d-\d\d)$")
 _LONGEST_LABEL = 16
@@ -46,8 +47,11 @@ def image_times(result: Result, path: str) -> dict[date, int]:
 def sensor_labels(series: Series) -> dict[str, str]:
     """For each input that the result keeps, the name that people know it by, or else its product's."""
     products = {layer.name: layer.title for layer in series.observations if layer.name in SENSORS}
+    if series.identity.get("coarse") == []:
+        del products["coarse"]
     return {
-        name: " and ".join(label for word, label in _SENSOR_NAMES.items() if word in product.lower()) or product
+        name: " and ".join(label for word, label in _SENSOR_NAMES.items() if re.search(word, product.lower()))
+        or product
         for name, product in products.items()
     }
 

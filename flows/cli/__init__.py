@@ -15,6 +15,7 @@ from flows.faults import is_users_to_fix
 
 COMMANDS = {
     "demo": "fuse a simulated season, with no network and no account",
+    "check": "try a job's catalogs, login, products and output, in under a minute",
     "run": "fuse an area and publish the result",
     "update": "add new dates to a result, and revise those that new scenes affect",
     "serve": "update results on the schedules in their job files",

@@ -8,7 +8,7 @@ from catalogs.errors import CatalogError
 from flows.job import Job, flag_of
 from flows.job_file import load_job, parse_scalar
 
-_REPEATED = ("fine", "options")
+_REPEATED = ("fine", "coarse", "coarse_catalog", "options")
 _PREFIX = "job."
 
 

@@ -93,7 +93,8 @@ class Archive:
         for key, asset in item["assets"].items():
             self._relocate(asset, f"{len(self.items)}/{item_id}_{key}.tif")
         for key, layer in layers.items():
-            write_tiff(self.file(item, key), grid, *(layer if isinstance(layer, tuple) else [layer]))
+            if key != "qa_aerosol" or key in item["assets"]:
+                write_tiff(self.file(item, key), grid, *(layer if isinstance(layer, tuple) else [layer]))
         self.items.append(item)
         return item
 
@@ -105,7 +106,7 @@ class Archive:
         recording = more.pop("recording", "planetary-computer/landsat-c2-l2/LC08*")
         name = more.pop("id", f"LC0{satellite}_L2SP_190{row:03}_{day.replace('-', '')}_02_T1")
         layers = {"red": (np.uint16(red), 0), "nir08": (np.uint16(nir), 0), "qa_pixel": (np.uint16(qa), 1)}
-        layers["qa_radsat"] = np.uint16(radsat)
+        layers |= {"qa_radsat": np.uint16(radsat), "qa_aerosol": (np.uint8(more.pop("aerosol", 96)), 1)}
         properties = {"datetime": f"{day}T09:45:00.123456Z", "platform": f"landsat-{satellite}"} | more
         return self.add(recording, name, grid or utm_grid(), layers, **properties)
 
