@@ -1,4 +1,4 @@
-"""Try, in under a minute, everything outside this machine that a job depends on."""
+"""Try, in under a minute, all that a job needs from outside."""
 
 import threading
 import time
@@ -52,7 +52,13 @@ class Checks:
 
 def check_job(job: Job) -> Checks:
     """Search for each product, read one pixel of it, and write a file to ``out``, which is deleted again."""
-    request = Request.resolve(job, update=True)
+    if job.secrets:
+        from flows.prefect_flows import require_api, secrets_in_environment
+
+        require_api()
+        with secrets_in_environment(job.secrets):
+            return check_job(job.model_copy(update={"secrets": {}}))
+    request = Request.resolve(job.model_copy(update={"dry_run": False}), update=True)
     sources = [(Source(job.catalog, product),) for product in request.fine] + list(request.coarse_sources)
     trials = [_Trial(candidates[0].product.name, partial(_try_product, request, candidates)) for candidates in sources]
     trials.append(_Trial("out", partial(_try_output, request)))

@@ -13,7 +13,7 @@ import shapely
 from catalogs.errors import CatalogError, redact
 from catalogs.products import NotServed, Product, known_holes
 from catalogs.publishing import signature
-from catalogs.search import Granule, Hole, Omissions, find_granules, find_holes
+from catalogs.search import Granule, Hole, Omissions, check_login, find_granules, find_holes
 from flows.request import Request, Source
 
 logger = logging.getLogger(__name__)
@@ -122,7 +122,10 @@ def find(
     request: Request, catalog: str, products: Sequence[Product], first: date, last: date, omissions: Omissions
 ) -> list[Granule]:
     limits: dict[str, Any] = {"requester_pays": request.job.requester_pays, "max_items": request.job.max_items}
-    return find_granules(catalog, products, request.area, first, last, omissions=omissions, **limits)
+    granules = find_granules(catalog, products, request.area, first, last, omissions=omissions, **limits)
+    if not request.job.dry_run:
+        check_login(granules)
+    return granules
 
 
 def require_enough(request: Request, inputs: Inputs) -> None:

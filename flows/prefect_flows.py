@@ -131,7 +131,7 @@ def require_api() -> None:
 
 def _run(job: Job, *, update: bool, progress: Progress | None = None) -> Summary:
     logger, started = get_run_logger(), datetime.now(UTC)
-    with _secrets_in_environment(job.secrets):
+    with secrets_in_environment(job.secrets):
         summary = run_job(job, update=update, progress=progress or Progress(logger.info), stage=_as_task)
         thumbnail = Store.at(job.out).get(summary.thumbnail) if summary.thumbnail else None
         if not job.dry_run:
@@ -165,7 +165,7 @@ def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
 
 
 @contextmanager
-def _secrets_in_environment(blocks: Mapping[str, str]) -> Iterator[None]:
+def secrets_in_environment(blocks: Mapping[str, str]) -> Iterator[None]:
     values, before = {variable: _secret(name) for variable, name in blocks.items()}, dict(os.environ)
     os.environ.update(values)
     try:

@@ -32,7 +32,7 @@ def cut_out_layer(asset: Asset, token: str | None) -> Path:
     """The GeoTIFF of ``asset.layer``. ``token`` is the query string that its address needs, if any."""
     assert asset.layer is not None
     assert asset.cut_out is not None
-    granule = granule_cache.name_for(asset.href.partition("?")[0], asset.version or _changed(asset.href))
+    granule = granule_cache.name_for(asset.href.partition("?")[0], asset.version, _changed(asset.href))
     folder, wanted = granule_cache.folder(), asset.cut_out
     paths = {
         layer: folder / f"{granule}-{granule_cache.name_for(layer, wanted.bounds)}{granule_cache.CUT_OUT}"

@@ -175,11 +175,11 @@ def read_range(url: str, start: int, length: int) -> bytes:
         return bytes(bucket.get_range(key, start=start, length=length))
 
 
-def list_objects(url: str) -> list[tuple[str, int]]:
-    """The name below the prefix ``url``, and the size, of every object there."""
+def list_objects(url: str) -> list[tuple[str, int, str]]:
+    """The name below the prefix ``url``, the size and the entity tag of every object there."""
     with _in_bucket(url) as (bucket, prefix):
         found = bucket.list(prefix or None).collect()
-    return [(entry["path"].removeprefix(prefix).lstrip("/"), entry["size"]) for entry in found]
+    return [(entry["path"].removeprefix(prefix).lstrip("/"), entry["size"], entry["e_tag"] or "") for entry in found]
 
 
 @contextmanager

@@ -39,6 +39,13 @@ class _Query:
         query = json.dumps(self.properties) if method == "GET" else self.properties
         return asked | ({"query": query} if self.properties else {})
 
+    def spans(self, item: Json) -> bool:
+        """Whether the item is of the period, as it would not be from a server that ignores dates."""
+        times = [
+            item["properties"].get(f"{end}_datetime") or item["properties"].get("datetime") for end in ("start", "end")
+        ]
+        return str(times[0])[:10] <= str(self.last) and str(times[1])[:10] >= str(self.first)
+
     def halves(self) -> list["_Query"]:
         middle = self.first + (self.last - self.first) // 2
         return [replace(self, last=middle), replace(self, first=middle + timedelta(1))] if middle < self.last else []
@@ -97,9 +104,7 @@ class Api:
             # A server may claim to take queries, and then refuse them, time out or match nothing.
             yield from found or self._search(_Query(collection, box, first, last))
 
-    def _search(
-        self, query: _Query, pauses: Sequence[float] | None = None, of_the_whole: set[str] | None = None
-    ) -> Iterator[Listing]:
+    def _search(self, query: _Query, pauses: Sequence[float] | None = None) -> Iterator[Listing]:
         """The items of ``query``. A list that is shorter than the server's own count is asked for again."""
         seen: set[str] = set()
         for pause in (*documents.PAUSES[: _TRIES_OF_A_SHORT_LIST - 1], None):
@@ -119,9 +124,10 @@ class Api:
                 )
             documents.sleep(pause)
         # With no count, a round number of items on the last page may be a server's silent limit.
-        if matched is None and page["features"] and len(page["features"]) % 10 == 0 and seen != of_the_whole:
+        last = page["features"]
+        if matched is None and last and len(last) % 10 == 0 and all(map(query.spans, last)):
             for half in query.halves():
-                yield from self._search(half, pauses, seen)
+                yield from self._search(half, pauses)
 
     def _pages(self, query: _Query, pauses: Sequence[float] | None) -> Iterator[Json]:
         """pystac-client would stop at the first empty page, which a server that filters after paging may send."""

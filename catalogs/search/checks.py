@@ -78,11 +78,10 @@ def check_payment(found: Sequence[Found], requester_pays: bool) -> None:
             )
 
 
-def check_login(found: Sequence[Found]) -> None:
+def check_login(granules: Sequence[Granule]) -> None:
     """Ask for one byte of one file behind NASA's login, so that a refusal comes before any work."""
-    protected = (
-        asset for granule, _ in found for asset in granule.assets.values() if earthdata.needs_login(asset.href)
-    )
+    assets = (asset for granule in reversed(granules) for asset in granule.assets.values())
+    protected = (asset for asset in assets if earthdata.needs_login(asset.href))
     for asset in islice(protected, 1):
         earthdata.get(asset.href, {"Range": "bytes=0-0"}).close()
 

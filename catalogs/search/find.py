@@ -81,7 +81,6 @@ class _Search:
         found = [(_with_layers(one), listing) for one, listing in latest_copies(found, self.area, self.omissions)]
         checks.check_assets(found)
         checks.check_payment(found, self.access.requester_pays)
-        checks.check_login(found)
         checks.warn_of_other_scaling(found)
         checks.warn_of_other_dates(found)
         checks.warn_of_undated_pixels(found)

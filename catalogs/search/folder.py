@@ -30,6 +30,8 @@ class _File(NamedTuple):
     """Its path inside the folder."""
     href: str
     size: int
+    tag: str = ""
+    """A bucket's mark of the content."""
 
 
 class Folder:
@@ -70,7 +72,10 @@ class Folder:
                     self._omissions.leave_out(product.name, item_id, OUTSIDE_DATES)
                 elif assets := self._assets(item_id, files):
                     item = {"id": item_id, "properties": properties, "assets": assets}
-                    yield Listing(item, self._place + "/", collection)
+                    contents = sorted(
+                        {(file.size, file.tag) for file, named in files if named.key in {*assets, BUNDLE}}
+                    )
+                    yield Listing(item, self._place + "/", collection, contents=repr(contents))
 
     def _assets(self, item_id: str, files: list[tuple[_File, Named]]) -> Json:
         """Of two files of one name the larger is taken, as the other may be a broken download or a subset."""
@@ -108,18 +113,20 @@ def _is_result(folder: Path) -> bool:
 
 
 def _in_bucket(prefix: str) -> Iterator[_File]:
-    return (_File(key, f"{prefix}/{key}", size) for key, size in list_objects(prefix))
+    return (_File(key, f"{prefix}/{key}", size, tag) for key, size, tag in list_objects(prefix))
 
 
 def _in_tar(bundle: _File, item_id: str) -> Json:
     """The scene's files, which GDAL reads where they lie."""
     with _RangeReader(bundle) if "://" in bundle.href else Path(bundle.href).open("rb") as file:
-        members = tarfile.open(fileobj=file, mode="r:").getmembers()  # noqa: SIM115 - it holds nothing but the file.
+        with tarfile.open(fileobj=file, mode="r:") as archive:
+            members, end = archive.getmembers(), archive.offset
     assets: dict[str, Any] = {}
     for member in members:
         if member.isfile() and (named := recognise(member.name.rpartition("/")[2])) and named.id == item_id:
             assets[named.key] = {"href": bundle.href, MEMBER: (member.offset_data, member.size)}
-    if not assets:
+    # tarfile takes half a header for the end, which a whole file marks with an empty block.
+    if not assets or end + tarfile.BLOCKSIZE > bundle.size:
         raise tarfile.ReadError
     return assets
 

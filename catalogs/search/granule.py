@@ -65,6 +65,8 @@ class Listing:
     base: str
     collection: str | None
     in_own_file: bool = False
+    contents: str = ""
+    """For files that no item describes: changes when they do."""
 
     @cached_property
     def facts(self) -> Json:
@@ -81,7 +83,8 @@ class Listing:
         """Of two copies of one acquisition, the later has the greater revision."""
         stamp = re.search(product.stamp, self.item["id"])
         properties = self.item["properties"]
-        return (stamp[0] if stamp else "", *(str(properties.get(key) or "") for key in _REVISION_PROPERTIES))
+        dates = [str(properties.get(key) or "") for key in _REVISION_PROPERTIES]
+        return (stamp[0] if stamp else "", *dates, *filter(None, [self.contents]))
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,7 @@ def to_granule(
         re.split(r"[/\\]", asset.href.partition("?")[0])[-1] for key, asset in assets.items() if key not in _UNSIGNED
     ]
     version = hashlib.sha256(repr((listing.revision(product), sorted(names))).encode()).hexdigest()[:16]
+    files_version = hashlib.sha256(repr(listing.revision(product)).encode()).hexdigest()[:16]
     start, end = _period(facts, product, longitude)
     return Granule(
         id=item["id"],
@@ -128,7 +132,7 @@ def to_granule(
         tile=tile[1] if tile else None,
         grid=grid,
         recipe=recipe,
-        assets={key: replace(asset, version=version) for key, asset in assets.items()},
+        assets={key: replace(asset, version=files_version) for key, asset in assets.items()},
     )
 
 

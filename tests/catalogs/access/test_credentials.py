@@ -7,7 +7,7 @@ import traceback
 import numpy as np
 import pytest
 
-from catalogs.access import signing
+from catalogs.access import documents, signing
 from catalogs.errors import CatalogError, ServiceError, UnreadableInputs
 from catalogs.loading import ReadOptions, load_coarse, load_fine
 from tests.support.archive import NDVI, RED, find, utm_grid
@@ -74,11 +74,19 @@ def test_a_busy_token_service_is_waited_for(planetary_computer, scenes):
     assert mean_ndvi(scenes) == pytest.approx(NDVI, abs=1e-3)
 
 
-def test_a_token_service_that_is_down_is_no_fault_of_the_scenes(planetary_computer, scenes):
+def test_a_token_service_that_is_down_is_waited_for_seven_minutes(planetary_computer, scenes, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(documents, "sleep", pauses.append)
+    monkeypatch.setattr(documents, "PAUSES", tuple(pause * 1000 for pause in documents.PAUSES))
     planetary_computer.fail("/sas/*", 503)
     with pytest.raises(ServiceError, match="Could not get a Planetary Computer token"):
         mean_ndvi(scenes)
-    assert sum(request.path.startswith("/sas") for request in planetary_computer.requests) == 6
+    assert 400 < sum(pauses) < 460
+
+
+def test_a_long_burst_of_429_from_the_token_service_is_sat_out(planetary_computer, scenes):
+    planetary_computer.fail("/sas/*", 429, times=15)
+    assert mean_ndvi(scenes) == pytest.approx(NDVI, abs=1e-3)
 
 
 @pytest.mark.parametrize("fault", [403, 503, "part-way", "page"])

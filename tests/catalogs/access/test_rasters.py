@@ -81,7 +81,7 @@ def test_tiles_with_margins_on_many_threads_fetch_each_block_once(archive):
     with FileServer(archive.folder) as server, ThreadPoolExecutor(3) as pool:
         found = find(f"{server.url}/{archive.catalog.name}")
         list(pool.map(lambda tile: load_fine(found, tile, ReadOptions()), [grid[y, x] for y in spans for x in spans]))
-    assert sum(request.method == "HEAD" for request in server.requests) == 4
+    assert sum(request.method == "HEAD" for request in server.requests) == 5
     assert server.bytes_sent < 1.2 * path.stat().st_size
 
 

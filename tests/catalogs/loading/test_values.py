@@ -198,7 +198,9 @@ def product_file(shared):
 def test_a_real_landsat_scene(archive, product_file, loader):
     names = {"red": "B4", "nir08": "B5", "qa_pixel": "PIXEL", "qa_radsat": "RADSAT"}
     files = {key: product_file(f"LC08*{name}.TIF") for key, name in names.items()}
-    grid, centre = with_real_files(archive, archive.landsat(), files)
+    item = archive.landsat()
+    del item["assets"]["qa_aerosol"]
+    grid, centre = with_real_files(archive, item, files)
     values = load_fine(find(archive.catalog, area=centre.buffer(0.1)), grid, ReadOptions(loader=loader)).values
     assert np.nanmedian(values) == pytest.approx(0.78, abs=0.01)
     assert -1 < np.nanmin(values) < np.nanmax(values) < 1
@@ -236,3 +238,22 @@ def test_a_scale_tag_of_10000_is_not_applied(archive, product_file):
 def test_no_granules_give_empty_cubes():
     assert load_fine([], INSIDE, ReadOptions()).values.shape == (0, 8, 8)
     assert len(load_coarse([], INSIDE, 1, ReadOptions()).values) == 0
+
+
+def test_high_aerosol_is_dropped_and_medium_is_kept(archive):
+    for day, level in ((1, 3), (9, 2)):
+        archive.landsat(f"2021-06-0{day}", aerosol=level << 6 | 2)
+        archive.hls("S30", f"2021-07-0{day}", fmask=level << 6)
+    values = load_fine(find(archive.catalog, ["landsat-c2-l2", "hls"]), utm_grid(size=8), ReadOptions()).values
+    np.testing.assert_allclose(values[:, 0, 0], [np.nan, NDVI] * 2, atol=5e-4)
+
+
+def test_snow_is_told_from_cloud(archive):
+    archive.landsat("2021-01-01", qa=30048)
+    archive.landsat("2021-01-02", qa=22280 | 32)
+    archive.hls("L30", "2021-01-03", fmask=16)
+    archive.sentinel2("2021-01-04", scl=11)
+    archive.sentinel2("2021-01-05", scl=9)
+    cube = load_fine(find(archive.catalog, ["landsat-c2-l2", "hls", "sentinel-2-l2a"]), utm_grid(size=8), ReadOptions())
+    assert np.isnan(cube.values).all()
+    assert {time: snow.all() for time, snow in cube.snow.items()} == {0: True, 2: True, 3: True}

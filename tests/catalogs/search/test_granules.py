@@ -175,7 +175,7 @@ def test_the_grid_is_found_however_the_item_states_it(archive, projection):
 
 
 def test_a_scene_whose_footprint_passes_180_degrees_is_found_from_either_side(planetary_computer):
-    item = planetary_computer.landsat(grid=utm_grid((180, -17), 32660, size=200))
+    item = planetary_computer.landsat(grid=utm_grid((180, -17), 32660, size=230))
     item["geometry"] = shapely.box(179.97, -17.03, 180.03, -16.97).__geo_interface__
     for west in (179.98, -179.99):
         assert len(find("planetary-computer", area=shapely.box(west, -17.01, west + 0.01, -17))) == 1

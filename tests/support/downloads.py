@@ -1,0 +1,55 @@
+"""Files as NASA and USGS hand them out."""
+
+import tarfile
+
+import numpy as np
+from pyhdf.SD import SD, SDC
+
+from catalogs.simulation.successors import grid_structure, write_hdf5
+from tests.support.archive import CLEAR, NIR, RED, modis_grid, utm_grid, write_tiff
+
+_TYPES = {"int8": SDC.INT8, "uint8": SDC.UINT8, "int16": SDC.INT16, "uint16": SDC.UINT16, "uint32": SDC.UINT32}
+
+
+def write_granule(folder, product, layers, day=2021145, stamp=2022001000000):
+    """``layers`` maps each name to its cells per tile and its values. The file covers 24 km around the test site."""
+    outer = modis_grid(cells_per_tile=1200)
+    grids = {name: outer.zoom_to((cells // 50, cells // 50)) for name, (cells, _) in layers.items()}
+    layers = {
+        name: (grids[name], np.broadcast_to(values, grids[name].shape.yx)) for name, (_, values) in layers.items()
+    }
+    ending = "061.{}.hdf" if product[0] == "M" else "002.{}.h5"
+    path = folder / f"{product}.A{day}.h19v04.{ending.format(stamp)}"
+    if path.suffix == ".h5":
+        write_hdf5(path, layers)
+        return path
+    file = SD(str(path), SDC.WRITE | SDC.CREATE)
+    setattr(file, "StructMetadata.0", grid_structure(layers))
+    for name, (_, values) in layers.items():
+        layer = file.create(name, _TYPES[values.dtype.name], values.shape)
+        layer[:] = np.ascontiguousarray(values)
+        layer.endaccess()
+    file.end()
+    return path
+
+
+def write_landsat(folder, day="20210601", satellite="LC08", tier="T1", grid=None, *, as_tar=False):
+    name = f"{satellite}_L2SP_190028_{day}_20220101_02_{tier}"
+    red, nir, other = ("B4", "B5", "B3") if satellite == "LC08" else ("B3", "B4", "B5")
+    layers = {f"SR_{red}": RED, f"SR_{nir}": NIR, f"SR_{other}": 30000, "QA_PIXEL": CLEAR, "QA_RADSAT": 0}
+    paths = [folder / f"{name}_{band}.TIF" for band in layers]
+    for path, value in zip(paths, layers.values(), strict=True):
+        write_tiff(path, grid or utm_grid(), np.uint16(value))
+    if as_tar:
+        with tarfile.open(folder / f"{name}.tar", "w") as bundle:
+            for path in paths:
+                bundle.add(path, path.name)
+                path.unlink()
+    return name
+
+
+def write_hls(folder, sensor="S30", day=2021156):
+    nir = {"B05": 4000} if sensor == "L30" else {"B05": 1200, "B8A": 4000}
+    for key, value in ({"B04": 500, "Fmask": 64} | nir).items():
+        pixels = np.uint8(value) if key == "Fmask" else np.int16(value)
+        write_tiff(folder / f"HLS.{sensor}.T33TWL.{day}T100000.v2.0.{key}.tif", utm_grid(edge=0), pixels)
