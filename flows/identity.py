@@ -35,7 +35,7 @@ def identity_of(request: Request, earlier: Json | None = None) -> Json:
         "is_masked": job.aoi is not None,
     }
     fine, coarse = (
-        list(dict.fromkeys([*product_names(earlier, role), *sorted(product.name for product in products)]))
+        list(dict.fromkeys([*product_names(earlier, role), *(product.name for product in products)]))
         for role, products in (("fine", request.fine), ("coarse", request.coarse))
     )
     products = earlier.get("products", {}) | {product.name: _comparable(product) for product in request.products}

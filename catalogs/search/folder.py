@@ -118,9 +118,8 @@ def _in_bucket(prefix: str) -> Iterator[_File]:
 
 def _in_tar(bundle: _File, item_id: str) -> Json:
     """The scene's files, which GDAL reads where they lie."""
-    with _RangeReader(bundle) if "://" in bundle.href else Path(bundle.href).open("rb") as file:
-        with tarfile.open(fileobj=file, mode="r:") as archive:
-            members, end = archive.getmembers(), archive.offset
+    with tarfile.open(bundle.href, "r:", _RangeReader(bundle) if "://" in bundle.href else None) as archive:
+        members, end = archive.getmembers(), archive.offset
     assets: dict[str, Any] = {}
     for member in members:
         if member.isfile() and (named := recognise(member.name.rpartition("/")[2])) and named.id == item_id:
