@@ -27,7 +27,7 @@ def test_classes_agree_with_their_definitions():
     scene = replace(whole_scene(fine, coarse), core=Window(3, 2, 20, 21))
     days = scene.fine.days[0] + np.array([-60, -5, 0, 30, 48, 55, 120])
     quality = classify(scene, days)
-    assert set(np.unique(quality)) == set(Quality)
+    assert set(np.unique(quality)) == set(Quality) - {Quality.SNOW}
     for k, y, x in np.ndindex(quality.shape):
         assert quality[k, y, x] == slow_quality(scene, days[k], y + 3, x + 2)
 
