@@ -25,6 +25,7 @@ _WEIGHTS = {**dict.fromkeys(KILLS, 7), FREEZE: 2, RIVAL: 2} | dict(
     zip(REQUEST_FAULTS, (26, 20, 16, 16, 4), strict=True)
 )
 _MOST_TRIES = 30
+_SPARE_UPDATES = 12
 
 
 @dataclass
@@ -38,7 +39,7 @@ class Report:
 
 
 class Soak:
-    """``updates`` updates of ``out``, ``days`` apart, with at least ``faults`` faults. ``upstream`` is the S3 server.
+    """``updates`` updates of ``out``, ``days`` apart, and more until ``faults`` have happened. ``upstream`` is the S3 server.
 
     The seed fixes the faults and the numbers of the requests that they hit. Which request has that number depends on
     how the threads are scheduled.
@@ -51,7 +52,9 @@ class Soak:
         self._chance, self._faults = random.Random(seed), faults
         self._days = [_FIRST + timedelta(days * step) for step in range(updates + 1)]
         in_items = round(faults * _ITEM_FAULT_SHARE)
-        self._archive = Archive(folder / "archive", self._days[0], self._days[-1], in_items, self._chance)
+        self._archive = Archive(
+            folder / "archive", self._days[0], self._days[-1], in_items, self._chance, timedelta(days * _SPARE_UPDATES)
+        )
         self._job = {"catalog": self._archive.catalog, "bbox": self._archive.bbox, "start": _FIRST, "method": method}
         self._job |= {"tile_size": 24, "workers": 2}
         self._final: dict[str, object] = {}
@@ -61,10 +64,13 @@ class Soak:
     def run(self, keep_seconds: float, say: Callable[[str], object] = lambda _: None) -> Report:
         report, reader = self.report, Reader(self._store.location, keep_seconds, self._seed)
         largest = 0
-        for done, day in enumerate(self._days):
+        for done in range(len(self._days) + _SPARE_UPDATES):
+            if done >= len(self._days) and report.faults.total() >= self._faults:
+                break
+            day = self._days[0] + done * (self._days[1] - self._days[0])
             self._archive.advance(day)
             words = ["update", *flags(**self._job, end=day, out=self._store.location, keep_days=keep_seconds / 86_400)]
-            # A fault is lost if its request never comes, so the last few updates are left for catching up.
+            # A fault is lost if its request never comes, so the last updates, and some spare ones, catch up.
             updates_left = max((len(self._days) - done) * 9 // 10, 1)
             self._update(words, math.ceil((self._faults - report.faults.total()) / updates_left))
             largest = max(largest, self._bytes())
@@ -75,7 +81,7 @@ class Soak:
         reader.join()
         report.events += reader.counts
         report.violations += reader.violations
-        self._compare_with_one_run(largest)
+        self._compare_with_one_run(day, largest)
         return report
 
     def _update(self, words: list[str], count: int) -> None:
@@ -87,11 +93,10 @@ class Soak:
             faults = dict(zip(numbers, waiting[:end], strict=True))
             writer = Writer(words, self._upstream, faults, lambda: self._run(Writer(words, self._upstream, {})))
             succeeded = self._run(writer)
-            if succeeded and not waiting[end:]:
-                self._requests = max(writer.requests, self._requests * 9 // 10)
             self._check()
             waiting = waiting[end:]
-            if succeeded and not waiting:
+            if succeeded:
+                self._requests = max(writer.requests, self._requests * 9 // 10)
                 return
         self.report.violations.append(f"No update succeeded in {_MOST_TRIES} tries: {words}")
 
@@ -128,10 +133,10 @@ class Soak:
         ]
         self._final = final
 
-    def _compare_with_one_run(self, largest: int) -> None:
+    def _compare_with_one_run(self, end: date, largest: int) -> None:
         out, once, report = self._store.location, self._folder / "once", self.report
-        succeed("update", **self._job, end=self._days[-1], out=out, keep_days=0)
-        succeed("run", **self._job, end=self._days[-1], out=once)
+        succeed("update", **self._job, end=end, out=out, keep_days=0)
+        succeed("run", **self._job, end=end, out=once)
         assert_plain_cube_is_right(out)
         live = open_result(out).manifest
         unlinked = {*self._store.keys("items"), *self._store.keys("revisions")} - live.files()

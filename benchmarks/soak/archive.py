@@ -11,10 +11,15 @@ _LONGEST_DELAY = 120  # Longer than the 96 days for which a date stays provision
 
 
 class Archive:
-    """``faults`` of its items are listed late, or get a new version, at some time between ``first`` and ``last``."""
+    """``faults`` of its items are listed late, or get a new version, at some time between ``first`` and ``last``.
 
-    def __init__(self, folder: Path, first: date, last: date, faults: int, chance: random.Random) -> None:
-        farm = simulate(size=32, start=first - timedelta(64), end=last)
+    It can go on growing for ``beyond`` after that.
+    """
+
+    def __init__(
+        self, folder: Path, first: date, last: date, faults: int, chance: random.Random, beyond: timedelta
+    ) -> None:
+        farm = simulate(size=32, start=first - timedelta(64), end=last + beyond)
         self.bbox, self.catalog = farm.bbox, write_catalog(farm, folder)
         self._collections = {path: json.loads(path.read_text()) for path in folder.glob("*/collection.json")}
         items = sorted(folder.glob("*/*/*.json"))

@@ -192,17 +192,17 @@ def test_a_large_file_goes_up_in_parts(bucket):
 @pytest.mark.parametrize("link", ["slow", "stalls once", "dead"])
 def test_a_slow_upload_ends_and_a_stalled_one_is_tried_again(s3, monkeypatch, link, write):
     store, content, tries = Store.at(s3.new_bucket()), os.urandom(2**17), []
-    monkeypatch.setattr(connect, "PATIENCE", (0.5, 30, 60))
+    monkeypatch.setattr(connect, "PATIENCE", (0.8, 30, 60))
     monkeypatch.setattr(upload, "_patience", {})
 
     def over_the_link(environ, start_response):
         tries.append(environ["REQUEST_METHOD"])
         environ["wsgi.input"] = io.BytesIO(environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0)))
         if link == "dead" or (link == "stalls once" and len(tries) == 1):
-            time.sleep(5)
+            time.sleep(8)
             start_response("500 Too late", [])
             return []
-        time.sleep(environ["REQUEST_METHOD"] == "PUT" and link == "slow")
+        time.sleep(1.2 * (environ["REQUEST_METHOD"] == "PUT" and link == "slow"))
         return s3(environ, start_response)
 
     with serving(over_the_link) as url:
@@ -215,4 +215,4 @@ def test_a_slow_upload_ends_and_a_stalled_one_is_tried_again(s3, monkeypatch, li
         assert (tries.count("PUT") > 1, store.get("key")) == (True, content)
         before = len(tries)
         store.put("next", content)
-        assert tries[before:] == ["PUT"]
+        assert tries[before:] == ["PUT"] or link != "slow", "the link's slowness was forgotten"

@@ -4,12 +4,15 @@ import os
 import shutil
 import signal
 import time
+from contextlib import suppress
 
 import psutil
 import pytest
 
+from catalogs.errors import ServiceError
 from catalogs.result import open_result
 from catalogs.storage import Store, connect
+from flows import load_job, run_job
 from tests.support.file_server import FileServer
 from tests.support.jobs import (
     assert_plain_cube_is_right,
@@ -178,6 +181,38 @@ def test_a_run_that_was_taken_for_dead_publishes_nothing(longer, published, monk
         os.kill(sleeper[0].pid, signal.SIGCONT)
     assert "nother run took over" in finish(sleeper).message
     assert len(read_catalog(published)) == 2 + len(open_result(published).dates) == 9
+
+
+@pytest.mark.parametrize("at", [r"items\.parquet$", r"^collection\.json$"])
+def test_a_run_that_wakes_up_cannot_spoil_the_same_revision_by_another(longer, updated, spring, s3, at, monkeypatch):
+    out = s3.new_bucket()
+    succeed("run", **spring, out=out)
+    sleeper = freeze(["update", *flags(**longer, out=out)], at=at)
+    try:
+        monkeypatch.setattr("catalogs.storage.lease.Lease.__init__.__defaults__", (1,))
+        succeed("update", **longer, out=out)
+    finally:
+        os.kill(sleeper[0].pid, signal.SIGCONT)
+    assert "Another run wrote" in finish(sleeper).message
+    assert_as_undisturbed(out, updated)
+
+
+def test_a_commit_whose_answer_was_lost_can_be_tried_again(longer, published, updated, monkeypatch):
+    replace = Store.replace
+
+    def unanswered(store, key, *rest, **more):
+        replace(store, key, *rest, **more)
+        if key == "collection.json":
+            raise ServiceError("No answer.")
+
+    def with_a_retry(_, work):
+        with suppress(ServiceError):
+            return work()
+        return work()
+
+    monkeypatch.setattr(Store, "replace", unanswered)
+    run_job(load_job(**longer, out=published), update=True, stage=with_a_retry)
+    assert_as_undisturbed(published, updated)
 
 
 def test_an_interrupt_ends_without_a_traceback_and_frees_the_output(spring, spring_result, tmp_path):
