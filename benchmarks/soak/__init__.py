@@ -39,8 +39,9 @@ class Report:
 
 
 class Soak:
-    """``updates`` updates of ``out``, ``days`` apart, and more until ``faults`` have happened. ``upstream`` is the S3 server.
+    """``updates`` updates of ``out``, ``days`` apart, and more until ``faults`` have happened.
 
+    ``upstream`` is the URL of the S3 server.
     The seed fixes the faults and the numbers of the requests that they hit. Which request has that number depends on
     how the threads are scheduled.
     """
@@ -85,16 +86,18 @@ class Soak:
         return report
 
     def _update(self, words: list[str], count: int) -> None:
-        """Run the update until it succeeds, as a scheduler would. Each try takes the faults up to its first kill."""
-        waiting = self._chance.choices(list(_WEIGHTS), list(_WEIGHTS.values()), k=max(count, 0))
+        """Run the update until it succeeds, as a scheduler would. A fault that a try missed waits for the next."""
+        waiting = Counter(self._chance.choices(list(_WEIGHTS), list(_WEIGHTS.values()), k=max(count, 0)))
         for _ in range(_MOST_TRIES):
-            end = next((index + 1 for index, fault in enumerate(waiting) if fault in KILLS), len(waiting))
-            numbers = sorted(self._chance.sample(range(1, max(self._requests, end + 1)), end))
-            faults = dict(zip(numbers, waiting[:end], strict=True))
+            chosen = [fault for fault in waiting.elements() if fault not in KILLS]
+            if kills := [fault for fault in waiting.elements() if fault in KILLS]:
+                chosen.append(self._chance.choice(kills))
+            numbers = self._chance.sample(range(1, self._requests + len(chosen)), len(chosen))
+            faults = dict(zip(numbers, chosen, strict=True))
             writer = Writer(words, self._upstream, faults, lambda: self._run(Writer(words, self._upstream, {})))
             succeeded = self._run(writer)
             self._check()
-            waiting = waiting[end:]
+            waiting -= writer.planted
             if succeeded:
                 self._requests = max(writer.requests, self._requests * 9 // 10)
                 return

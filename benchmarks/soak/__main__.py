@@ -14,8 +14,8 @@ from tests.support.s3 import seaweedfs
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
-    parser.add_argument("--updates", type=int, default=46)
-    parser.add_argument("--days", type=int, default=16, help="between two updates")
+    parser.add_argument("--updates", type=int, default=32)
+    parser.add_argument("--days", type=int, default=23, help="between two updates")
     parser.add_argument("--faults", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--method", default="multiscale")
