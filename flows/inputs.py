@@ -81,8 +81,7 @@ def granule_signature(granules: Sequence[Granule]) -> str:
 
 def granule_record(granule: Granule) -> dict[str, Any]:
     record = {"id": granule.id, "product": granule.product.name, "start": str(granule.start), "end": str(granule.end)}
-    record |= {"role": str(granule.product.role), "version": granule.version}
-    return record | ({"href": granule.href} if granule.href else {})
+    return record | {"version": granule.version} | ({"href": granule.href} if granule.href else {})
 
 
 def search(request: Request, first: date, last: date, established: Collection[str] = ()) -> Inputs:

@@ -93,6 +93,7 @@ def result_record(plan: Plan, run: Json) -> Json:
         record["holes"] = _joined(older + record["holes"])
     signatures = earlier.get("input_signatures", {}) | {str(day): plan.input_signature(day) for day in plan.due}
     record |= {"late": late_items(plan), "added": added_products(plan), "unused": list(plan.found.unused)}
+    record["roles"] = {one.name: "fine" if one in plan.request.fine else "coarse" for one in plan.request.products}
     if not plan.due:
         record["skipped"] = list({entry["id"]: entry for entry in record["skipped"] + unread_records(plan)}.values())
     return record | {"vanished": plan.vanished, "horizon": str(plan.horizon), "input_signatures": signatures}

@@ -94,12 +94,12 @@ def status(out: str | Path, *, max_age: float | None = None) -> Status:
 def newest_by_role(record: dict[str, Any]) -> dict[str, date]:
     """The last day that the fine and the coarse inputs of a provenance cover.
 
-    A product that has ended thus counts for nothing once another has taken its place. Format 1 recorded no roles, so
-    there each product stands for itself.
+    A product that has ended thus counts for nothing once another has taken its place, or the job has dropped it.
+    Format 1 recorded no roles, so there each product stands for itself.
     """
-    roles = {entry["product"]: entry["role"] for entry in record.get("inputs", ()) if "role" in entry}
     oldest_first = sorted(_newest_by_product(record).items(), key=lambda entry: entry[1])
-    return {roles.get(product, product): day for product, day in oldest_first}
+    roles = record.get("roles") or {product: product for product, _ in oldest_first}
+    return {roles[product]: day for product, day in oldest_first if product in roles}
 
 
 def _newest_by_product(record: dict[str, Any]) -> dict[str, date]:

@@ -35,10 +35,13 @@ def test_new_dates_do_not_hide_that_the_inputs_have_stopped(spring, tmp_path):
     assert {hole["product"] for hole in found.holes} == found.newest_inputs.keys()
 
 
-def test_a_product_that_has_a_successor_is_not_stale():
-    ends = {("modis", "coarse"): "2027-02-01", ("viirs", "coarse"): "2028-01-01", ("landsat", "fine"): "2027-12-01"}
-    inputs = [{"product": product, "role": role, "end": end} for (product, role), end in ends.items()]
-    assert newest_by_role({"inputs": inputs}) == {"fine": date(2027, 12, 1), "coarse": date(2028, 1, 1)}
+def test_a_product_that_has_a_successor_or_was_dropped_is_not_stale():
+    ends = {"modis": "2027-02-01", "viirs": "2028-01-01", "landsat": "2027-12-01"}
+    record = {"inputs": [{"product": product, "end": end} for product, end in ends.items()]}
+    roles, fine = {"modis": "coarse", "viirs": "coarse", "landsat": "fine"}, {"fine": date(2027, 12, 1)}
+    assert newest_by_role(record | {"roles": roles}) == fine | {"coarse": date(2028, 1, 1)}
+    assert newest_by_role(record | {"roles": {"landsat": "fine"}}) == fine
+    assert newest_by_role(record).keys() == ends.keys()
 
 
 @pytest.mark.parametrize(("words", "expected"), [([], "no stacfuse result"), (["--max-age", "nan"], "number of days")])
