@@ -1,6 +1,5 @@
 """From a job to its tables and its page."""
 
-import logging
 import math
 
 import pandas as pd
@@ -14,20 +13,18 @@ from flows.validation.candidates import Candidates
 from flows.validation.study import Effort, Study, plan_for, run_study
 from flows.validation.verdict import SIGNIFICANCE, flags, verdict
 
-logger = logging.getLogger(__name__)
-
 _TABLES = ("scores.csv", "images.csv", "monte_carlo.csv", "sweep.csv")
 
 
 def validate_job(job: Job, candidates: Candidates, effort: Effort, progress: Progress) -> str:
     """Compare the candidates, write the tables and the report to ``job.out``, and return the outcome in words."""
     folder = _checked_folder(job)
-    if job.scheduler:
-        logger.warning("Validation works on a sample, on this machine; the scheduler is not used.")
     study = run_study(job, candidates, effort, progress)
     with progress.stage("Writing the report"):
         written = folder.write(_page(study), {name: to_csv(table) for name, table in _tables(study).items()})
-    shown = study.scores[["mae", "rmse", "bias", "r", "coverage_90", "gaps_mae"]].rename_axis(None)
+    shown = study.scores[
+        ["mae", "rmse", "bias", "r", "coverage_90", "gaps_mae", "outage_mae", "latest_mae"]
+    ].rename_axis(None)
     table = shown.to_string(float_format="{:.4f}".format, na_rep="-")
     return "\n".join([table, "", *verdict(study), *_notes(study), "", *(f"Wrote {path}" for path in written)])
 
@@ -55,7 +52,12 @@ def _checked_folder(job: Job) -> ReportFolder:
 
 
 def _tables(study: Study) -> dict[str, pd.DataFrame]:
-    protocols = {"leave-one-out": study.hidden, "cloud-gaps": study.gaps}
+    protocols = {
+        "leave-one-out": study.hidden,
+        "cloud-gaps": study.gaps,
+        "outage": study.outage,
+        "latest": study.latest,
+    }
     images = pd.concat({name: done.by_image for name, done in protocols.items() if done}, names=["protocol"])
     counts, sweep = study.draws.by_count if study.draws else None, study.sweep.scores if study.sweep else None
     tables = zip(_TABLES, (study.scores, images, counts, sweep), strict=True)

@@ -1,7 +1,7 @@
 """Read a sample of the job's area once, and put every method through each protocol."""
 
 import logging
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import cached_property
@@ -17,19 +17,21 @@ from flows.plan import Plan, make_plan
 from flows.progress import Progress, counted
 from flows.request import Request
 from flows.validation.candidates import Candidates, changed_options
+from flows.workers import LocalWorkers, connect_workers
 from fusion_core.methods import BASELINES
 from fusion_core.model import Recipe
 from fusion_core.scene import to_days
 from fusion_core.tiling import Window
-from fusion_core.validation import CloudGaps, Comparison, LeaveOneOut, MonteCarlo
-from fusion_core.validation.comparison import NothingHidden, compare
-from fusion_core.validation.protocols import Protocol
+from fusion_core.validation import CloudGaps, Comparison, Latest, LeaveOneOut, MonteCarlo, Outage
+from fusion_core.validation.comparison import compare
+from fusion_core.validation.protocols import NothingHidden, Protocol, trials_of
 from fusion_core.validation.sample import Sample
 
 logger = logging.getLogger(__name__)
 
 _YEAR_DAYS = 366
 _MOST_SCORED_PER_DRAW = 3
+_MOST_OUTAGES = 4
 _MOST_COPIED_BYTES = 500_000_000
 
 
@@ -54,6 +56,8 @@ class Study:
     gaps: Comparison | None
     draws: Comparison | None
     sweep: Comparison | None
+    outage: Comparison | None = None
+    latest: Comparison | None = None
 
     @cached_property
     def scores(self) -> pd.DataFrame:
@@ -65,6 +69,9 @@ class Study:
             table[f"gaps_{measure}"] = self.gaps.scores[measure] if self.gaps else np.nan
         table["baseline"] = table.index.isin(BASELINES)
         table["options"] = [" ".join(changed_options(self.candidates.ranked[name])) for name in table.index]
+        for name, done in (("outage", self.outage), ("latest", self.latest)):
+            for measure in ("mae", "rmse", "bias", "coverage_90"):
+                table[f"{name}_{measure}"] = done.scores[measure] if done else np.nan
         return table
 
 
@@ -83,28 +90,37 @@ def plan_for(job: Job, candidates: Candidates, years: int) -> Plan:
 
 
 def run_study(job: Job, candidates: Candidates, effort: Effort, progress: Progress) -> Study:
-    with progress.stage("Searching the catalog"):
-        plan = plan_for(job, candidates, effort.years)
-    plan, sample = _read_sample(plan, candidates, effort, progress)
-    first, last = to_days([plan.job.start, plan.job.end])
-    usable = sample.usable((first, last))
+    with ExitStack() as stack:
+        # A wrong address is reported before the sample is read.
+        cluster = stack.enter_context(connect_workers(job.scheduler, None)) if job.scheduler else None
+        with progress.stage("Searching the catalog"):
+            plan = plan_for(job, candidates, effort.years)
+        plan, sample = _read_sample(plan, candidates, effort, progress)
+        workers = cluster or LocalWorkers(job.workers or _threads(sample))
+        first, last = to_days([plan.job.start, plan.job.end])
+        usable = sample.usable((first, last))
 
-    def run(title: str, recipes: dict[str, Recipe], protocol: Protocol) -> Comparison:
-        trials = protocol.trials(len(sample.days), usable, effort.seed)
-        with progress.stage(title, len(trials)) as advance:
-            return compare(sample, recipes, trials, protocol.keeps_pixels, job.workers or _threads(sample), advance)
+        def run(title: str, recipes: dict[str, Recipe], protocol: Protocol) -> Comparison:
+            trials = trials_of(protocol, sample.days, usable, effort.seed)
+            with progress.stage(title, len(trials)) as advance:
+                return compare(sample, recipes, trials, protocol.keeps_pixels, workers.run, advance)
 
-    hidden = run("Hiding one image at a time", candidates.ranked, LeaveOneOut(effort.images))
-    able = {name: recipe for name, recipe in candidates.ranked.items() if name not in hidden.refused}
-    gaps = draws = sweep = None
-    with suppress(NothingHidden):  # Clouds can miss a very small area.
-        gaps = run("Hiding cloud-shaped gaps", able, CloudGaps(effort.images))
-    if effort.draws and len(usable) > 1:
-        scored = min(max(len(usable) // 4, 1), _MOST_SCORED_PER_DRAW)
-        draws = run("Drawing fewer images", able, MonteCarlo(effort.draws, scored=scored))
-    if candidates.swept:
-        sweep = run("Sweeping options", candidates.swept, LeaveOneOut(effort.images))
-    return Study(plan, candidates, hidden, gaps, draws, sweep)
+        hidden = run("Hiding one image at a time", candidates.ranked, LeaveOneOut(effort.images))
+        able = {name: recipe for name, recipe in candidates.ranked.items() if name not in hidden.refused}
+        gaps = outage = latest = draws = sweep = None
+        # Clouds can miss a very small area, and a short period has no room for the other two.
+        with suppress(NothingHidden):
+            gaps = run("Hiding cloud-shaped gaps", able, CloudGaps(effort.images))
+        with suppress(NothingHidden):
+            outage = run("Hiding 90 days at a time", able, Outage(min(effort.images, _MOST_OUTAGES)))
+        with suppress(NothingHidden):
+            latest = run("Hiding the future", able, Latest(effort.images))
+        if effort.draws and len(usable) > 1:
+            scored = min(max(len(usable) // 4, 1), _MOST_SCORED_PER_DRAW)
+            draws = run("Drawing fewer images", able, MonteCarlo(effort.draws, scored=scored))
+        if candidates.swept:
+            sweep = run("Sweeping options", candidates.swept, LeaveOneOut(effort.images))
+    return Study(plan, candidates, hidden, gaps, draws, sweep, outage, latest)
 
 
 def _threads(sample: Sample) -> int:

@@ -27,7 +27,7 @@ def verdict(study: Study) -> list[str]:
         f"Use {best.name} here: on {counted(int(best['images']), 'image')} that it was not shown, it was off by "
         f"{best['mae']:.3f} {study.plan.job.index.upper()} on average, and by under {most:.3f} in 9 of 10 pixels."
     )
-    return [advice, *_against_baselines(study), *_rivals(study), *_intervals(study), *_cautions(study)]
+    return [advice, *_against_baselines(study), *_rivals(study), *_intervals(study), *_harder(study), *_cautions(study)]
 
 
 def flags(study: Study) -> str:
@@ -82,6 +82,25 @@ def _intervals(study: Study) -> Iterator[str]:
         )
         fault = "too small" if coverage[name] < _FAIR_COVERAGE[0] else "on the safe side"
         yield f"{held}, so its uncertainty is {fault} here: multiply it by about {factor:.1f}."
+
+
+def _harder(study: Study) -> Iterator[str]:
+    name = study.scores.index[0]
+    for done, setting in (
+        (study.latest, "From the past alone, as on the newest date of a scheduled archive,"),
+        (study.outage, "Through 90 days without a fine image,"),
+    ):
+        if done is None:
+            continue
+        leader = done.scores.iloc[0]
+        if name not in done.scores.index:
+            yield f"{setting} it cannot work; {leader.name} was off by {leader['mae']:.3f}."
+            continue
+        own = done.scores.loc[name]
+        held = "" if np.isnan(own["coverage_90"]) else f", and its 90% interval held {own['coverage_90']:.0%}"
+        beaten = done.paired_test(leader.name, name).p_value < SIGNIFICANCE
+        rival = f"; {leader.name} does better, at {leader['mae']:.3f}" if beaten else ""
+        yield f"{setting} it was off by {own['mae']:.3f}{held}{rival}."
 
 
 def _cautions(study: Study) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """The Python calls: the DataArrays of ``fuse`` in, scores out."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -11,8 +12,8 @@ from fusion_core.arrays import ArraySource
 from fusion_core.errors import FusionError
 from fusion_core.methods import METHODS
 from fusion_core.model import Recipe
-from fusion_core.validation.comparison import Comparison, compare
-from fusion_core.validation.protocols import LeaveOneOut, Protocol
+from fusion_core.validation.comparison import Comparison, compare, in_threads
+from fusion_core.validation.protocols import LeaveOneOut, Protocol, trials_of
 from fusion_core.validation.sample import DEFAULT_PIXELS, Sample
 
 Candidate = str | tuple[str, Mapping[str, Any]]
@@ -37,7 +38,7 @@ def validate(
     methods
         Names, or ``(name, options)`` pairs, which are labelled like ``"kalman mode=forward"``. By default, all.
     protocol
-        :class:`LeaveOneOut` (the default), :class:`CloudGaps` or :class:`MonteCarlo`.
+        :class:`LeaveOneOut` (the default), :class:`CloudGaps`, :class:`Outage`, :class:`Latest` or :class:`MonteCarlo`.
     pixels
         About how many pixels of a larger area are scored. None scores them all.
     seed, workers
@@ -51,10 +52,12 @@ def validate(
     recipes = labelled_recipes([methods] if isinstance(methods, str) else methods)
     protocol = protocol or LeaveOneOut()
     if not isinstance(protocol, Protocol):
-        raise FusionError(f"protocol is {protocol!r}; give LeaveOneOut(), CloudGaps() or MonteCarlo().")
+        raise FusionError(
+            f"protocol is {protocol!r}; give LeaveOneOut(), CloudGaps(), Outage(), Latest() or MonteCarlo()."
+        )
     sample = Sample.take(ArraySource.checked(fine, coarse), recipes.values(), pixels, seed)
-    trials = protocol.trials(len(sample.days), sample.usable(), seed)
-    return compare(sample, recipes, trials, protocol.keeps_pixels, workers)
+    trials = trials_of(protocol, sample.days, sample.usable(), seed)
+    return compare(sample, recipes, trials, protocol.keeps_pixels, partial(in_threads, workers))
 
 
 def sweep(

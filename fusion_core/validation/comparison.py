@@ -1,11 +1,11 @@
 """Run methods through a protocol's trials, and keep what it takes to compare them."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,12 @@ from fusion_core.errors import FusionError, unknown_name
 from fusion_core.methods.series import bracket, pick
 from fusion_core.model import Recipe
 from fusion_core.tiling import Window
-from fusion_core.validation.protocols import Trial
+from fusion_core.validation.protocols import NothingHidden, Trial
 from fusion_core.validation.sample import Sample
 from fusion_core.validation.scoring import PairedTest, pooled, sums, weighted_t_test
 
-
-class NothingHidden(FusionError):
-    """No trial hid a clear pixel."""
+Run = Callable[[Callable, Any, Sequence, Callable], None]
+"""``run(task, shared, parts, on_done)`` calls ``task(shared, part)`` on each part, and ``on_done`` with each answer."""
 
 
 class Prediction(NamedTuple):
@@ -89,32 +88,54 @@ class Comparison:
         return method
 
 
+def in_threads(count: int, task: Callable, shared: object, parts: Sequence, on_done: Callable) -> None:
+    """A :data:`Run` on ``count`` threads."""
+    pool = ThreadPoolExecutor(count)
+    try:
+        for answer in pool.map(partial(task, shared), parts):
+            on_done(answer)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def compare(
     sample: Sample,
     recipes: Mapping[str, Recipe],
     trials: list[Trial],
     keep_pixels: bool,
-    workers: int = 1,
+    run: Run,
     on_done: Callable[[], None] = lambda: None,
 ) -> Comparison:
-    """Put the labelled ``recipes`` through the ``trials``, ``workers`` at a time; ``on_done`` hears of each."""
-    runner = _Runner(sample, recipes, sample.fine(), keep_pixels)
-    rows, predictions = [], dict[str, list[Prediction]]()
-    pool = ThreadPoolExecutor(workers)
-    try:
-        for number, (trial_rows, kept) in enumerate(pool.map(runner.run, trials)):
-            rows += [{"trial": number, **row} for row in trial_rows]
-            for label, prediction in kept.items():
-                predictions.setdefault(label, []).append(prediction)
-            on_done()
-    finally:
-        pool.shutdown(cancel_futures=True)
-    rows = [row for row in rows if row["method"] not in runner.refused]
-    if not rows and runner.refused:
-        raise FusionError(next(iter(runner.refused.values())))
+    """Put the labelled ``recipes`` through the ``trials``; ``on_done`` hears of each."""
+    outcomes: list[_Outcome] = []
+
+    def collect(outcome: _Outcome) -> None:
+        outcomes.append(outcome)
+        on_done()
+
+    run(_Runner.run, _Runner(sample, recipes, sample.fine(), keep_pixels), list(enumerate(trials)), collect)
+    rows, predictions, refused = [], dict[str, list[Prediction]](), dict[str, str]()
+    for outcome in sorted(outcomes, key=lambda outcome: outcome.trial):
+        rows += outcome.rows
+        refused = outcome.refused | refused
+        for label, prediction in outcome.predictions.items():
+            predictions.setdefault(label, []).append(prediction)
+    rows = [row for row in rows if row["method"] not in refused]
+    if not rows and refused:
+        raise FusionError(next(iter(refused.values())))
     if not rows:
-        raise NothingHidden("The clouds hid no clear pixel, so there is nothing to score. Choose a larger area.")
-    return Comparison(sample, runner.refused, pd.DataFrame(rows), predictions)
+        raise NothingHidden(
+            "No trial could hide a clear pixel and predict it. Choose a larger area or a longer period."
+        )
+    return Comparison(sample, refused, pd.DataFrame(rows), predictions)
+
+
+class _Outcome(NamedTuple):
+    trial: int
+    rows: list[dict]
+    """Sums for each method and scored image."""
+    predictions: dict[str, Prediction]
+    refused: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -123,10 +144,9 @@ class _Runner:
     recipes: Mapping[str, Recipe]
     fine: np.ndarray
     keep_pixels: bool
-    refused: dict[str, str] = field(default_factory=dict)
 
-    def run(self, trial: Trial) -> tuple[list[dict], dict[str, Prediction]]:
-        """A row of sums for each method and scored image, and the pixels behind them if they are kept."""
+    def run(self, numbered: tuple[int, Trial]) -> _Outcome:
+        number, trial = numbered
         shown, days = self.sample.as_shown(trial), self.sample.days[trial.scored]
         nearest, gaps = _nearest_in_view(shown, days)
         observed = np.where(gaps == 0, np.float32(np.nan), self.fine[trial.scored])
@@ -136,19 +156,22 @@ class _Runner:
             for image, clear in enumerate(np.isfinite(observed))
             if clear.any()
         }
-        rows, kept = [], {}
-        for label, recipe in self.recipes.items() if images else ():
+        outcome = _Outcome(number, [], {}, {})
+        # Before the first composite has ended, most methods cannot work, and all must be scored on the same images.
+        if not images or (self.sample.has_coarse() and not shown.has_coarse()):
+            return outcome
+        for label, recipe in self.recipes.items():
             try:
                 values, sd, seconds = _fit_and_predict(recipe, shown, days)
             except FusionError as error:
-                self.refused.setdefault(label, str(error))
+                outcome.refused[label] = str(error)
                 continue
             for image, facts in images.items():
                 totals = sums(values[image], observed[image], None if sd is None else sd[image], nearest[image])
-                rows.append({"method": label, **facts, **seconds, **totals})
+                outcome.rows.append({"trial": number, "method": label, **facts, **seconds, **totals})
             if self.keep_pixels:
-                kept[label] = Prediction(dates, observed, values, sd)
-        return rows, kept
+                outcome.predictions[label] = Prediction(dates, observed, values, sd)
+        return outcome
 
 
 def _nearest_in_view(shown: Sample, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

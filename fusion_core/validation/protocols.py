@@ -15,6 +15,10 @@ _CLOUD_WAVES = 64
 _DEFAULT_COUNTS = 5
 
 
+class NothingHidden(FusionError):
+    """No trial could hide a clear pixel."""
+
+
 class Clouds(NamedTuple):
     """Smooth random patches that cover about ``share`` of the ground."""
 
@@ -38,6 +42,8 @@ class Trial(NamedTuple):
     scored: np.ndarray
     clouds: Clouds | None = None
     """If given, the scored images are among those shown, and only what these clouds hide is scored."""
+    until: float | None = None
+    """If given, only the composites that had ended by this day are shown."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +118,59 @@ class MonteCarlo:
         ]
 
 
-Protocol = LeaveOneOut | CloudGaps | MonteCarlo
+@dataclass(frozen=True)
+class Outage:
+    """Hide every image of ``days`` days running, as a rainy season does: at most ``periods`` such spells, in turn."""
+
+    periods: int | None = 4
+    days: int = 90
+    keeps_pixels: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        _check_count("periods", self.periods)
+        _check_count("days", self.days)
+
+    def trials(self, image_days: np.ndarray, usable: np.ndarray, seed: int) -> list[Trial]:
+        period = (image_days - image_days[usable[0]]) // self.days
+        scored = np.unique(period[usable]).astype(int)
+        if len(scored) < 2:
+            raise NothingHidden(
+                f"The clear images all lie within {self.days} days, so an outage would leave none of them. "
+                "Choose a longer period."
+            )
+        return [
+            Trial(np.flatnonzero(period != hidden), usable[period[usable] == hidden])
+            for hidden in _spread(scored, self.periods, seed)
+        ]
+
+
+@dataclass(frozen=True)
+class Latest:
+    """Predict an image from the past alone, as a scheduled update must: at most ``images`` of them, in turn."""
+
+    images: int | None = 10
+    keeps_pixels: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        _check_count("images", self.images)
+
+    def trials(self, image_days: np.ndarray, usable: np.ndarray, seed: int) -> list[Trial]:
+        if len(usable) < 2:
+            raise NothingHidden("No clear image has an earlier one to be predicted from. Choose a longer period.")
+        return [
+            Trial(np.arange(image), np.array([image]), until=image_days[image])
+            for image in _spread(usable[1:], self.images, seed)
+        ]
+
+
+Protocol = LeaveOneOut | CloudGaps | MonteCarlo | Outage | Latest
+
+
+def trials_of(protocol: Protocol, image_days: np.ndarray, usable: np.ndarray, seed: int) -> list[Trial]:
+    """The trials for the images of ``image_days``, of which the ``usable`` ones may be scored."""
+    if isinstance(protocol, Outage | Latest):
+        return protocol.trials(image_days, usable, seed)
+    return protocol.trials(len(image_days), usable, seed)
 
 
 def _spread(images: np.ndarray, most: int | None, seed: int) -> list[int]:

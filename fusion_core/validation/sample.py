@@ -11,7 +11,7 @@ from scipy.stats import qmc
 from fusion_core.cells import CellMap
 from fusion_core.errors import FusionError
 from fusion_core.model import Recipe, Source
-from fusion_core.scene import FineSeries, Scene
+from fusion_core.scene import CoarseSeries, FineSeries, Scene
 from fusion_core.tiling import Window
 from fusion_core.validation.protocols import Trial
 
@@ -111,7 +111,11 @@ class Sample:
 
     def as_shown(self, trial: Trial) -> "Sample":
         """A copy without what ``trial`` hides. Methods are given nothing else, so nothing hidden can reach them."""
-        return replace(self, scenes=[replace(scene, fine=_shown(scene, trial)) for scene in self.scenes])
+        scenes = [replace(s, fine=_shown(s, trial), coarse=_ended_by(s.coarse, trial.until)) for s in self.scenes]
+        return replace(self, scenes=scenes)
+
+    def has_coarse(self) -> bool:
+        return any(np.isfinite(scene.coarse.values).any() for scene in self.scenes)
 
     def scenes_for(self, recipe: Recipe) -> list[Scene]:
         """The scenes with the coarse cells that ``recipe`` asks for, so that its score is the same in any company."""
@@ -128,6 +132,21 @@ def _shown(scene: Scene, trial: Trial) -> FineSeries:
             for layer in (values,) if bands is None else (values, *bands):
                 layer[image, hidden] = np.nan
     return FineSeries(values, fine.days[trial.shown], tuple(fine.platforms[image] for image in trial.shown), bands)
+
+
+def _ended_by(coarse: CoarseSeries, day: float | None) -> CoarseSeries:
+    """The composites that had ended by ``day``, or else one that is empty."""
+    if day is None:
+        return coarse
+    kept = np.flatnonzero(coarse.end <= day)
+    if not len(kept):
+        blank = None if coarse.bands is None else np.full_like(coarse.bands[:, :1], np.nan)
+        days = np.array([day])
+        return CoarseSeries(np.full_like(coarse.values[:1], np.nan), days, days, days, ("",), bands=blank)
+    layers = {name: getattr(coarse, name) for name in ("values", "observed", "weight", "bands")}
+    cut: dict = {name: layer.take(kept, axis=-3) for name, layer in layers.items() if layer is not None}
+    cut |= {name: getattr(coarse, name)[kept] for name in ("days", "start", "end")}
+    return replace(coarse, platforms=tuple(coarse.platforms[index] for index in kept), **cut)
 
 
 def _without_rings(scene: Scene, rings: int) -> Scene:

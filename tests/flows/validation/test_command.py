@@ -5,6 +5,7 @@ from datetime import date
 import pandas as pd
 import pytest
 import shapely
+from distributed import LocalCluster
 
 from catalogs.simulation import simulate, write_catalog
 from flows.job import Job
@@ -42,8 +43,23 @@ def test_every_method_gets_a_row_and_the_best_is_advised(done):
 
 def test_only_images_of_the_period_are_scored(done):
     images = pd.read_csv(done[0] / "images.csv")
-    assert set(images["protocol"]) == {"leave-one-out", "cloud-gaps"}
+    assert set(images["protocol"]) == {"leave-one-out", "cloud-gaps", "latest"}
     assert images["date"].between("2021-06-01", "2021-08-15").all()
+
+
+def test_the_newest_date_and_an_outage_are_scored_on_a_cluster_as_they_are_here(job, tmp_path):
+    settings = job | QUICK | {"start": "2021-05-01", "end": "2021-08-31"}
+    outcome = succeed("validate", **settings, out=tmp_path / "here")
+    assert "From the past alone" in outcome.out
+    assert "Through 90 days" in outcome.out
+    with LocalCluster(
+        n_workers=1, processes=False, host="127.0.0.1", protocol="tcp", dashboard_address=None
+    ) as cluster:
+        succeed("validate", **settings, out=tmp_path / "there", scheduler=cluster.scheduler_address)
+        assert cluster.workers[0].state.executed_count >= 8
+    here, there = (pd.read_csv(tmp_path / name / "scores.csv").filter(like="mae") for name in ("here", "there"))
+    assert (here[["latest_mae", "outage_mae"]] > 0).all(axis=None)
+    pd.testing.assert_frame_equal(here, there)
 
 
 def test_a_sweep_is_scored_on_the_images_of_the_ranking(done):

@@ -12,7 +12,7 @@ from fusion_core import METHODS, FusionError, fuse
 from fusion_core.arrays import ArraySource
 from fusion_core.methods import BASELINES
 from fusion_core.model import Recipe
-from fusion_core.validation import CloudGaps, LeaveOneOut, MonteCarlo, measures, sweep, validate
+from fusion_core.validation import CloudGaps, Latest, LeaveOneOut, MonteCarlo, Outage, measures, sweep, validate
 from fusion_core.validation.protocols import Clouds, Trial
 from fusion_core.validation.sample import Sample
 
@@ -66,6 +66,32 @@ def test_what_is_hidden_reaches_no_method_and_what_is_shown_does(small, protocol
         np.testing.assert_equal(tampered.prediction(method)[2:], before.prediction(method)[2:], err_msg=method)
     moved = [not np.allclose(control.prediction(m).predicted, before.prediction(m).predicted) for m in METHODS]
     assert sum(moved) == len(METHODS) - 1  # One baseline uses no fine image.
+
+
+@pytest.mark.parametrize("method", ["multiscale", "delta"])
+def test_the_latest_score_is_what_fuse_gives_from_the_past_alone(small, method):
+    fine, coarse = small
+    comparison = validate(fine, coarse, method, Latest(2))
+    found = comparison.prediction(method)
+    assert len(found.dates) == 2
+    for day, predicted in zip(found.dates, found.predicted, strict=True):
+        fused = fuse(fine[fine.time < day], coarse[coarse.end <= day], [day], method)["ndvi"][0]
+        np.testing.assert_allclose(comparison.sample.unflat(predicted)[0], fused, atol=1e-5)
+
+
+def test_an_outage_hides_every_image_of_its_days():
+    days, usable = np.arange(0.0, 400, 8), np.arange(3, 50, 2)
+    trials = Outage(periods=None).trials(days, usable, seed=0)
+    assert sorted(np.concatenate([trial.scored for trial in trials])) == list(usable)
+    for trial in trials:
+        hidden = np.setdiff1d(np.arange(50), trial.shown)
+        assert set(trial.scored) <= set(hidden) == set(range(hidden[0], hidden[-1] + 1))
+        assert len(hidden) in (11, 12) or hidden[-1] == 49
+
+
+def test_a_period_that_is_too_short_for_an_outage_gets_a_plain_message(small):
+    with pytest.raises(FusionError, match="within 200 days"):
+        validate(*small, "delta", Outage(days=200))
 
 
 def test_clouds_hide_the_same_ground_in_overlapping_windows_and_in_every_band(large):
@@ -127,7 +153,7 @@ def test_monte_carlo_never_scores_what_it_shows(scored):
     trials = MonteCarlo(20, (1, 4, 9), scored).trials(20, usable, seed=0)
     assert [len(trial.shown) for trial in trials] == [1, 4, 9] * 20
     assert len({tuple(trial.shown) for trial in trials}) > 40
-    for shown, hidden, _ in trials:
+    for shown, hidden, *_ in trials:
         assert set(shown).isdisjoint(hidden)
         assert {*shown, *hidden} <= set(usable)
         assert len(hidden) == (scored or 12 - len(shown))
