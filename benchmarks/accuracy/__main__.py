@@ -31,11 +31,11 @@ def aside(arguments: argparse.Namespace) -> None:
 
 
 def others(arguments: argparse.Namespace) -> None:
-    _header("MAE", *(f"{name}, {protocol}" for protocol in PROTOCOLS for name in _REAL))
+    _header("MAE", *(f"{name}, {protocol}" for protocol in PROTOCOLS[:2] for name in _REAL))
     for method in arguments.method or METHODS:
         _row(
             method,
-            *(f"{_misses(arguments.data, make, p, method).mae:.4f}" for p in PROTOCOLS for make in _REAL.values()),
+            *(f"{_misses(arguments.data, make, p, method).mae:.4f}" for p in PROTOCOLS[:2] for make in _REAL.values()),
         )
 
 
@@ -44,6 +44,12 @@ def parts(arguments: argparse.Namespace) -> None:
     _header("without", "hidden", *chosen, "mean")
     for name, protocol, ratios in ablation.rises(list(chosen.values())):
         _row(name, protocol, *(f"{ratio - 1:+.1%}" for ratio in ratios))
+
+
+def cuts(arguments: argparse.Namespace) -> None:
+    _header("cut on the 15th of month", *(f"day {lead}: {m}" for lead in robustness.LEADS for m in ("MAE", "cover")))
+    for month, scores in robustness.cut_archive_scores(range(2, 13)).items():
+        _row(str(month), *(f"{value:.3f}" for value in scores.ravel()))
 
 
 def clouds(arguments: argparse.Namespace) -> None:
@@ -78,23 +84,26 @@ def _misses(data: Path, make: cases.Maker, protocol: str, method: str) -> Misses
 
 
 def _scores(data: Path, makers: dict[str, cases.Maker]) -> None:
-    _header("case", *(f"{p}: {measure}" for p in PROTOCOLS for measure in ("MAE", "RMSE", "ratio", "cover")))
+    _header("case", *(f"{p}: {measure}" for p in PROTOCOLS for measure in ("MAE", "ratio", "cover")))
     ratios: dict[str, list[float]] = {protocol: [] for protocol in PROTOCOLS}
     for name, make in makers.items():
         cells = []
         for protocol in PROTOCOLS:
             ours = _misses(data, make, protocol, "multiscale")
+            if not len(ours.errors):
+                cells += [""] * 3
+                continue
             ratios[protocol].append(ours.mae / _misses(data, make, protocol, REFERENCE).mae)
-            cells += [f"{ours.mae:.4f}", f"{ours.rmse:.4f}", f"{ratios[protocol][-1]:.3f}", f"{ours.cover():.3f}"]
+            cells += [f"{ours.mae:.4f}", f"{ratios[protocol][-1]:.3f}", f"{ours.cover():.3f}"]
         _row(name, *cells)
-    _row("geometric mean", *(cell for own in ratios.values() for cell in ("", "", f"{geometric_mean(own):.3f}", "")))
+    _row("geometric mean", *(cell for own in ratios.values() for cell in ("", f"{geometric_mean(own):.3f}", "")))
 
 
 def _draw_calibration(data: Path, path: Path) -> None:
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     *intervals, sizes = figure.subplots(1, 3)
     stated = np.linspace(0.02, 0.98, 25)
-    for protocol, axes, style in zip(PROTOCOLS, intervals, ("-", "--"), strict=True):
+    for protocol, axes, style in zip(("dates", "latest"), intervals, ("-", "--"), strict=True):
         for colour, (name, make) in enumerate(_REAL.items()):
             found = _misses(data, make, protocol, "multiscale")
             axes.plot(stated, [found.cover(sds) for sds in norm.ppf(0.5 + stated / 2)], style, label=name)
@@ -103,7 +112,7 @@ def _draw_calibration(data: Path, path: Path) -> None:
                 [np.sqrt(np.mean(values[tenth] ** 2)) for tenth in tenths] for values in (found.sd, found.errors)
             ]
             sizes.plot(*typical, style, color=f"C{colour}")
-        axes.set(title=f"Hidden {protocol}", xlabel="stated share", ylabel="share inside the interval")
+        axes.set(title=protocol, xlabel="stated share", ylabel="share inside the interval")
     sizes.set(title="Pixels in tenths by ndvi_sd", xlabel="ndvi_sd", ylabel="RMSE")
     for axes in figure.axes:
         axes.axline((0, 0), slope=1, color="0.6", linewidth=0.8, zorder=0)
@@ -121,7 +130,7 @@ def _row(*cells: str) -> None:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (real, stress, aside, others, parts, clouds, modis, window)}
+    studies = {study.__name__: study for study in (real, stress, aside, others, parts, cuts, clouds, modis, window)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds cases/ and modis-series/")
     parser.add_argument("--study", action="append", choices=studies, help="may be repeated (default: all)")

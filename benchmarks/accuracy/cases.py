@@ -1,5 +1,6 @@
-"""The four real cases, and the harder ones made from them and from the simulator."""
+"""The real cases, and the harder ones made from them and from the simulator."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date
@@ -12,9 +13,10 @@ from scipy.ndimage import gaussian_filter
 
 from catalogs.simulation import simulate
 
-REAL = ("forest", "gwydir", "mountain", "valley")
+REAL = ("flanders", "forest", "gwydir", "mountain", "soy", "spring", "valley")
 _STORED_NODATA, _STORED_SCALE = -32768, 1e-4
 _GAP_SHARE, _GAP_PIXELS = 0.4, 12
+_OUTAGE, _OUTAGE_TURNS, _MOST_LATEST = np.timedelta64(90, "D"), 5, 16
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,22 @@ class Case:
                 visible = self.fine.copy()
                 visible[fold] = truth.where(~cloud)
                 yield visible, truth.where(cloud)
+
+    def views(self, protocol: str) -> Iterator[tuple[xr.DataArray, xr.DataArray, xr.DataArray]]:
+        """The fine and coarse series that a method may see, and what was hidden: also in ``outage`` and ``latest``."""
+        time = self.fine["time"].values
+        if protocol == "outage":
+            period = (time - time[0]) // _OUTAGE
+            for turn in np.unique(period % _OUTAGE_TURNS) if period[-1] >= 2 and len(time) >= 8 else ():
+                hidden = period % _OUTAGE_TURNS == turn
+                yield self.fine[~hidden], self.coarse, self.fine[hidden]
+        elif protocol == "latest":
+            clear, ends = self.fine.notnull().mean(("y", "x")).values, self.coarse.coords.get("end", self.coarse.time)
+            able = [k for k in sorted(np.concatenate(self.folds)) if k >= max(len(time) // 5, 1) and clear[k] > 0.3]
+            for k in able[:: math.ceil(len(able) / _MOST_LATEST) or 1]:
+                yield self.fine[:k], self.coarse[ends.values <= time[k]], self.fine[[k]]
+        else:
+            yield from ((visible, self.coarse, truth) for visible, truth in self.trials(protocol))
 
     def images(self, kept: list[int] | range, folds: int = 3) -> "Case":
         """Only the ``kept`` fine images, dealt into folds in turn."""

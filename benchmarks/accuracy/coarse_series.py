@@ -1,4 +1,4 @@
-"""Predict hidden good observations of raw MODIS series: our cleaning, straight lines, and Savitzky-Golay."""
+"""Predict hidden good observations of raw MODIS series: our smoother, straight lines, and Savitzky-Golay."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,7 +9,7 @@ import pandas as pd
 import rasterio
 from scipy.signal import savgol_filter
 
-from fusion_core.methods.multiscale.coarse import clean, learn_noise
+from fusion_core.methods.multiscale.coarse import fit_coarse, smooth_coarse
 from fusion_core.scene import CoarseSeries, to_days
 
 _FOLDS = 5
@@ -77,7 +77,9 @@ def _error(sites: list[CoarseSeries], predict: Predictor) -> float:
 
 def _cleaned(series: CoarseSeries, days: np.ndarray) -> np.ndarray:
     every, position = np.unique(days, return_inverse=True)
-    return np.take_along_axis(clean(series, every, learn_noise([series])).smooth, position.reshape(days.shape), 0)
+    return np.take_along_axis(
+        smooth_coarse(series, every, fit_coarse([series])).signal, position.reshape(days.shape), 0
+    )
 
 
 def _lines(savitzky_golay: tuple[int, int] | None) -> Predictor:

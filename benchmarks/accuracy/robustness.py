@@ -1,13 +1,29 @@
-"""What missed clouds, and a short window of inputs, do to the result."""
+"""What missed clouds, the end of an archive and a short window of inputs do to the result."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from benchmarks.accuracy.cases import Case
+from benchmarks.accuracy.scoring import Z90
 from catalogs.simulation import simulate
 from fusion_core import fuse
 
 MISSED_SHARE = 0.03
+LEADS = np.array([0, 16, 32])
 _UPDATED_DAYS = 96
+
+
+def cut_archive_scores(months: Iterable[int], size: int = 192, seed: int = 0) -> dict[int, np.ndarray]:
+    """``(lead, 2)``: the MAE and cover against the simulator's truth, from the inputs up to the 15th of each month."""
+    simulation, scores = simulate(size, seed=seed), {}
+    fine, coarse = simulation.fine(), simulation.coarse()
+    for month in months:
+        day = np.datetime64(f"2021-{month:02}-15")
+        fused = fuse(fine[fine["time"] <= day], coarse[coarse["end"] <= day], day + LEADS.astype("timedelta64[D]"))
+        error = np.abs(fused["ndvi"].values - simulation.truth(fused["time"].values).values)
+        scores[month] = np.stack([error, error <= Z90 * fused["ndvi_sd"].values]).mean(axis=(2, 3)).T
+    return scores
 
 
 def missed_cloud_errors(seed: int, method: str = "multiscale", size: int = 160) -> tuple[float, float]:

@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.accuracy.cases import Case
 from fusion_core import fuse
 
-PROTOCOLS = ("dates", "gaps")
+PROTOCOLS = ("dates", "gaps", "outage", "latest")
 REFERENCE = "delta"
 Z90 = 1.645
 
@@ -31,9 +31,10 @@ class Misses(NamedTuple):
 
 
 def misses(case: Case, protocol: str, method: str = "multiscale") -> Misses:
-    errors, spreads = [], []
-    for visible, truth in case.trials(protocol):
-        fused, hidden = fuse(visible, case.coarse, truth["time"].values, method), truth.notnull().values
+    """Empty if the case is too short for the protocol."""
+    errors, spreads = [np.empty(0)], [np.empty(0)]
+    for visible, coarse, truth in case.views(protocol):
+        fused, hidden = fuse(visible, coarse, truth["time"].values, method), truth.notnull().values
         errors.append(np.abs(fused["ndvi"].values - truth.values)[hidden])
         spreads.append(fused["ndvi_sd"].values[hidden] if "ndvi_sd" in fused else np.full(hidden.sum(), np.nan))
     return Misses(np.concatenate(errors), np.concatenate(spreads))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fusion_core import Quality, fuse, tiling
-from fusion_core.methods.multiscale.coarse import clean, learn_noise
+from fusion_core.methods.multiscale.coarse import fit_coarse, smooth_coarse
 from fusion_core.model import Recipe
 from fusion_core.scene import CoarseSeries
 from fusion_core.tiling import Window
@@ -140,7 +140,7 @@ def test_a_tile_far_from_every_edge_needs_no_more_than_its_margin(factor):
         np.testing.assert_allclose(own, expected[(..., *tile.slices)], rtol=0, atol=1e-6)
 
 
-class TestCoarseCleaning:
+class TestCoarseSmoothing:
     days = np.arange(8.0, 730, 16)
 
     @staticmethod
@@ -154,7 +154,7 @@ class TestCoarseCleaning:
         return CoarseSeries(values, self.days, self.days - 8, self.days + 7, ("",) * len(self.days), observed)
 
     def error(self, series):
-        cleaned = clean(series, self.days, learn_noise([series])).smooth
+        cleaned = smooth_coarse(series, self.days, fit_coarse([series])).signal
         return np.abs(cleaned - self.truth(self.days)[:, None, None]).mean()
 
     def spoilt(self, share, change):
@@ -176,8 +176,8 @@ class TestCoarseCleaning:
     def test_the_offset_between_two_satellites_is_learnt(self):
         aqua, series = np.arange(len(self.days)) % 2, self.series()
         platforms = tuple(np.where(aqua, "aqua", "terra"))
-        noise = learn_noise([replace(series, values=series.values + 0.04 * aqua[:, None, None], platforms=platforms)])
-        assert noise.offsets[1] - noise.offsets[0] == pytest.approx(0.04, abs=0.01)
+        model = fit_coarse([replace(series, values=series.values + 0.04 * aqua[:, None, None], platforms=platforms)])
+        assert model.unit * (model.offsets[1] - model.offsets[0]) == pytest.approx(0.04, abs=0.01)
 
 
 def odd_inputs(seed):

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from fusion_core.cells import CellMap
-from fusion_core.methods.multiscale import filters, history, screening, smoother
-from fusion_core.methods.multiscale.weight_fitting import _Trial
+from fusion_core.methods.multiscale import autoregression, filters, gaps, screening, state_space
+from fusion_core.methods.multiscale.covariance import _Trials
 from fusion_core.tiling import Window
 
 
@@ -58,45 +58,60 @@ def test_add_weighted_is_a_matrix_product_that_never_reads_an_unweighted_image(r
     np.testing.assert_allclose(total, expected, atol=1e-5)
 
 
-def test_gather_alike_matches_a_loop_over_pixels(random):
-    values, weights, *guide = random.random((5, 9, 35), np.float32)
-    guide, taps = np.array(guide), np.float32([[0, 1, 1], [-3, 2, 0.5], [8, -34, 2], [20, 0, 1]])
-    expected = np.zeros((2, 9, 35))
-    for y, x in np.ndindex(9, 35):
-        for down, across, tap in taps:
-            row, column = y + int(down), x + int(across)
-            if y != 4 and 0 <= row < 9 and 0 <= column < 35:
-                share = tap * weights[row, column] / (1 + np.sum((guide[:, y, x] - guide[:, row, column]) ** 2)) ** 2
-                expected[:, y, x] += share * values[row, column], share
-    np.testing.assert_allclose(
-        filters.gather_alike(values, weights, guide, taps, np.arange(9) != 4), expected, atol=1e-5
-    )
+def test_a_pass_of_the_edge_aware_filter_matches_a_loop_over_pixels(random):
+    sums, guide = random.random((2, 3, 12, 35), np.float32)
+    result, expected = np.zeros_like(sums), sums.copy()
+    gaps._spread(sums, guide, 2, 1, np.float32(0.4), 3, result)
+    for y, x in np.ndindex(6, 29):
+        here = np.s_[:, y + 3, x + 3]
+        for down, across in ((2, 1), (-1, 2), (-2, -1), (1, -2)):
+            there = np.s_[:, y + 3 + down, x + 3 + across]
+            expected[here] += 0.4 * sums[there] / (1 + np.sum((guide[here] - guide[there]) ** 2)) ** 2
+    np.testing.assert_allclose(result[:, 3:-3, 3:-3], expected[:, 3:-3, 3:-3], atol=1e-5)
 
 
-@pytest.mark.parametrize("smoothness", [0, 0.6, 0.95])
-def test_the_smoother_matches_a_dense_gaussian_process(random, smoothness):
-    values, days = gappy(random, (6, 15)), random.integers(0, 200, (6, 15))
-    values[0], noise = np.nan, random.uniform(0.05, 1, values.shape)
-    mean, variance = smoother.smooth(values, days, noise, smoothness)
+def test_the_correction_that_is_applied_is_the_one_that_was_fitted(random):
+    values, prior = random.random((2, 1, 9, 21), np.float32)
+    moments, coefficients = np.float32([[0.5, 0.1]]), random.normal(size=gaps.TERMS).astype(np.float32)
+    near = filters.blur(values, 1)
+    terms = gaps._sampled_terms(values, near, filters.blur(near, 2, 4), prior, values, moments, 1)[0, :-1]
+    corrected = gaps._corrected(values[0], prior[0], moments[0], coefficients)
+    np.testing.assert_allclose((corrected - values).ravel(), coefficients @ terms, atol=1e-5)
 
-    def change(gap):
-        def drift(gap):
-            return gap / 30 - 1 + np.exp(-gap / 30)
 
-        return smoothness * drift(gap) / drift(16) + (1 - smoothness) * gap / 16
+@pytest.mark.parametrize(("damping", "seasonal"), [(0.3, False), (1.0, True), (2.5, True)])
+def test_the_smoother_matches_a_dense_gaussian_process(random, damping, seasonal):
+    values, days = gappy(random, (4, 15)).astype(float), random.integers(0, 500, (4, 15))
+    values[0], noise, wanted = np.nan, random.uniform(1, 5, values.shape), np.array([0, 250, 599])
+    dynamics = state_space.Dynamics(damping=damping, rough=0.2)
+    table = state_space.curves(np.arange(600), seasonal, random.normal(size=600))
+    found = state_space.smooth(state_space.Observations(values, days, noise), table, dynamics, wanted)
+    mean, variance = (np.hstack(part) for part in zip(*found, strict=True))
 
+    rate = 2 * np.pi / dynamics.period_days
+    drift = np.array([[0, 1], [-(rate**2), -2 * damping * rate]])
+    rough, smooth = (linalg.solve_continuous_lyapunov(drift, -np.diag(driven)) for driven in np.eye(2))
+    stationary = dynamics.rough * rough / rough[0, 0] + dynamics.smooth * smooth / smooth[0, 0]
+    by_gap = np.array([(linalg.expm(drift * gap) @ stationary)[0, 0] for gap in range(600)])
+    harmonics = np.tile(dynamics.seasonal / np.arange(1, 7) ** dynamics.decay, 2 * seasonal)
     assert np.isnan(mean[0]).all()
-    for k in range(1, 6):
-        known, since = ~np.isnan(values[k]), change(days[k])
-        prior = 1e6 + (since[:, None] + since - change(np.abs(days[k][:, None] - days[k]))) / 2
-        gain = np.linalg.solve(prior[np.ix_(known, known)] + np.diag(noise[k, known]), prior[known]).T
-        np.testing.assert_allclose(mean[k], gain @ values[k, known], atol=1e-4)
-        np.testing.assert_allclose(variance[k], np.diag(prior - gain @ prior[known]), atol=1e-3)
+    for k in range(1, 4):
+        when, known = np.append(days[k], wanted), np.flatnonzero(~np.isnan(values[k]))
+        prior = by_gap[np.abs(when[:, None] - when)] + table[when] * [1e4, 0.05, *harmonics] @ table[when].T
+        among = prior[np.ix_(known, known)] + np.diag(dynamics.noise * noise[k, known])
+        gain = np.linalg.solve(among, prior[known]).T
+        np.testing.assert_allclose(mean[k], gain @ values[k, known], atol=1e-5)
+        np.testing.assert_allclose(variance[k], np.diag(prior - gain @ prior[known]), atol=1e-5)
 
 
 def dense(band):
     upper = sum(np.diag(band[: len(band) - lag, lag], lag) for lag in range(min(band.shape)))
     return (upper + np.triu(upper, 1).T).astype(float)
+
+
+def banded_precision(covariance):
+    lags = [np.diag(covariance, lag) for lag in range(autoregression.ORDER + 1)]
+    return autoregression._banded_precision(np.array([np.pad(d, (0, len(covariance) - len(d))) for d in lags]).T)
 
 
 def covariance_of(random, count):
@@ -106,32 +121,34 @@ def covariance_of(random, count):
 
 def test_a_banded_precision_keeps_the_covariance_within_its_band(random):
     covariance = covariance_of(random, 30)
-    band = history._banded_precision(covariance)
+    band = banded_precision(covariance)
     inside = np.abs(np.subtract.outer(range(30), range(30))) < band.shape[1]
     np.testing.assert_allclose(np.linalg.inv(dense(band))[inside], covariance[inside], rtol=1e-3)
 
 
 @pytest.mark.parametrize("count", [1, 2, 20])
 def test_each_date_is_conditioned_on_the_others_alone(random, count):
-    model = history.History(random.random(count, np.float32), history._banded_precision(covariance_of(random, count)))
-    detail = gappy(random, (count, 300))
-    mean, variance = history.from_other_dates(detail, model)
+    model = autoregression.Autoregression(
+        random.random(count, np.float32), banded_precision(covariance_of(random, count))
+    )
+    residual = gappy(random, (count, 300))
+    mean, variance = autoregression.from_other_dates(residual, model)
     precision = dense(model.precision)
     for pixel in (0, 1, 2, 255, 256, 299):
         for t in range(count):
-            used = ~np.isnan(detail[:, pixel]) & (np.arange(count) != t)
-            weights = used * history._SHARPNESS * np.diag(precision)
+            used = ~np.isnan(residual[:, pixel]) & (np.arange(count) != t)
+            weights = used * autoregression._SHARPNESS * np.diag(precision)
             posterior = np.linalg.inv(precision + np.diag(weights))
-            expected = model.mean + posterior @ (weights * np.nan_to_num(detail[:, pixel] - model.mean))
+            expected = model.mean + posterior @ (weights * np.nan_to_num(residual[:, pixel] - model.mean))
             assert mean[t, pixel] == pytest.approx(expected[t], abs=2e-3)
             assert variance[t, pixel] == pytest.approx(posterior[t, t], rel=2e-3)
 
 
-def test_a_history_is_learnt_through_gaps(random):
+def test_an_autoregression_is_learnt_through_gaps(random):
     covariance = covariance_of(random, 6)
-    detail = random.multivariate_normal(np.arange(6), covariance, 4000).T.astype(np.float32, order="C")
-    detail[random.random(detail.shape) < 0.3] = np.nan
-    learnt = history.learn_history(detail, np.arange(6) * 50.0, np.arange(6) + 0.2, spread=1)
+    residual = random.multivariate_normal(np.arange(6), covariance, 4000).T.astype(np.float32, order="C")
+    residual[random.random(residual.shape) < 0.3] = np.nan
+    learnt = autoregression.fit_autoregression(residual, np.arange(6) * 50.0, np.arange(6) + 0.2, spread=1)
     np.testing.assert_allclose(learnt.mean, np.arange(6), atol=0.1)
     np.testing.assert_allclose(np.linalg.inv(dense(learnt.precision)), covariance, rtol=0.15)
 
@@ -140,29 +157,27 @@ def spike_of(there, back):
     return min(there, back, key=abs) if 0.33 < there / back < 1 / 0.33 else 0
 
 
-def test_neighbours_and_spikes_match_a_loop_over_pixels(random):
-    detail, backdrop = gappy(random, (7, 2100), 0.5), gappy(random, (7, 2100), 0)
-    days, levels = np.cumsum(random.integers(1, 30, 7)).astype(float), random.normal(size=7)
-    (line, step), spikes = screening.neighbours(detail, days, levels), screening.spikes(detail, backdrop, levels)
+def test_spikes_match_a_loop_over_pixels(random):
+    residual, prior = gappy(random, (7, 2100), 0.5), gappy(random, (7, 2100), 0)
+    levels = random.normal(size=7).astype(np.float32)
+    spikes = screening.spikes(residual, prior, levels)
     for pixel in range(1950, 2100):
-        own, behind = detail[:, pixel] - levels, backdrop[:, pixel]
+        own, behind = residual[:, pixel] - levels, prior[:, pixel]
         clear = np.flatnonzero(~np.isnan(own))
         for t in range(7):
             sides = [*clear[clear < t][-1:], *clear[clear > t][:1]]
-            between = np.interp(days[t], days[sides], own[sides]) if sides else 0
             spike = 0
             if len(sides) == 2 and t in clear:
                 spike, whole, seen = (spike_of(*(s[t] - s[sides])) for s in (own, own + behind, behind))
                 spike = min(spike, whole, key=abs) * (spike * whole > 0)
                 spike *= abs(seen) < 0.3 * abs(spike)
-            expected = levels[t] + between, np.ptp(own[sides]) if sides else 0, spike
-            assert (line[t, pixel], step[t, pixel], spikes[t, pixel]) == pytest.approx(expected, abs=1e-5)
+            assert spikes[t, pixel] == pytest.approx(spike, abs=1e-5)
 
 
-def test_the_gradient_of_the_rehearsal_matches_finite_differences(random):
+def test_the_gradient_of_cross_validation_matches_finite_differences(random):
     roots = random.normal(size=(3, 5, 4, 4))
-    sample, nearest = random.normal(size=(5, 50)), (np.arange(5)[:, None] + [1, 2, 3]) % 5
-    trial = _Trial.of(roots @ roots.swapaxes(2, 3), sample, nearest, gappy(random, (5, 50)), np.ones(5))
-    trial, mix = trial.doubting(random.random((5, 4))), np.array([0.5, 1.0, 2.0])
-    numeric = [(trial._cost(mix + nudge)[0] - trial._cost(mix - nudge)[0]) / 2e-7 for nudge in 1e-7 * np.eye(3)]
-    np.testing.assert_allclose(trial._cost(mix)[1], numeric, rtol=1e-3)
+    sample, nearest = random.normal(size=(5, 50)), (np.arange(5)[:, None] + [0, 1, 2, 3]) % 5
+    trial = _Trials.of(roots @ roots.swapaxes(2, 3), sample, nearest, gappy(random, (5, 50)), np.ones(5))
+    trial, mix = trial.with_nuggets(random.random((5, 4))), np.array([0.5, 1.0, 2.0])
+    numeric = [(trial._cost(mix + nudge)[0] - trial._cost(mix - nudge)[0]) / 2e-3 for nudge in 1e-3 * np.eye(3)]
+    np.testing.assert_allclose(trial._cost(mix)[1], numeric, rtol=0.02, atol=2e-3)

@@ -1,10 +1,17 @@
 """The uncertainty against the simulator's truth, on the days that hidden images cannot test."""
 
+from datetime import date
+
 import numpy as np
 import pytest
 
+from benchmarks.accuracy.robustness import cut_archive_scores
 from catalogs.simulation import simulate
 from fusion_core import Quality, fuse
+from fusion_core.methods.multiscale import MULTISCALE
+from fusion_core.methods.series import interpolate
+from fusion_core.scene import to_days
+from tests.support.fusion_inputs import whole_scene
 
 
 @pytest.fixture(scope="module")
@@ -30,3 +37,51 @@ def test_the_interval_widens_where_neither_sensor_has_images(farm):
     spread = fused.ndvi_sd.mean(("y", "x")).values
     assert spread[7] > 2 * max(spread[0], spread[-1])
     assert covered(fused, farm).mean() > 0.8
+
+
+def test_the_interval_holds_at_the_end_of_an_archive_and_a_month_on():
+    for month, scores in cut_archive_scores([4, 6, 9]).items():
+        assert scores[:, 1].min() >= 0.8, month
+
+
+@pytest.fixture(scope="module")
+def years():
+    world = simulate(96, date(2020, 1, 1), date(2022, 12, 31), seed=5)
+    return world, world.fine(), world.coarse()
+
+
+@pytest.mark.parametrize("kept", ["none", "2020", "2022"])
+def test_without_coarse_data_the_fine_series_alone_beats_straight_lines(years, kept):
+    _, fine, coarse = years
+    # Estimates are at the level of the newest satellite, so only its images are scored.
+    hidden, options = fine[fine.platform == "landsat-8"].sel(time="2021")[::2], MULTISCALE.options()
+    coarse = coarse[:1] * np.nan if kept == "none" else coarse.sel(time=kept)
+    scene, days = whole_scene(fine.drop_sel(time=hidden.time), coarse, cells=11), to_days(hidden.time.values)
+    values, sd, _ = MULTISCALE.predict(scene, days, MULTISCALE.fit([scene], options), options)
+    lines, clear = interpolate(scene.fine.values, scene.fine.days, days), hidden.notnull().values
+    ours, plain = (np.abs(found - hidden.values)[clear] for found in (values, lines))
+    assert ours.mean() < plain.mean()
+    assert 0.85 <= np.mean(ours < 1.645 * sd[clear]) <= 0.95
+
+
+def test_a_last_year_without_fine_images_follows_the_coarse_series(years):
+    world, fine, coarse = years
+    times = np.arange("2022-01-10", "2022-12-20", 16, dtype="datetime64[D]")
+    ours, plain = (fuse(fine.sel(time=slice("2021")), coarse, times, method) for method in ("multiscale", "delta"))
+    assert abs(ours.ndvi - world.truth(times)).mean() < abs(plain.ndvi - world.truth(times)).mean()
+    assert 0.8 <= covered(ours, world).mean() <= 0.97
+
+
+@pytest.mark.parametrize("with_coarse", [True, False])
+def test_an_offset_between_satellites_leaves_no_zigzag(years, with_coarse):
+    _, fine, coarse = years
+    older, options = (fine.platform == "landsat-7").values, MULTISCALE.options()
+    means = []
+    for offset in (0, 0.04):
+        scene = whole_scene(
+            fine + np.float32(offset) * older[:, None, None], coarse * (1 if with_coarse else np.nan), cells=11
+        )
+        values = MULTISCALE.predict(scene, scene.fine.days, MULTISCALE.fit([scene], options), options).values
+        means.append(values.mean(axis=(1, 2)))
+    moved = means[1] - means[0]
+    assert abs(moved[older].mean() - moved[~older].mean()) < 0.005

@@ -1,164 +1,201 @@
-"""Clean the coarse series: each cell on its own days, by its quality, and without the clouds that were missed."""
+"""Smooth and forecast the coarse series: first the mean of the whole area, then each cell's departure from it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fusion_core.methods.multiscale.filters import blur_known
-from fusion_core.methods.multiscale.smoother import smooth
+from fusion_core.methods.multiscale.filters import weighted_sums
+from fusion_core.methods.multiscale.state_space import (
+    YEAR_DAYS,
+    Dynamics,
+    Observations,
+    Posterior,
+    curves,
+    fit_dynamics,
+    leave_one_out,
+    smooth,
+)
 from fusion_core.scene import CoarseSeries
 
-_SMOOTHNESSES = (0.0, 0.3, 0.6, 0.95)
-_NOISES = (0.01, 0.05, 0.2, 0.6, 2.0, 6.0)
-_EXACT = 1e-3
-_FEWEST_COMPOSITES = 6
-_SAMPLE_VALUES = 6000
-_OUTLIER_SDS = 2.0
-# How much of a large miss is put down to cloud: for a dip, and for a peak.
-_DOUBTS = ((0.0, 0.0), (0.5, 0.0), (3.0, 0.0), (0.0, 0.5), (0.5, 0.5))
-_FOLDS = 4
-_BLOCK = 256
-# What neighbours say of a cloudy cell is this much less sure than a look at it, in units of a 16-day change.
-_BORROWED_VARIANCE = 0.6
+# A cell's departure from the area is smaller than the area's own season, and noisier.
+_CELL_PRIOR = Dynamics(smooth=0.1, rough=0.02, noise=0.02, seasonal=0.05)
+_AREA_PRIOR = Dynamics()
+# The values that the cells' parameters are fitted on, and how many of them are worth one independent value.
+_SAMPLE_VALUES, _DEPENDENT_VALUES = 2500, 10
+# A miss of more standard deviations than these may be cloud or snow: in a cell, and in the area's mean.
+_CELL_OUTLIER_SDS, _AREA_OUTLIER_SDS = 2.5, 3.0
+# The area's mean has twice its least noise when this share of the cells is clear.
+_HALF_SHARE = 0.25
+# What the smoother leaves of a composite is taken to say nothing of days further away than this.
+_REMAINDER_DAYS = 16
 
 
-class CoarseNoise(NamedTuple):
-    smoothness: float
-    noise: float
-    """A good observation's variance, as a multiple of ``change``."""
-    change: float
-    """The variance of a 16-day change; 0 if the series is too short to tell, and is then only interpolated."""
+class CoarseModel(NamedTuple):
+    """Series are held as ``(value - centre) / unit``."""
+
+    centre: float
+    unit: float
+    seasonal: bool
+    """Whether some day of the year was seen twice, so that harmonics can be told from the trend."""
+    area: Observations
+    """The one series of the area's mean, on days since 1970."""
+    area_dynamics: Dynamics
     offsets: np.ndarray
     """``(time,)``: what each composite's satellite reads above the others."""
-    doubt: tuple[float, float] = _DOUBTS[0]
+    cell_dynamics: Dynamics
+    cloud_sign: int
+    """-1 if outliers are mostly dips, 1 if peaks, and 0 if neither."""
 
 
-class Cleaned(NamedTuple):
-    """float32 ``(day, rows, columns)``, NaN in the cells that never have a value."""
+class Smoothed(NamedTuple):
+    """float32 ``(day, rows, columns)``, NaN in the cells that never have a value, and ``(day,)`` for the area."""
 
-    smooth: np.ndarray
-    raw: np.ndarray
-    """Straight lines through the observations."""
-    variance: np.ndarray
-    """Of ``smooth``."""
-
-
-class _Looks(NamedTuple):
-    """``(cell, time)`` observations, with their days and their variances relative to a good one's."""
-
-    values: np.ndarray
     days: np.ndarray
+    signal: np.ndarray
+    remainder: np.ndarray
+    """The observations less the signal: noise, or change too quick for the smoother."""
     variance: np.ndarray
+    """Of the signal; never NaN."""
+    area_signal: np.ndarray
+    area_remainder: np.ndarray
 
 
-def learn_noise(patches: list[CoarseSeries]) -> CoarseNoise:
-    """The smoothing that best predicts each observation from the others."""
-    looks = _Looks(*map(np.concatenate, zip(*map(_looks, patches), strict=True)))
-    platforms = np.array(patches[0].platforms)
-    usable = np.flatnonzero(np.isfinite(looks.values).sum(axis=1) >= _FEWEST_COMPOSITES)
-    if not len(usable):
-        return CoarseNoise(0.0, _EXACT, 0.0, np.zeros(len(platforms)))
-    chosen = np.random.default_rng(0).permutation(usable)[: max(_SAMPLE_VALUES // len(platforms), 32)]
-    values, days, variance = (layer[chosen] for layer in looks)
+def fit_coarse(patches: Sequence[CoarseSeries]) -> CoarseModel | None:
+    """None if there is no usable value."""
+    seen = Observations(*map(np.concatenate, zip(*(_observations(patch)[0] for patch in patches), strict=True)))
+    if not len(seen.values):
+        return None
+    seen = Observations(*(part[:: len(part) // 2000 + 1] for part in seen))
+    centre = float(np.nanmean(seen.values))
+    unit = max(float(np.nanstd(seen.values)), 0.01 * abs(centre), 1e-6)
+    seen = seen._replace(values=(seen.values - centre) / unit)
+    area, platforms = _area_series(seen), np.array(patches[0].platforms)
+    seasonal = bool(np.ptp(area.days[np.isfinite(area.values)]) > YEAR_DAYS + _REMAINDER_DAYS)
 
-    offsets = _satellite_offsets(_Looks(values, days, variance), platforms)
-    values = values - offsets
+    first = area.days.min()
+    table, shifted = curves(np.arange(first, area.days.max() + 1), seasonal), area._replace(days=area.days - first)
+    offsets = _satellite_offsets(shifted, table, platforms)
+    shifted = shifted._replace(values=area.values - offsets)
+    dynamics = fit_dynamics(shifted, table, _AREA_PRIOR)
+    shifted = _discounting_outliers(shifted, table, dynamics, 0, _AREA_OUTLIER_SDS)
+    if (shifted.variance > area.variance).any():
+        dynamics = fit_dynamics(shifted, table, _AREA_PRIOR)
+    area = shifted._replace(days=area.days)
+    model = CoarseModel(centre, unit, seasonal, area, dynamics, offsets, _CELL_PRIOR, 0)
 
-    def error(choice: tuple[float, float]) -> float:
-        return np.nanmean(np.abs(_left_out(values, days, choice[1] * variance, choice[0])[0]) / variance)
-
-    smoothness, noise = min(((smoothness, noise) for smoothness in _SMOOTHNESSES for noise in _NOISES), key=error)
-    misses, expected, _ = _left_out(values, days, noise * variance, smoothness)
-    typical = 1.48 * np.nanmedian(np.abs(misses) / np.sqrt(expected + noise * variance))
-    plain = CoarseNoise(smoothness, noise, float(typical**2), offsets)
-    doubting = [plain._replace(doubt=doubt) for doubt in _DOUBTS] if typical > 0 else [plain]
-    return min(doubting, key=lambda choice: _hidden_error(_Looks(values, days, variance), choice))
-
-
-def clean(series: CoarseSeries, days: np.ndarray, noise: CoarseNoise) -> Cleaned:
-    """The series on any ``days``."""
-    values, seen_on, variance = _looks(series)
-    values, variance = values - noise.offsets, variance * noise.noise
-    seen = ~np.isnan(values)
-    if noise.change > 0:
-        variance = _doubting_outliers(values, seen_on, variance, noise)
-        values, variance = _borrowing(values, seen_on, variance, noise, series.values.shape[1:])
-
-    layers = np.empty((3, len(days), len(values)), np.float32)
-    for first in range(0, len(values), _BLOCK):
-        cells = slice(first, first + _BLOCK)
-        looks = _Looks(values[cells], seen_on[cells], variance[cells])
-        mean, unsure = _on_days(looks, days, noise.smoothness)
-        raw, _ = _on_days(looks._replace(variance=np.where(seen[cells], _EXACT, looks.variance)), days, 0.0)
-        layers[..., cells] = mean, raw, unsure * noise.change
-    return Cleaned(*layers.reshape(3, len(days), *series.values.shape[1:]))
+    chosen = np.random.default_rng(0).permutation(len(seen.values))[: max(_SAMPLE_VALUES // len(platforms), 24)]
+    cells, table, *_ = _departures(Observations(*(part[chosen] for part in seen)), model, area.days[0])
+    dynamics = fit_dynamics(cells, table, _CELL_PRIOR, 1 / _DEPENDENT_VALUES)
+    others = leave_one_out(cells, table, dynamics)
+    misses = (cells.values - others.mean) / np.sqrt(others.variance + dynamics.noise * cells.variance)
+    dips, peaks = (np.count_nonzero(sign * misses > _CELL_OUTLIER_SDS) for sign in (-1, 1))
+    # Noise falls on both sides alike, so the difference of the two counts has the variance of their sum.
+    sign = int(np.sign(peaks - dips)) if (peaks - dips) ** 2 > 4 * (peaks + dips) else 0
+    return model._replace(cell_dynamics=dynamics, cloud_sign=sign)
 
 
-def _on_days(looks: _Looks, days: np.ndarray, smoothness: float) -> tuple[np.ndarray, np.ndarray]:
-    """The ``(day, cell)`` level and its variance."""
-    asked = np.full((len(looks.values), len(days)), np.nan)
-    every_day = np.hstack([looks.days, np.broadcast_to(days, asked.shape)])
-    mean, unsure = smooth(np.hstack([looks.values, asked]), every_day, np.hstack([looks.variance, asked]), smoothness)
-    return mean[:, -len(days) :].T, unsure[:, -len(days) :].T
+def smooth_coarse(series: CoarseSeries, days: np.ndarray, model: CoarseModel | None) -> Smoothed:
+    """The series on any increasing ``days``; zero if there is no ``model``."""
+    shape = series.values.shape[1:]
+    if model is None:
+        images, line = np.zeros((len(days), *shape), np.float32), np.zeros(len(days), np.float32)
+        return Smoothed(days, images, images, images, line, line)
+    seen, present = _observations(series)
+    seen = seen._replace(values=(seen.values - model.centre) / model.unit)
+    cells, table, rows, area, area_remainder = _departures(seen, model, days.astype(np.int64))
+    dynamics = model.cell_dynamics
+    if model.cloud_sign:
+        cells = _discounting_outliers(cells, table, dynamics, model.cloud_sign, _CELL_OUTLIER_SDS)
+    fitted, wanted = smooth(cells, table, dynamics, rows)
+
+    near = _remainder_weights(series.days, days)
+    remainder = _as_images(np.nan_to_num(cells.values - fitted.mean) + area_remainder, present, 0)
+    variance = _as_images(wanted.variance, present, 0) + area.variance.astype(np.float32)[:, None, None]
+    return Smoothed(
+        days,
+        _as_images(model.centre + model.unit * (wanted.mean + area.mean), present),
+        np.where(present, weighted_sums(model.unit * near, remainder), np.float32(np.nan)),
+        np.float32(model.unit**2) * variance,
+        (model.centre + model.unit * area.mean).astype(np.float32),
+        (model.unit * near @ area_remainder).astype(np.float32),
+    )
 
 
-def _looks(series: CoarseSeries) -> _Looks:
+def _observations(series: CoarseSeries) -> tuple[Observations, np.ndarray]:
+    """The cells that have a usable value, and the ``(rows, columns)`` mask of them."""
+    values = series.values if series.weight is None else np.where(series.weight <= 0, np.nan, series.values)
+    present = ~np.isnan(values).all(axis=0)
+
     def by_cell(layer: np.ndarray | None, default: np.ndarray | float) -> np.ndarray:
-        cells = (np.full(series.values.shape, np.nan) if layer is None else layer).reshape(len(series.days), -1).T
-        return np.where(np.isnan(cells), default, cells).astype(np.float64, order="C")
+        if layer is None:
+            return np.full((np.count_nonzero(present), len(values)), default)
+        cells = layer[:, present].T.astype(np.float64, order="C")
+        return np.where(np.isnan(cells), default, cells)
 
-    weight = by_cell(series.weight, 1.0)
-    values = np.where(weight > 0, by_cell(series.values, np.nan), np.nan)
-    return _Looks(values, np.rint(by_cell(series.observed, series.days)), weight.clip(0.05, 1) ** -2)
-
-
-def _left_out(
-    values: np.ndarray, days: np.ndarray, variance: np.ndarray, smoothness: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """How far each value is from the level that the others give, that level's variance, and the smoothed series."""
-    mean, unsure = smooth(values, days, variance, smoothness)
-    inflation = 1 / np.maximum(1 - unsure / variance, 1e-9)
-    return (values - mean) * inflation, unsure * inflation, mean
+    days = np.rint(by_cell(series.observed, series.days)).astype(np.int64)
+    return Observations(
+        by_cell(values, np.nan), days, 1 / np.square(by_cell(series.weight, 1.0).clip(0.05, 1))
+    ), present
 
 
-def _satellite_offsets(looks: _Looks, platforms: np.ndarray) -> np.ndarray:
+def _as_images(cells: np.ndarray, present: np.ndarray, elsewhere: float = np.nan) -> np.ndarray:
+    images = np.full((cells.shape[1], *present.shape), elsewhere, np.float32)
+    images[:, present] = cells.T
+    return images
+
+
+def _area_series(seen: Observations) -> Observations:
+    """The date effects of a fit of cell plus date, since the mean of whatever is clear would move with the clouds."""
+    weights, values = np.isfinite(seen.values) / seen.variance, np.nan_to_num(seen.values)
+    total, effects = weights.sum(axis=0), np.zeros(len(values))
+    for _ in range(4):
+        means = np.einsum("ct,ct->t", weights, values - effects[:, None]) / (total + 1e-12)
+        effects = np.einsum("ct,ct->c", weights, values - means) / weights.sum(axis=1)
+    days = np.rint(np.average(seen.days, axis=0, weights=weights + 1e-9)).astype(np.int64)
+    variance = 1 + _HALF_SHARE * (len(values) / (total + 1e-9) - 1)
+    return Observations(np.where(total > 0, means, np.nan)[None], days[None], variance[None])
+
+
+def _satellite_offsets(area: Observations, table: np.ndarray, platforms: np.ndarray) -> np.ndarray:
     """Half steps, because a satellite that reads high also makes its neighbours in time seem low."""
-    offsets = np.zeros(len(platforms))
-    for _ in range(4 if len(set(platforms)) > 1 else 0):
-        misses = _left_out(looks.values - offsets, looks.days, looks.variance, _SMOOTHNESSES[-1])[0]
-        for platform in set(platforms):
-            own = misses[:, platforms == platform]
-            offsets[platforms == platform] += np.nanmedian(own) / 2 if np.isfinite(own).any() else 0
+    offsets, names = np.zeros(len(platforms)), np.unique(platforms)
+    for _ in range(4 if len(names) > 1 else 0):
+        values = area.values - offsets
+        misses = (values - leave_one_out(area._replace(values=values), table, _AREA_PRIOR).mean)[0]
+        for name in names:
+            own = misses[(platforms == name) & ~np.isnan(misses)]
+            offsets[platforms == name] += np.median(own) / 2 if len(own) > 2 else 0
     return offsets
 
 
-def _hidden_error(looks: _Looks, noise: CoarseNoise) -> float:
-    """Here values are truly hidden, since one that is only left out would still cast doubt on its neighbours."""
-    total = 0.0
-    for fold in range(_FOLDS):
-        hidden = np.arange(looks.values.shape[1]) % _FOLDS == fold
-        visible = np.where(hidden, np.nan, looks.values)
-        variance = _doubting_outliers(visible, looks.days, noise.noise * looks.variance, noise)
-        guess, _ = smooth(visible, looks.days, variance, noise.smoothness)
-        total += np.nansum((np.abs(guess - looks.values) / looks.variance)[:, hidden])
-    return total
+def _departures(
+    seen: Observations, model: CoarseModel, days: np.ndarray
+) -> tuple[Observations, np.ndarray, np.ndarray, Posterior, np.ndarray]:
+    """The cells less the area, their table of curves, its rows for ``days``, the area on those, and its remainder."""
+    ends = np.concatenate([days, model.area.days[0], seen.days.ravel()])
+    first, every = ends.min(), np.arange(ends.min(), ends.max() + 1)
+    area = model.area._replace(days=model.area.days - first)
+    fitted, daily = smooth(area, curves(every, model.seasonal), model.area_dynamics, every - first)
+    remainder = np.nan_to_num((area.values - fitted.mean) / area.variance)[0]
+    values = seen.values - daily.mean[0, seen.days - first] - (model.offsets + remainder)
+    on_days = Posterior(*(part[0, days - first] for part in daily))
+    cells = Observations(values, seen.days - first, seen.variance)
+    return cells, curves(every, model.seasonal, daily.mean[0]), days - first, on_days, remainder
 
 
-def _doubting_outliers(values: np.ndarray, days: np.ndarray, variance: np.ndarray, noise: CoarseNoise) -> np.ndarray:
-    doubted = variance
-    for _ in range(2 if any(noise.doubt) else 0):
-        misses, expected, _ = _left_out(values, days, doubted, noise.smoothness)
-        excess = misses**2 / (noise.change * _OUTLIER_SDS**2) - expected - variance
-        doubted = variance + np.where(misses < 0, *noise.doubt) * np.fmax(excess, 0)
-    return doubted
+def _discounting_outliers(
+    seen: Observations, table: np.ndarray, dynamics: Dynamics, sign: int, sds: float
+) -> Observations:
+    """Give each miss of over ``sds`` the noise that would make it no more: on the side of ``sign``, or both if 0."""
+    others = leave_one_out(seen, table, dynamics)
+    misses = np.fmax(sign * (seen.values - others.mean), 0) if sign else seen.values - others.mean
+    return seen._replace(variance=np.fmax(seen.variance, ((misses / sds) ** 2 - others.variance) / dynamics.noise))
 
 
-def _borrowing(
-    values: np.ndarray, days: np.ndarray, variance: np.ndarray, noise: CoarseNoise, shape: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Stand in for each missing value with its own series' guess, plus what surprised the cells around it."""
-    missing = np.isnan(values)
-    misses, _, guess = _left_out(values, days, variance, noise.smoothness)
-    nearby, share = (layer.reshape(len(layer), -1).T for layer in blur_known(misses.T.reshape(-1, *shape), 1, 1))
-    borrowed = (2 * noise.noise + _BORROWED_VARIANCE) / np.maximum(share, 1e-6)
-    return np.where(missing, guess + nearby, values), np.where(missing, borrowed, variance)
+def _remainder_weights(known: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """``(day, time)``: linear between composites, and fading to nothing across a long gap or beyond the ends."""
+    gaps = np.diff(known, prepend=-np.inf, append=np.inf).clip(max=_REMAINDER_DAYS)
+    gaps[[0, -1]] = gaps.min()
+    apart = days[:, None] - known
+    return np.maximum(1 - np.abs(apart) / np.where(apart < 0, gaps[:-1], gaps[1:]), 0)

@@ -7,7 +7,7 @@ from fusion_core.cells import CellMap
 
 _ZERO, _QUARTER, _HALF, _ONE = (np.float32(value) for value in (0, 0.25, 0.5, 1))
 _BLOCK = 1024
-_LANES, _RUN = 16, 32
+_LANES = 16
 _kernel = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
 
 
@@ -40,11 +40,10 @@ def upsample(images: np.ndarray, cells: CellMap) -> np.ndarray:
     return result
 
 
-def combine(layers: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
-    """The weighted sum of arrays of one shape, as float32."""
-    total = np.zeros(layers[0].shape, np.float32)
-    for weight, layer in zip(weights.tolist(), layers, strict=True):
-        total += weight * layer
+def weighted_sums(weights: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """``weights @ images`` along the first axis of ``images``, as float32."""
+    total = np.zeros((len(weights), *images.shape[1:]), np.float32)
+    add_weighted(total, weights, images)
     return total
 
 
@@ -52,24 +51,6 @@ def add_weighted(total: np.ndarray, weights: np.ndarray, images: np.ndarray) -> 
     """Add ``weights @ images`` to the contiguous ``total``, at no cost for the weights that are zero."""
     flat = np.ascontiguousarray(images, np.float32).reshape(len(images), -1)
     _add_weighted(total.reshape(len(total), -1), np.ascontiguousarray(weights, np.float32), flat)
-
-
-def gather_alike(
-    values: np.ndarray, weights: np.ndarray, guide: np.ndarray, taps: np.ndarray, wanted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Weighted sums of ``values``, and of the weights, over the pixels around each pixel that look like it.
-
-    ``taps`` holds rows of (down, across, weight). A tap counts for ``1 / (1 + d²)²`` of its weight, where ``d`` is
-    the distance between the two pixels in the ``(3, y, x)`` ``guide``. Only the rows that are ``wanted`` are summed.
-    """
-    (height, width), reach = values.shape, int(np.abs(taps[:, 1]).max())
-    # Whole vectors only: a scalar remainder would cost more than the rest of the row.
-    sums = np.zeros((2, height, -(-width // _RUN) * _RUN), np.float32)
-    padded = np.zeros((5, height, sums.shape[2] + 2 * reach), np.float32)
-    for layer, image in zip(padded, (*guide, values, weights), strict=True):
-        layer[:, reach : reach + width] = image
-    _gather_alike(padded, taps, wanted, sums)
-    return sums[0, :, :width], sums[1, :, :width]
 
 
 @_kernel
@@ -132,25 +113,3 @@ def _add_weighted(total: np.ndarray, weights: np.ndarray, images: np.ndarray) ->
                 p, q, r, s = factors[n], factors[n + 1], factors[n + 2], factors[n + 3]
                 for x in range(start, start + size):
                     total[k, x] += p * images[a, x] + q * images[b, x] + r * images[c, x] + s * images[d, x]
-
-
-@_kernel
-def _gather_alike(padded: np.ndarray, taps: np.ndarray, wanted: np.ndarray, sums: np.ndarray) -> None:
-    _, height, width = sums.shape
-    reach = (padded.shape[2] - width) // 2
-    for y in range(height):
-        for k in range(len(taps) if wanted[y] else 0):
-            row, here, there, tap = (
-                y + int(taps[k, 0]),
-                np.uint64(reach),
-                np.uint64(reach + int(taps[k, 1])),
-                taps[k, 2],
-            )
-            for x in range(np.uint64(width if 0 <= row < height else 0)):
-                a = padded[0, y, here + x] - padded[0, row, there + x]
-                b = padded[1, y, here + x] - padded[1, row, there + x]
-                c = padded[2, y, here + x] - padded[2, row, there + x]
-                unlike = _ONE + a * a + b * b + c * c
-                share = tap * padded[4, row, there + x] / (unlike * unlike)
-                sums[0, y, x] += share * padded[3, row, there + x]
-                sums[1, y, x] += share

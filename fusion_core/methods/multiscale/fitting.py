@@ -1,62 +1,81 @@
-"""Learn everything that a tile needs from a sample of the run's own pixels."""
+"""Estimate every parameter from a sample of the run's own pixels: scattered ones, and a few whole squares."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from fusion_core.cells import CellMap
 from fusion_core.methods.base import NoOptions
-from fusion_core.methods.multiscale.backdrop import learn_gains, learn_season, split
-from fusion_core.methods.multiscale.coarse import Cleaned, clean, learn_noise
+from fusion_core.methods.multiscale import gaps, kriging
+from fusion_core.methods.multiscale.autoregression import fit_autoregression, from_other_dates
+from fusion_core.methods.multiscale.coarse import CoarseModel, Smoothed, fit_coarse, smooth_coarse
+from fusion_core.methods.multiscale.covariance import Dates, fit_covariance
 from fusion_core.methods.multiscale.estimator import Statistics
-from fusion_core.methods.multiscale.filters import combine, upsample
-from fusion_core.methods.multiscale.gap_fitting import learn_filling
-from fusion_core.methods.multiscale.samples import Ground, Sample, choose_squares, scattered_pixels
-from fusion_core.methods.multiscale.screening import Screen, drop_spikes, learn_levels, learn_screen
-from fusion_core.methods.multiscale.time_fitting import Lattice, learn_timeline
+from fusion_core.methods.multiscale.filters import upsample, weighted_sums
+from fusion_core.methods.multiscale.prior import PACE_DAYS, Prior, contrast, fit_gains, regressors
+from fusion_core.methods.multiscale.samples import FOLDS, Square, choose_squares, scattered_pixels, stride_of, thin
+from fusion_core.methods.multiscale.screening import drop_spikes, fit_screen
 from fusion_core.scene import Scene
 from fusion_core.tiling import Window
 
+_Z90 = 1.645
+# A factor beyond these comes from a sample that is too small to believe.
+_FACTOR_RANGE = 0.1, 20
+_LEAST_SHARE, _FAIR_SHARE = 0.01, 0.3
 _FEWEST_REFERENCE_IMAGES = 3
-# The cells around a square that the local fit and the resampling look at.
-_SQUARE_MARGIN_CELLS = 8
-# Under wider cells than this, even the broadest detail is mostly land that the coarse sensor cannot resolve.
-_BROADEST_SCALE_PIXELS = 17
+_SAMPLE_CELLS = 128
+# The coarse series is kept for these days before the first image of either sensor, and after the last.
+_DAYS_BEYOND = np.array([8, 16, 32, 48, 64, 96])
+# Coarse contrast that is under this share of the land's standard deviation says little of the fine pattern.
+_TELLING_CONTRAST = 0.15
 
 
 def fit(patches: Sequence[Scene], options: NoOptions) -> Statistics:
     patches = [patch.on_true_cells() for patch in patches]
     used = _used_images(patches)
     days, platforms = patches[0].fine.days[used], np.array(patches[0].fine.platforms)[used]
-    every = np.union1d(days, patches[0].coarse.days)
-    noise = learn_noise([patch.coarse for patch in patches])
-    cleaned = [clean(patch.coarse, every, noise) for patch in patches]
-    season = learn_season(cleaned, [np.unique(patch.cells.index[::2, ::2]) for patch in patches], every)
-    cleaned = [Cleaned(*(layer[np.searchsorted(every, days)] for layer in patch)) for patch in cleaned]
-    layers = [split(patch, season.means_on(days)) for patch in cleaned]
+    coarse = fit_coarse([patch.coarse for patch in patches])
+    both = np.union1d(days, patches[0].coarse.days)
+    every = np.unique(np.concatenate([both, days - PACE_DAYS, both[0] - _DAYS_BEYOND, both[-1] + _DAYS_BEYOND]))
+    smoothed = [smooth_coarse(patch.coarse, every, coarse) for patch in patches]
+    layers = [regressors(patch, days) for patch in smoothed]
 
-    fine, sampled_layers, places = scattered_pixels(patches, layers, used)
+    fine, sampled = scattered_pixels(patches, layers, used)
     # Every floor and prior is a share of this, so that the units of the values do not matter.
     spread = max(float(np.nanstd(fine)), 0.01 * float(np.nanmean(np.abs(fine))), 1e-6)
-    believed = fine
-    for _ in range(2):
-        gains = learn_gains(sampled_layers, believed, spread)
-        backdrop = combine(list(sampled_layers), gains)
-        offsets = _satellite_offsets(fine - backdrop, days, platforms, spread)
-        detail = fine - backdrop - offsets[:, None]
-        screen = learn_screen(detail, backdrop, days, spread)
-        drop_spikes(detail, backdrop, screen)
-        believed = detail + backdrop
+    gains = fit_gains(sampled, fine, spread)
+    prior = weighted_sums(gains[None], sampled)[0]
+    residual = fine - prior
+    screen = fit_screen(residual, prior, days, spread)
+    drop_spikes(residual, prior, screen)
+    shares = np.maximum(np.isfinite(residual).mean(axis=1), _LEAST_SHARE)
 
-    squares, lattices = [], []
-    for index, window in choose_squares(patches, len(used)):
-        lattices.append(_lattice(patches[index].cells, window, layers[index], gains, cleaned[index].variance))
-        squares.append(_square(patches[index], window, lattices[-1], used, offsets, screen))
-    sample = Sample(Ground(detail, backdrop, places), squares)
-    filling = learn_filling(sample, days, spread)
-    coarse_doubt = 0 if noise.change else min(_BROADEST_SCALE_PIXELS / patches[0].cell_pixels, 1) ** 3
-    timeline = learn_timeline(sample, lattices, filling, days, season, coarse_doubt, spread)
-    return Statistics(used, offsets, noise, gains, screen, filling.batches, filling.doubt_weights, timeline)
+    autoregression = fit_autoregression(residual, days, screen.levels, spread)
+    whole = prior + np.where(np.isnan(residual), from_other_dates(residual, autoregression)[0], residual)
+    moments = np.column_stack([whole.mean(axis=1), whole.std(axis=1) + 0.01 * spread]).astype(np.float32)
+    windows = choose_squares(patches, len(used))
+    lattices = {index: Prior.of(smoothed[index], days, layers[index], gains) for index in dict(windows)}
+    squares = [Square.of(patches[index], window, lattices[index], used, screen) for index, window in windows]
+    gap_model = gaps.GapModel(autoregression, moments, np.empty(0))
+    terms = [gaps.correction_terms(square.residual, square.prior, gap_model, stride_of(squares)) for square in squares]
+    gap_model = gap_model._replace(corrections=gaps.fit_corrections(np.concatenate(terms, axis=2)))
+    filled = [_filled(square, gap_model) for square in squares]
+
+    levels, land_variance = autoregression.mean.astype(float), float(np.average(moments[:, 1] ** 2, weights=shares))
+    dates, contrast_unit = _coarse_dates(patches, smoothed, both, coarse, land_variance)
+    names, member = np.unique(platforms, return_inverse=True)
+    covariance, offsets = fit_covariance(
+        dates.on(days), shares, levels, np.eye(len(names))[member], *_scales(squares, filled, levels), spread
+    )
+    # The reference is the newest satellite that saw enough; a name with "+" is a day that two satellites share.
+    counts = np.bincount(member, shares > _LEAST_SHARE) * ["+" not in name for name in names]
+    offsets = (offsets - offsets[np.flatnonzero(counts >= min(counts.max(), _FEWEST_REFERENCE_IMAGES))[-1]])[member]
+    seen = days[shares >= min(_FAIR_SHARE, shares.max())]
+    seen = seen if coarse is None else np.union1d(seen, coarse.area.days[np.isfinite(coarse.area.values)])
+    gap_factor = _gap_factor(squares, filled)
+    time = kriging.TimeModel(
+        days, shares, levels, offsets, covariance, dates, contrast_unit, seen, land_variance, gap_factor
+    )
+    return Statistics(used, coarse, gains, screen, gap_model, time._replace(factor=_factor(squares, filled, time)))
 
 
 def _used_images(patches: Sequence[Scene]) -> np.ndarray:
@@ -66,42 +85,84 @@ def _used_images(patches: Sequence[Scene]) -> np.ndarray:
     return np.flatnonzero([not np.isnan(image).all() for image in patches[0].fine.values])
 
 
-def _lattice(
-    cells: CellMap, window: Window, layers: list[np.ndarray], gains: np.ndarray, variance: np.ndarray
-) -> Lattice:
-    rows, columns = cells.rows[window.slices], cells.columns[window.slices]
-    around = CellMap.window_around(rows, columns, _SQUARE_MARGIN_CELLS)
-    part = (..., *around.within(cells.window).slices)
-    return Lattice(CellMap(rows, columns, around), combine([layer[part] for layer in layers], gains), variance[part])
+def _filled(square: Square, model: gaps.GapModel) -> gaps.Filled:
+    """With ``(time, y, x)`` arrays."""
+    images = gaps.fill(square.residual, square.prior, model, range(len(square.prior)))
+    return gaps.Filled(*map(np.array, zip(*images, strict=True)))
 
 
-def _square(
-    patch: Scene, window: Window, lattice: Lattice, used: np.ndarray, offsets: np.ndarray, screen: Screen
-) -> Ground:
-    backdrop = upsample(lattice.backdrop, lattice.cells)
-    detail = patch.fine.values[(used, *window.slices)] - backdrop - offsets[:, None, None]
-    drop_spikes(detail, backdrop, screen)
-    corner = np.array([patch.window.top + window.top, patch.window.left + window.left])
-    return Ground(detail, backdrop, np.indices(window.shape) + corner[:, None, None])
+def _coarse_dates(
+    patches: Sequence[Scene], smoothed: list[Smoothed], seen: np.ndarray, model: CoarseModel | None, land: float
+) -> tuple[Dates, float]:
+    """What the coarse series shows at some cells under the fine pixels, and the unit of its contrasts.
+
+    Both are scaled by the ``land``'s variance too, so that noise in a coarse image that is nearly flat stays small.
+    """
+    days = smoothed[0].days
+    if model is None:
+        zeros = np.zeros((len(days), 1), np.float32)
+        return Dates(days, zeros, np.hstack([zeros, zeros + 1]), zeros[:, 0] + 1), 0.0
+    columns = []
+    for patch, coarse in zip(patches, smoothed, strict=True):
+        known = np.flatnonzero(np.isfinite(coarse.signal[0]))
+        under = np.intersect1d(patch.cells.index[::4, ::4], known)
+        chosen = np.random.default_rng(0).permutation(under if len(under) else known)[
+            : -(-_SAMPLE_CELLS // len(patches))
+        ]
+        layers = (coarse.signal, contrast(coarse.signal), coarse.variance)
+        columns.append([layer.reshape(len(days), -1)[:, chosen] for layer in layers])
+    values, contrasts, variance = np.concatenate(columns, axis=-1, dtype=float)
+    inside, count = np.isin(days, seen), values.shape[1]
+    values = (values - values[inside].mean(axis=0)) / np.sqrt(2 * values[inside].var(axis=0).sum() + count * land)
+    contrasts = np.column_stack([contrasts, np.full(len(days), _TELLING_CONTRAST * np.sqrt(count * land))])
+    unit = float(np.sqrt(np.square(contrasts[inside]).sum(axis=1).mean()))
+    stationary = model.unit**2 * sum(part.smooth + part.rough for part in (model.area_dynamics, model.cell_dynamics))
+    unknown = np.sqrt(np.minimum((variance.mean(axis=1) - variance.mean(axis=1).min()) / stationary, 1))
+    return Dates(days, *(part.astype(np.float32) for part in (values, contrasts / unit, unknown))), unit
 
 
-def _satellite_offsets(detail: np.ndarray, days: np.ndarray, platforms: np.ndarray, spread: float) -> np.ndarray:
-    """What each image's satellite reads above the newest one that saw enough, with the coarse series as the bridge."""
-    shares = np.isfinite(detail).mean(axis=1)
-    names, member = np.unique(platforms, return_inverse=True)
-    if len(names) == 1:
-        return np.zeros(len(days), np.float32)
-    levels = learn_levels(detail, days)
-    levels -= np.average(levels, weights=shares)
-    design = np.eye(len(names))[member]
-    drift = np.exp(-np.abs(days[:, None] - days) / 90) + 100
-    offsets, left = np.zeros(len(names)), levels
-    for _ in range(3):
-        variance = (1.48 * np.median(np.abs(left[shares > 0]))) ** 2 + (0.01 * spread) ** 2
-        noise = variance * drift + np.diag((variance + left**2 / 4) / (shares + 1e-6))
-        weighted = np.linalg.solve(noise, design).T
-        offsets = np.linalg.solve(weighted @ design + np.eye(len(names)) / (0.15 * spread) ** 2, weighted @ levels)
-        left = levels - offsets[member]
-    counts = np.bincount(member, shares > 0) * ["+" not in name for name in names]
-    newest = np.flatnonzero(counts >= min(counts.max(), _FEWEST_REFERENCE_IMAGES))[-1]
-    return (offsets - offsets[newest])[member].astype(np.float32)
+def _scales(squares: list[Square], filled: list[gaps.Filled], levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``(scale, time, pixel)`` samples of the filled images, and of the hidden values, which are NaN elsewhere."""
+
+    def split(images: list[np.ndarray]) -> np.ndarray:
+        copies = np.array([thin(copy, squares) for copy in zip(*map(kriging.blurred, images), strict=True)])
+        return -np.diff(copies, axis=0, append=np.broadcast_to(levels.astype(np.float32)[:, None], copies[:1].shape))
+
+    restored = [np.where(np.isnan(s.hidden), own.residual, s.hidden) for s, own in zip(squares, filled, strict=True)]
+    visible = np.isnan(thin([square.hidden for square in squares], squares))
+    return split([own.residual for own in filled]), np.where(visible, np.float32(np.nan), split(restored))
+
+
+def _gap_factor(squares: list[Square], filled: list[gaps.Filled]) -> float:
+    """What the variance of the filling must be multiplied by, for 90 % intervals to hold 90 % of the hidden pixels."""
+    misses = thin([own.residual - square.hidden for square, own in zip(squares, filled, strict=True)], squares)
+    variance, known = thin([own.variance for own in filled], squares), ~np.isnan(misses)
+    return max(float(np.quantile((misses[known] / _Z90) ** 2 / variance[known], 0.9)), 0.01) if known.any() else 1.0
+
+
+def _factor(squares: list[Square], filled: list[gaps.Filled], model: kriging.TimeModel) -> float:
+    """The same for the scaled terms of the kriging's variance, with every fourth image left out in turn.
+
+    Only hidden pixels are scored, since the rest helped to fill the gaps of the other images.
+    """
+    count, needed = len(model.days), [np.empty(0)]
+    for fold in range(min(FOLDS, count) if count > 1 else 0):
+        out = np.arange(count) % FOLDS == fold
+        kept: dict = {name: getattr(model, name)[~out] for name in ("days", "shares", "levels", "offsets")}
+        covariance = model.covariance._replace(nuggets=model.covariance.nuggets[:, ~out])
+        if len(model.seen_days) > 1 and not model.contrast_unit:
+            kept["seen_days"] = np.setdiff1d(model.seen_days, model.days[out])
+        plan = model._replace(covariance=covariance, **kept).plan(model.days[out])
+        for square, images in zip(squares, filled, strict=True):
+            stream = (gaps.Filled(*(layer[k] for layer in images)) for k in np.flatnonzero(~out))
+            known, wanted, whole = square.lattice.take(~out), square.lattice.take(out), square.prior.shape[1:]
+            values, variance = kriging.estimate(stream, Window(0, 0, *whole), square.cells, known, wanted, plan)
+            fixed = upsample(kriging.fixed_variance(known, wanted, plan), square.cells)
+            fixed += weighted_sums(model.gap_factor * plan.weights.linear, images.variance[~out])
+            truth = square.prior[out] + square.hidden[out] - model.offsets[out, None, None].astype(np.float32)
+            scored = ~np.isnan(truth)
+            allowance = ((values - truth)[scored] / _Z90) ** 2 - fixed[scored]
+            needed.append(allowance / np.maximum(variance - fixed, 1e-6 * variance)[scored])
+    factors, images = np.concatenate(needed), model.shares.sum()
+    # The fewer the images, the nearer it stays to 1.
+    return float(np.quantile(factors, 0.9).clip(*_FACTOR_RANGE) ** (images / (images + 0.3))) if len(factors) else 1.0

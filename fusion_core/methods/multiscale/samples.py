@@ -8,49 +8,57 @@ import numpy as np
 
 from fusion_core.cells import CellMap
 from fusion_core.methods.multiscale.filters import upsample
+from fusion_core.methods.multiscale.prior import Prior
+from fusion_core.methods.multiscale.screening import Screen, drop_spikes
 from fusion_core.scene import Scene
 from fusion_core.tiling import Window
 
-PHASES = 4
-_SCATTERED_PIXELS = 3072
-_SQUARE_SIZE = 96
-_SQUARE_VALUES = 800_000
-_THINNED_PIXELS = 3000
-_HIDDEN_SIZE = 32
+FOLDS = 4
+# Samples twice as large change the error by under 1 %.
+_SCATTERED_PIXELS, _THINNED_PIXELS = 2048, 4000
+_SQUARE_SIZE, _SQUARE_VALUES, _FEWEST_SQUARES, _MOST_SQUARES = 64, 500_000, 3, 36
+# The cells around a square that the local weights and the resampling look at.
+_SQUARE_MARGIN_CELLS = 7
 
 
-class Ground(NamedTuple):
-    """Some pixels through time: ``(time, ...)`` arrays, and each pixel's ``(2, ...)`` row and column in the area."""
+class Square(NamedTuple):
+    """``(time, y, x)`` arrays of a window in which each image has lost one quarter to cross-validation."""
 
-    detail: np.ndarray
-    backdrop: np.ndarray
-    places: np.ndarray
+    cells: CellMap
+    lattice: Prior
+    prior: np.ndarray
+    residual: np.ndarray
+    hidden: np.ndarray
+    """The residuals that were hidden; NaN elsewhere."""
 
-    def hiding(self, size: int) -> "Ground":
-        """Each image without one block in four. Images that are next in time lose different blocks."""
-        rows, columns = self.places // size % 2
-        hidden = np.equal.outer(np.arange(len(self.detail)) % PHASES, 2 * rows + columns)
-        return self._replace(detail=np.where(hidden, np.float32(np.nan), self.detail))
+    @classmethod
+    def of(cls, patch: Scene, window: Window, lattice: Prior, used: np.ndarray, screen: Screen) -> "Square":
+        rows, columns = patch.cells.rows[window.slices], patch.cells.columns[window.slices]
+        cells = CellMap(rows, columns, CellMap.window_around(rows, columns, _SQUARE_MARGIN_CELLS))
+        lattice = lattice.take((..., *cells.window.within(patch.cells.window).slices))
+        prior = upsample(lattice.mean, cells)
+        residual = patch.fine.values[(used, *window.slices)] - prior
+        drop_spikes(residual, prior, screen)
+        # Images that are next in time lose different quarters.
+        down, across = np.indices(window.shape) // -(-max(window.shape) // 2)
+        hide, nan = np.equal.outer(np.arange(len(used)) % FOLDS, 2 * down + across), np.float32(np.nan)
+        return cls(cells, lattice, prior, np.where(hide, nan, residual), np.where(hide, residual, nan))
 
 
-class Sample(NamedTuple):
-    scattered: Ground
-    squares: list[Ground]
+def stride_of(squares: list[Square]) -> int:
+    """The step that takes a few thousand pixels from the ``squares``. It is odd, so as not to keep to a few columns."""
+    return sum(square.prior[0].size for square in squares) // _THINNED_PIXELS | 1
 
-    def hiding(self) -> "Sample":
-        size = int(np.clip(max(self.squares[0].detail.shape[1:]) // 2, 1, _HIDDEN_SIZE))
-        return Sample(self.scattered.hiding(size), [square.hiding(size) for square in self.squares])
 
-    def thin(self, images: Sequence[np.ndarray]) -> np.ndarray:
-        """One ``(..., y, x)`` array for each square, to ``(..., pixel)`` at a few thousand fixed pixels."""
-        stride = sum(square.detail[0].size for square in self.squares) // _THINNED_PIXELS | 1
-        return np.concatenate([each.reshape(*each.shape[:-2], -1)[..., ::stride] for each in images], axis=-1)
+def thin(images: Sequence[np.ndarray], squares: list[Square]) -> np.ndarray:
+    """One ``(time, y, x)`` array for each square, to ``(time, pixel)`` at those pixels."""
+    return np.concatenate([each.reshape(len(each), -1)[:, :: stride_of(squares)] for each in images], axis=1)
 
 
 def scattered_pixels(
-    patches: Sequence[Scene], layers: list[list[np.ndarray]], used: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Random pixels among those ever seen clear: their ``(time, pixel)`` values, coarse layers, and places."""
+    patches: Sequence[Scene], layers: list[np.ndarray], used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Random pixels among those ever seen clear: their ``(time, pixel)`` values, and the ``layers`` at them."""
     seen = [np.flatnonzero(~np.isnan(np.fmax.reduce(patch.fine.values))) for patch in patches]
     total, random = sum(map(len, seen)), np.random.default_rng(0)
     parts = []
@@ -59,10 +67,9 @@ def scattered_pixels(
         y, x = np.unravel_index(np.sort(chosen), patch.window.shape)
         cells = CellMap(patch.cells.rows[y, x][None], patch.cells.columns[y, x][None], patch.cells.window)
         sampled = np.array([upsample(layer, cells)[:, 0] for layer in own_layers])
-        places = np.array([y + patch.window.top, x + patch.window.left])
-        parts.append((patch.fine.values[:, y, x][used], sampled, places))
-    fine, sampled, places = (np.ascontiguousarray(np.concatenate(part, axis=-1)) for part in zip(*parts, strict=True))
-    return fine, sampled, places
+        parts.append((patch.fine.values[:, y, x][used], sampled))
+    fine, sampled = (np.ascontiguousarray(np.concatenate(part, axis=-1)) for part in zip(*parts, strict=True))
+    return fine, sampled
 
 
 def choose_squares(patches: Sequence[Scene], images: int) -> list[tuple[int, Window]]:
@@ -74,7 +81,7 @@ def choose_squares(patches: Sequence[Scene], images: int) -> list[tuple[int, Win
     ]
     clear = np.array([np.isfinite(patches[i].fine.values[(..., *w.slices)][:, ::4, ::4]).sum() for i, w in squares])
     squares = [square for square, count in zip(squares, clear, strict=True) if count >= clear.max() / 4]
-    count = min(max(round(_SQUARE_VALUES / images / _SQUARE_SIZE**2), 2), len(squares))
+    count = min(max(round(_SQUARE_VALUES / images / _SQUARE_SIZE**2), _FEWEST_SQUARES), _MOST_SQUARES, len(squares))
     return [squares[int((k + 0.5) * len(squares) / count)] for k in range(count)]
 
 

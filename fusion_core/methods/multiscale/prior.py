@@ -1,0 +1,100 @@
+"""The prior mean: what the fine sensor would see, by a regression on the scales of the smoothed coarse series."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fusion_core.methods.multiscale.coarse import Smoothed
+from fusion_core.methods.multiscale.filters import blur_known, weighted_sums
+
+# The cells that `regressors` and `contrast` each look at.
+REACH = 4
+# The pace of change is measured over one composite's period.
+PACE_DAYS = 16
+# The normal prior of each regressor's gain. The sensors agree on the area's signal; its finest scale may need
+# sharpening or muting; and much of the remainder is noise.
+_GAIN_MEANS = np.array([1, 1, 1, 1, 0.5, 0.5, 0.5, 0.5, 0, 0])
+_GAIN_SDS = np.array([1.5, 0.4, 0.2, 0.04, 0.9, 0.9, 0.9, 0.4, 0.7, 0.7])
+# Pixels share their errors, so the change between two images counts as this many independent ones.
+_PIXELS_PER_PAIR = 15
+# All single images together count as this many: they show the lasting pattern, not how it changes.
+_PIXELS_OF_IMAGES = 9
+_FEWEST_PIXELS = 30
+
+
+class Prior(NamedTuple):
+    """float32 ``(day, rows, columns)`` on the coarse lattice, without NaN."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    pace: np.ndarray
+    """The change of the coarse signal in the ``PACE_DAYS`` up to the day."""
+
+    @classmethod
+    def of(cls, coarse: Smoothed, days: np.ndarray, layers: np.ndarray, gains: np.ndarray) -> "Prior":
+        """``layers`` are the :func:`regressors` of ``days``. ``coarse`` must hold the days ``PACE_DAYS`` before too."""
+        now, before = (np.searchsorted(coarse.days, days - lag) for lag in (0, PACE_DAYS))
+        pace = coarse.signal[now] - coarse.signal[before]
+        np.copyto(pace, (coarse.area_signal[now] - coarse.area_signal[before])[:, None, None], where=np.isnan(pace))
+        return cls(weighted_sums(gains[None], layers)[0], coarse.variance[now], pace)
+
+    def take(self, index: Any) -> "Prior":
+        return Prior(*(np.ascontiguousarray(part[index]) for part in self))
+
+
+def regressors(coarse: Smoothed, days: np.ndarray) -> np.ndarray:
+    """``(regressor, day, rows, columns)`` without NaN.
+
+    They are four scales of the signal, from one cell to the whole area; the same four of the remainder; and the
+    signal's slopes down and across, which take up a shift between the sensors.
+    """
+    at = np.searchsorted(coarse.days, days)
+    coarse = Smoothed(*(part[at] for part in coarse))
+    layers = np.empty((len(_GAIN_MEANS), *coarse.signal.shape), np.float32)
+    for first, images, area in ((0, coarse.signal, coarse.area_signal), (4, coarse.remainder, coarse.area_remainder)):
+        near = blur_known(images, 1)[0]
+        far = blur_known(near, 1, 2)[0]
+        layers[first + 3] = area[:, None, None]
+        for k, (sharp, soft) in enumerate(((images, near), (near, far), (far, layers[first + 3])), first):
+            np.subtract(sharp, soft, out=layers[k])
+            np.copyto(layers[k], 0, where=np.isnan(layers[k]))
+    layers[8], layers[9] = np.gradient(layers[0] + layers[1] + layers[2], axis=(1, 2))
+    return layers
+
+
+def contrast(images: np.ndarray) -> np.ndarray:
+    """Each cell less its surroundings, with the noisiest scale halved."""
+    near = blur_known(images, 1)[0]
+    return (images + near) / 2 - blur_known(near, 1, 2)[0]
+
+
+def fit_gains(layers: np.ndarray, fine: np.ndarray, spread: float) -> np.ndarray:
+    """Regress ``(time, pixel)`` fine values, and their changes, on the ``(regressor, time, pixel)`` ``layers``."""
+    left = fine - np.tensordot(_GAIN_MEANS.astype(np.float32), layers, 1)
+    both = np.concatenate([layers, left[None]]).swapaxes(0, 1)
+    normal, changes = np.diag(np.append(_GAIN_SDS**-2, 0)), []
+    for lag in (0, 1, 2):
+        rows = both[lag:] - both[:-lag] if lag else both.copy()
+        known = ~np.isnan(rows[:, -1:])
+        counts = known.sum(axis=(1, 2))
+        np.copyto(rows, 0, where=~known)
+        means = rows.sum(axis=2) / np.maximum(counts, 1)[:, None].astype(np.float32)
+        rows -= means[..., None]
+        rows *= known
+        covariance = (rows @ rows.swapaxes(1, 2)) / np.maximum(counts, 1)[:, None, None]
+        shares = counts / fine.shape[1] * (counts >= _FEWEST_PIXELS)
+        weights = shares * (_PIXELS_PER_PAIR if lag else _PIXELS_OF_IMAGES / len(fine))
+        normal += np.tensordot(weights / (covariance[:, -1, -1] + (1e-3 * spread) ** 2), covariance, 1)
+        if lag:
+            changes.append(np.column_stack([means, shares / 2])[shares > 0])
+    gains = np.linalg.solve(normal[:-1, :-1], normal[:-1, -1])
+
+    # Haze or snow moves a whole image at once, so the change of its mean is one observation, with Student's t noise.
+    levels = np.concatenate(changes)
+    means, weights = levels[:, :-1], levels[:, -1]
+    for _ in range(4 if len(levels) else 0):
+        misses = means @ np.append(-gains, 1)
+        variance = (len(misses) * (1.5 * np.median(np.abs(misses))) ** 2 + 2 * (0.15 * spread) ** 2) / (len(misses) + 2)
+        whole = normal + (means.T * weights / (variance + misses**2 / 3)) @ means
+        gains = np.linalg.solve(whole[:-1, :-1], whole[:-1, -1])
+    return (_GAIN_MEANS + gains).astype(np.float32)
