@@ -23,15 +23,15 @@ _PRIOR_PRECISION = np.array([0.04, 0.04, 0.08, 0.2, 3.0])
 _MOST_TRIALS = 24
 # An image is an outlier if it misses by this many times the usual variance, which it takes a few images to know.
 _OUTLIER_RATIO, _FEWEST_TO_JUDGE = 1.5, 4
-# Without a coarse image, real change misses too, so the ratio rises by this much.
-_RATIO_IF_UNKNOWN = 15
+# Without a coarse series, real change misses too, so the ratio rises by this much.
+_RATIO_IF_ABSENT = 15
 # The extra variance of the mean of an image that is half cloud.
 _PARTIAL_VARIANCE = 0.1
 # The median size of noise over its 95th percentile: 0.34 if it were normal and even, which it never quite is.
 _NOISE_SHAPE = 0.3
 # This share of every weight goes to linear interpolation, in case the covariance is wrong; and this much more
-# where no coarse image says how the land has changed.
-_HEDGE, _HEDGE_IF_UNKNOWN = 0.1, 0.35
+# where no coarse series says how the land has changed.
+_HEDGE, _HEDGE_IF_ABSENT = 0.1, 0.35
 # As shares of the values' spread: the least by which an image's mean is taken to wander, and a satellite's offset.
 _LEVEL_SD, _OFFSET_SD = 0.05, 0.3
 
@@ -45,6 +45,8 @@ class Dates(NamedTuple):
     """``(day, cell)``, scaled so that a dot product is of order one."""
     unknown: np.ndarray
     """``(day,)``: the standard deviation of the coarse signal, from 0 where it was seen to 1 where it never was."""
+    absent: np.ndarray
+    """``(day,)``: 0 while the coarse series runs, even under a season of cloud, and 1 long after it has stopped."""
 
     def on(self, days: np.ndarray) -> "Dates":
         """Any other days, by linear interpolation."""
@@ -104,7 +106,7 @@ def krige(dates: Dates, shares: np.ndarray, covariance: Covariance) -> Weights:
     linear = np.maximum(1 - np.abs(position[:, None] - np.arange(count)), 0)
     variance = kernel[..., 0, 0] - (solved * kernel[..., 1:, 0]).sum(axis=-1)
     return Weights(
-        weights + (_HEDGE + _HEDGE_IF_UNKNOWN * dates.unknown[count:, None] ** 2) * (linear - weights), variance, linear
+        weights + (_HEDGE + _HEDGE_IF_ABSENT * dates.absent[count:, None]) * (linear - weights), variance, linear
     )
 
 
@@ -130,7 +132,7 @@ def fit_covariance(
     sizes = np.average(np.mean(scales**2, axis=2), axis=1, weights=shares) + (0.003 * spread) ** 2
     # One image cannot show how its mean wanders, so that is first taken to be like its broadest pattern.
     sizes = np.append(sizes / (priors[:-1] @ kernels[:, :, 0, 0].mean(axis=1)), sizes[-1] + (_LEVEL_SD * spread) ** 2)
-    weights, ratios = shares**2 * (count > 1), _OUTLIER_RATIO + _RATIO_IF_UNKNOWN * dates.unknown**2
+    weights, ratios = shares**2 * (count > 1), _OUTLIER_RATIO + _RATIO_IF_ABSENT * dates.absent
 
     def fit_scale(scale: int, sample: np.ndarray, hidden: np.ndarray, partial: np.ndarray) -> tuple:
         trials = _Trials.of(kernels, sample, sets, hidden, weights)
@@ -201,10 +203,7 @@ class _Trials(NamedTuple):
         if np.count_nonzero(self.weights) < _FEWEST_TO_JUDGE:
             return np.zeros(len(self.weights))
         misfit, variance = self.misfit(mix)
-        # In a spell of fast change the images on both sides miss too, and none of them is at fault.
-        judged, beside = misfit[self.weights > 0], np.zeros(len(misfit))
-        beside[self.weights > 0] = np.minimum(np.append(0, judged[:-1]), np.append(judged[1:], 0))
-        usual = ratios * np.maximum(np.median(judged), beside) + 1e-30
+        usual = ratios * np.median(misfit[self.weights > 0]) + 1e-30
         return variance * (misfit / usual - 1).clip(0, 1e4)
 
     def best_mix(self, prior: np.ndarray, prior_precision: float) -> np.ndarray:

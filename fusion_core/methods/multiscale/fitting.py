@@ -25,6 +25,8 @@ _FEWEST_REFERENCE_IMAGES = 3
 _SAMPLE_CELLS = 128
 # The coarse series is kept for these days before the first image of either sensor, and after the last.
 _DAYS_BEYOND = np.array([8, 16, 32, 48, 64, 96])
+# Between these distances from its nearest value, the coarse series goes from cloudy to absent.
+_ABSENT_DAYS = 90, 150
 # Coarse contrast that is under this share of the land's standard deviation says little of the fine pattern.
 _TELLING_CONTRAST = 0.15
 
@@ -101,7 +103,7 @@ def _coarse_dates(
     days = smoothed[0].days
     if model is None:
         zeros = np.zeros((len(days), 1), np.float32)
-        return Dates(days, zeros, np.hstack([zeros, zeros + 1]), zeros[:, 0] + 1), 0.0
+        return Dates(days, zeros, np.hstack([zeros, zeros + 1]), *np.ones((2, len(days)), np.float32)), 0.0
     columns = []
     for patch, coarse in zip(patches, smoothed, strict=True):
         known = np.flatnonzero(np.isfinite(coarse.signal[0]))
@@ -118,7 +120,9 @@ def _coarse_dates(
     unit = float(np.sqrt(np.square(contrasts[inside]).sum(axis=1).mean()))
     stationary = model.unit**2 * sum(part.smooth + part.rough for part in (model.area_dynamics, model.cell_dynamics))
     unknown = np.sqrt(np.minimum((variance.mean(axis=1) - variance.mean(axis=1).min()) / stationary, 1))
-    return Dates(days, *(part.astype(np.float32) for part in (values, contrasts / unit, unknown))), unit
+    away = np.abs(days[:, None] - model.area.days[np.isfinite(model.area.values)]).min(axis=1)
+    absent = np.interp(away, _ABSENT_DAYS, (0, 1))
+    return Dates(days, *(part.astype(np.float32) for part in (values, contrasts / unit, unknown, absent))), unit
 
 
 def _scales(squares: list[Square], filled: list[gaps.Filled], levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

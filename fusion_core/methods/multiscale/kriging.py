@@ -163,7 +163,7 @@ def fixed_variance(known: Prior, wanted: Prior, plan: Plan) -> np.ndarray:
     estimation = _ESTIMATION_WEIGHT * (1 / np.clip(model.shares.sum(), 1, _ENOUGH_IMAGES) - 1 / _ENOUGH_IMAGES)
     even = model.land_variance * (estimation + new_season)
     long_gap = -np.expm1(-((np.abs(plan.days[:, None] - model.days).min(axis=1) / _LONG_GAP_DAYS) ** 2))
-    long_gap = np.maximum(long_gap, model.coarse.on(plan.days).unknown ** 2)
+    long_gap = np.maximum(long_gap, model.coarse.on(plan.days).absent)
     even += (1 - _PATTERN_WEIGHT) * long_gap * plan.weights.variance[:-1].sum(axis=0)
     return _FORECAST_WEIGHT * forecast + _by_day(even * plan.between)
 
