@@ -37,7 +37,7 @@ _LOOPS = [
     (classes._assign, (float32[:, :, ::1], _IMAGE, int32[:, ::1])),
 ]
 # Arithmetic on several float32 at once, on x86 and on ARM.
-_PACKED = re.compile(r"\bv?(?:sub|mul|div|fn?madd\d+)ps\b|\bf(?:sub|mul|div|mla)\b.*\.4?s\b")
+_PACKED = re.compile(r"\bv?(?:add|sub|mul|div|sqrt|fn?madd\d+)ps\b|\bf(?:add|sub|mul|div|sqrt|mla)\b.*\.4?s\b")
 # A few such instructions also come from pairing scalar ones.
 _FEWEST_IN_A_LOOP = 6
 

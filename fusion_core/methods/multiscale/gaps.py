@@ -184,9 +184,12 @@ def _misses(
         weights, misses, squares = sums[0, y + pad, pad:], sums[1, y + pad, pad:], sums[2, y + pad, pad:]
         for x in range(residual.shape[1]):
             miss, largest = residual[y, x] + prior[y, x] - corrected[y, x], _LARGEST_MISS_SDS * np.sqrt(variance[y, x])
-            clear = miss == miss
-            miss = min(max(miss if clear else _ZERO, -largest), largest)
-            weights[x], misses[x], squares[x] = _ONE if clear else _ZERO, miss, miss * miss / variance[y, x]
+            misses[x] = largest if miss > largest else -largest if miss < -largest else miss
+        for x in range(residual.shape[1]):
+            miss = misses[x]
+            weights[x], misses[x] = _ONE if miss == miss else _ZERO, miss if miss == miss else _ZERO
+        for x in range(residual.shape[1]):
+            squares[x] = misses[x] * misses[x] / variance[y, x]
 
 
 @_kernel

@@ -32,9 +32,9 @@ _LEVEL_WEIGHT, _PATTERN_WEIGHT = 0.2, 0.55
 _CHANGE_WEIGHT, _PACE_WEIGHT = 0.07, 0.12
 # A pixel strays further from a forecast than its cell does.
 _FORECAST_WEIGHT = 3.5
-# Parameters that come from n images are unsure by this share of the land's variance over n, which is
-# tapered to nothing at so many images.
-_ESTIMATION_WEIGHT, _ENOUGH_IMAGES = 0.22, 60
+# Parameters that come from few images are unsure: by this share of the land's variance with one image, falling with
+# this power of their number, to nothing at so many.
+_ESTIMATION_WEIGHT, _ESTIMATION_POWER, _ENOUGH_IMAGES = 0.135, -0.7, 60
 # In a season that the run has not seen, a pixel may come to look like any other within about a month.
 _NEW_SEASON_WEIGHT, _NEW_SEASON_DAYS = 4.8, 38
 # Cross-validation mostly sees gaps of weeks, with coarse data. Without that, or over this many days without an image,
@@ -160,7 +160,8 @@ def fixed_variance(known: Prior, wanted: Prior, plan: Plan) -> np.ndarray:
     away = since * until / (since + until)
     seen_months = len(np.unique(model.seen_days % YEAR_DAYS // (YEAR_DAYS / 12)))
     new_season = _NEW_SEASON_WEIGHT * (1 - seen_months / 12) * -np.expm1(-((away / _NEW_SEASON_DAYS) ** 2))
-    estimation = _ESTIMATION_WEIGHT * (1 / np.clip(model.shares.sum(), 1, _ENOUGH_IMAGES) - 1 / _ENOUGH_IMAGES)
+    images = np.clip(model.shares.sum(), 1, _ENOUGH_IMAGES)
+    estimation = _ESTIMATION_WEIGHT * (images**_ESTIMATION_POWER - _ENOUGH_IMAGES**_ESTIMATION_POWER)
     even = model.land_variance * (estimation + new_season)
     long_gap = -np.expm1(-((np.abs(plan.days[:, None] - model.days).min(axis=1) / _LONG_GAP_DAYS) ** 2))
     long_gap = np.maximum(long_gap, model.coarse.on(plan.days).absent)
