@@ -51,9 +51,12 @@ class Writer:
             self._process.join()
             for thread in self._rivals:
                 thread.join()
-        if self._process.exitcode not in (0, -signal.SIGKILL):
-            raise RuntimeError(f"An update crashed with the status {self._process.exitcode}.")
-        return None if self._process.exitcode else receiver.recv()
+        # Not by the exit status: when two threads ask the fork server for it at once, one of them is told 255.
+        if receiver.poll():
+            return receiver.recv()
+        if not any(self.planted[kill] for kill in KILLS):
+            raise RuntimeError("An update crashed. Its traceback is above.")
+        return None
 
     def _answer(self, environ: dict[str, Any], start_response: Any) -> Iterable[bytes]:
         self.requests = next(self._numbers)
