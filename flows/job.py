@@ -77,10 +77,13 @@ class Job(BaseModel):
 
     bbox: Box | None = _key(None, "area and dates", "W,S,E,N", "The area, as a box in degrees.")
     aoi: Annotated[str, BeforeValidator(_as_area), Field(min_length=1)] | None = _key(
-        None, "area and dates", "FILE", "The area, as GeoJSON, GeoPackage, shapefile, KML or WKT."
+        None, "area and dates", "FILE", "The area, as GeoJSON, GeoPackage, shapefile, KML, WKT or a table of points."
     )
     aoi_crs: Text | None = _key(None, "area and dates", "CRS", "The CRS of the aoi, if it states none or a wrong one.")
-    buffer: Amount | None = _key(None, "area and dates", "METRES", "Widen the aoi. Points and lines need this.")
+    layer: Text | None = _key(None, "area and dates", "NAME", "The layer or sheet of the aoi, if it has several.")
+    buffer: Annotated[float, BeforeValidator(_not_a_flag), Field(allow_inf_nan=False)] | None = _key(
+        None, "area and dates", "METRES", "Widen the aoi, or below zero shrink it. Points and lines need this."
+    )
     start: date = _key(..., "area and dates", "DATE", "The first date: 2021-04-01, 2021-04 or 2021.")
     end: date | None = _key(None, "area and dates", "DATE", "The last day. For update it defaults to today.")
     step: Count = _key(8, "area and dates", "DAYS", "Days between output dates.", ge=1, le=3660)
@@ -154,8 +157,8 @@ class Job(BaseModel):
         if (self.bbox is None) == (self.aoi is None):
             found = "No area is given" if self.bbox is None else "The area is given twice"
             raise CatalogError(f"{found}. Pass either --bbox W,S,E,N or --aoi FILE.")
-        if self.bbox and (self.buffer or self.aoi_crs):
-            raise CatalogError("--buffer and --aoi-crs apply to --aoi. A --bbox is in degrees, and is taken as it is.")
+        if self.bbox and (self.buffer or self.aoi_crs or self.layer):
+            raise CatalogError("--buffer and --aoi-crs apply to --aoi, as does --layer. A --bbox is taken as it is.")
         if self.end and self.end < self.start:
             raise CatalogError(f"The end, {self.end}, is before the start, {self.start}. Swap --start and --end.")
         return self

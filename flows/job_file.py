@@ -75,9 +75,9 @@ def _not_displaced(from_file: Mapping[str, Any], given: Mapping[str, Any]) -> di
     """Another area, or another method, also displaces the keys that described the file's own."""
     displaced: list[str] = []
     if "bbox" in given:
-        displaced += ["aoi", "aoi_crs", "buffer"]
+        displaced += ["aoi", "aoi_crs", "buffer", "layer"]
     if "aoi" in given:
-        displaced += ["bbox", "aoi_crs"]
+        displaced += ["bbox", "aoi_crs", "layer"]
     if "method" in given and str(given["method"]).lower() != str(from_file.get("method", given["method"])).lower():
         displaced += ["options"]
     return {key: value for key, value in from_file.items() if key not in displaced}

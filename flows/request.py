@@ -118,7 +118,7 @@ def _area(job: Job) -> shapely.Geometry:
         area = box_area(job.bbox)
     else:
         limits: dict[str, Any] = {"max_vertices": job.max_vertices, "max_file_mb": job.max_file_mb}
-        area = read_area(str(job.aoi), crs=job.aoi_crs, buffer=job.buffer, **limits)
+        area = read_area(str(job.aoi), layer=job.layer, crs=job.aoi_crs, buffer=job.buffer, **limits)
     width, height = _extent_km(area)
     if width * height > job.max_area_km2:
         raise CatalogError(

@@ -10,16 +10,18 @@ from pathlib import Path, PurePosixPath
 from catalogs.areas.features import Feature
 from catalogs.areas.geojson import read_geojson
 from catalogs.areas.kml import read_kml
-from catalogs.areas.limits import Limits
+from catalogs.areas.limits import Limits, choose_layer
+from catalogs.areas.table import read_table
 from catalogs.areas.wkt import is_wkt, read_wkt
 from catalogs.errors import CatalogError, redact
+from catalogs.tables.rows import Table, is_workbook
 from catalogs.text import decode_text
 
 _ZIP, _SQLITE, _SHAPEFILE = b"PK", b"SQLite format 3\x00", b"\x00\x00\x27\x0a"
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
-_ARCHIVED = (".shp", ".gpkg", ".kml", ".geojson", ".json", ".wkt")  # In order of preference.
+_ARCHIVED = (".shp", ".gpkg", ".kml", ".geojson", ".json", ".wkt", ".csv")  # In order of preference.
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, OSError, ValueError)
-_FORMATS = "Give GeoJSON, a GeoPackage, a shapefile (zipped or not), KML, KMZ or WKT."
+_FORMATS = "Give GeoJSON, a GeoPackage, a shapefile (zipped or not), KML, KMZ, WKT, or a table with lat and lon or a column of WKT."
 
 
 def is_inline(area: str | Path) -> bool:
@@ -35,6 +37,10 @@ def read_features(area: str | Path, limits: Limits) -> list[Feature]:
         raise CatalogError(f"{redact(str(area))} is a URL. Download it, and give the path of the file.")
     path = Path(area)
     content = limits.read(path)
+    if is_workbook(content):
+        return _from_table(content, limits)
+    if limits.layer and not content.startswith((_ZIP, _SQLITE)):
+        raise CatalogError(f"{limits.source} has no layers to choose from. Leave out --layer.")
     if content.startswith(_ZIP):
         return _from_files(_unpack(content, limits), limits)
     path = path.expanduser()
@@ -80,14 +86,21 @@ def _from_text(text: str, limits: Limits) -> list[Feature]:
         return read_kml(text, limits)
     if is_wkt(text):
         return read_wkt(text, limits)
-    raise CatalogError(f"{limits.source} is not in a format that can be read. {_FORMATS}")
+    return _from_table(text, limits)
+
+
+def _from_table(content: bytes | str, limits: Limits) -> list[Feature]:
+    features = read_table(Table(content, limits.source, limits.max_bytes), limits)
+    if features is None:
+        raise CatalogError(f"{limits.source} is not in a format that can be read. {_FORMATS}")
+    return features
 
 
 def _unpack(content: bytes, limits: Limits) -> dict[str, bytes]:
     """The files of the one dataset in a zip or KMZ, by suffix. Nothing is read past its declared size."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            main = _main_member(archive.namelist(), limits.source)
+            main = _main_member(archive.namelist(), limits)
             members = [info for info in archive.infolist() if info.filename == main or _belongs(info.filename, main)]
             limits.check_bytes(sum(member.file_size for member in members))
             files = {}
@@ -101,16 +114,13 @@ def _unpack(content: bytes, limits: Limits) -> dict[str, bytes]:
         raise CatalogError(f"Cannot unpack {limits.source}: {error}. Unzip it yourself, or copy it again.") from None
 
 
-def _main_member(names: list[str], source: str) -> str:
+def _main_member(names: list[str], limits: Limits) -> str:
     if "doc.kml" in names:
         return "doc.kml"
     visible = [name for name in names if not PurePosixPath(name).name.startswith(".")]  # macOS adds ._ twins.
     for suffix in _ARCHIVED:
         found = [name for name in visible if name.lower().endswith(suffix)]
-        if len(found) > 1:
-            raise CatalogError(
-                f"{source} holds {len(found)} {suffix} files: {', '.join(found[:10])}. Unzip it and give one of them."
-            )
         if found:
-            return found[0]
-    raise CatalogError(f"{source} is a zip file with no shapes in it. {_FORMATS}")
+            # The layer of a lone GeoPackage lies inside it.
+            return found[0] if suffix == ".gpkg" and len(found) == 1 else choose_layer(found, limits)
+    raise CatalogError(f"{limits.source} is a zip file with no shapes in it. {_FORMATS}")

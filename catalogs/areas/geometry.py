@@ -93,8 +93,13 @@ def cut_at_180(area: shapely.Geometry) -> shapely.Geometry:
     return merge([translate(area, shift).intersection(world) for shift in (-360, 0, 360)])
 
 
+def square_metres(area: shapely.Geometry) -> float:
+    """The true area of polygons in degrees."""
+    return sum(_ELLIPSOID.geometry_area_perimeter(shapely.geometry.polygon.orient(part))[0] for part in parts_of(area))
+
+
 def widen(part: shapely.Geometry, metres: float) -> shapely.Geometry:
-    """All within ``metres`` of a single shape in degrees, drawn on an equidistant plane about its middle."""
+    """A single shape in degrees, buffered outwards or inwards on an equidistant plane about its middle."""
     middle = part.envelope.centroid
 
     def to_plane(longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

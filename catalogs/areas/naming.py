@@ -16,35 +16,35 @@ _NAME_COLUMNS = (
 )  # fmt: skip
 
 
-def name_features(features: dict[int, Feature], column: str | None, source: str) -> list[str]:
-    """Unique names, in order. ``features`` is keyed by position in the file, which names those with no value."""
+def name_features(features: dict[int, Feature], column: str | None, source: str) -> tuple[str | None, list[str]]:
+    """The column of names, and unique names. ``features`` is keyed by position, which names those with no value."""
     columns = list(dict.fromkeys(key for feature in features.values() for key in feature.properties))
     rows = [feature.properties for feature in features.values()]
-    column = _guess(columns, rows) if column is None else _find(column, columns, source)
-    values = [_text(row.get(column)) if column is not None else "" for row in rows]
-    return _made_unique([value or f"Field {number}" for number, value in zip(features, values, strict=True)])
+    column = _guess(columns, rows) if column is None else find_column(column, columns, source, "--name-column")
+    values = [as_text(row.get(column)) if column is not None else "" for row in rows]
+    return column, _made_unique([value or f"Field {number}" for number, value in zip(features, values, strict=True)])
 
 
-def _find(wanted: str, columns: list[str], source: str) -> str:
+def find_column(wanted: str, columns: list[str], source: str, flag: str) -> str:
     if wanted in columns:
         return wanted
     for column in columns:
         if _plain(column) == _plain(wanted):
             return column
     advice = suggest(wanted, columns) if columns else "It has no columns at all, so leave the option out."
-    raise CatalogError(f"{source} has no column '{wanted}' for --name-column. {advice}")
+    raise CatalogError(f"{source} has no column '{wanted}' for {flag}. {advice}")
 
 
 def _guess(columns: list[str], rows: list[dict[str, Any]]) -> str | None:
     """The likeliest column by its title; failing that, one whose title holds "name" or "id" and whose values differ."""
     for title in _NAME_COLUMNS:
         for column in columns:
-            if _plain(column) == title and any(_text(row.get(column)) for row in rows):
+            if _plain(column) == title and any(as_text(row.get(column)) for row in rows):
                 return column
     for pattern in ("name", r"(^|[\W_])(id|code)($|[\W_])"):
         for column in columns:
             if re.search(pattern, column, re.IGNORECASE):
-                values = {_text(row.get(column)) for row in rows} - {""}
+                values = {as_text(row.get(column)) for row in rows} - {""}
                 if len(values) == len(rows):
                     return column
     return None
@@ -54,7 +54,7 @@ def _plain(title: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFC", title).casefold())
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
     if isinstance(value, float):  # A column of whole numbers with a gap in it arrives as floats.
         value = None if math.isnan(value) else int(value) if value.is_integer() else value
     if value is None:

@@ -17,7 +17,7 @@ import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from catalogs.areas.features import Feature
-from catalogs.areas.limits import Limits
+from catalogs.areas.limits import Limits, choose_layer
 from catalogs.errors import CatalogError
 
 logger = logging.getLogger(__name__)
@@ -53,15 +53,14 @@ def read_geopackage(files: Mapping[str, bytes], limits: Limits) -> list[Feature]
         path = folder / "area.gpkg"
         layers = [(name, kind) for name, kind in _checked_layers(path, limits.source) if kind]
         areas = [name for name, kind in layers if "Point" not in kind and "Line" not in kind]
-        names = areas or [name for name, _ in layers]
-        if len(names) > 1:
-            raise CatalogError(
-                f"{limits.source} has {len(names)} layers: {', '.join(sorted(names)[:10])}. "
-                "Export the one you mean by itself."
+        if not layers:
+            return []
+        name = choose_layer(areas if areas and limits.layer is None else [name for name, _ in layers], limits)
+        if len(layers) > 1 and limits.layer is None:
+            logger.warning(
+                "Using '%s', the only layer of polygons in %s. --layer chooses another.", name, limits.source
             )
-        if len(layers) > 1:
-            logger.warning("Using '%s', the only layer of polygons in %s.", names[0], limits.source)
-        return _read_layer(path, names[0], limits) if names else []
+        return _read_layer(path, name, limits)
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +12,15 @@ from pyproj.exceptions import ProjError
 
 from catalogs.areas.features import Feature
 from catalogs.areas.formats import is_inline, read_features
-from catalogs.areas.geometry import WGS84, cut_at_180, densify, merge, move, parts_of, unwrap, widen
+from catalogs.areas.geometry import WGS84, cut_at_180, densify, merge, move, parts_of, square_metres, unwrap, widen
 from catalogs.areas.limits import DEFAULT_MAX_FILE_MB, DEFAULT_MAX_VERTICES, Limits
-from catalogs.areas.naming import name_features
+from catalogs.areas.naming import as_text, name_features
 from catalogs.errors import CatalogError
 
 logger = logging.getLogger(__name__)
 
 _STEP_METRES = 250
+_POINT_METRES = 0.05
 _FARTHEST = 1e9
 _WIDEST_BUFFER_METRES = 1_000_000
 _CRS_ADVICE = "Name the right one with --aoi-crs, as in --aoi-crs EPSG:32634."
@@ -31,11 +32,19 @@ class Field:
 
     name: str
     geometry: shapely.Geometry
+    attributes: dict[str, str] = field(default_factory=dict)
+    """Every column of the file as text, ``name_column`` too."""
+    name_column: str | None = None
+
+    @property
+    def hectares(self) -> float:
+        return square_metres(self.geometry) / 10_000
 
 
 def read_area(
     path: str | Path,
     *,
+    layer: str | None = None,
     crs: str | None = None,
     buffer: float | None = None,
     max_vertices: int = DEFAULT_MAX_VERTICES,
@@ -44,9 +53,10 @@ def read_area(
     """The union of the shapes in a file, or in WKT or GeoJSON text: valid, flat, in WGS84 degrees and cut at 180°.
 
     ``crs`` overrides what the file declares; with neither, coordinates are longitude and latitude.
-    ``buffer`` widens every shape by that many metres, and is what gives points and lines an area.
+    ``buffer`` widens every shape by that many metres, and is what gives points and lines an area; below zero, it
+    shrinks them. ``layer`` chooses a GeoPackage's layer, a workbook's sheet or a zip's file.
     """
-    limits = _limits(path, max_vertices, max_file_mb)
+    limits = _limits(path, max_vertices, max_file_mb, layer)
     return merge(_outlines(_features(path, limits), crs, buffer, limits.source))
 
 
@@ -54,6 +64,7 @@ def read_fields(
     path: str | Path,
     *,
     name_column: str | None = None,
+    layer: str | None = None,
     crs: str | None = None,
     buffer: float | None = None,
     max_vertices: int = DEFAULT_MAX_VERTICES,
@@ -61,16 +72,19 @@ def read_fields(
 ) -> list[Field]:
     """Each feature as a field, in the file's order, named from ``name_column`` or the likeliest column.
 
-    The other arguments are those of `read_area`.
+    A point with no ``buffer`` is a tiny field. The other arguments are those of `read_area`.
     """
-    limits = _limits(path, max_vertices, max_file_mb)
+    limits = _limits(path, max_vertices, max_file_mb, layer)
     features = _features(path, limits)
-    names = name_features(features, name_column, limits.source)
-    return list(map(Field, names, _outlines(features, crs, buffer, limits.source)))
+    column, names = name_features(features, name_column, limits.source)
+    outlines = _outlines(features, crs, buffer, limits.source, keeps_points=True)
+    attributes = ({key: as_text(value) for key, value in one.properties.items()} for one in features.values())
+    return [Field(*parts, column) for parts in zip(names, outlines, attributes, strict=True)]
 
 
-def _limits(path: str | Path, max_vertices: int, max_file_mb: float) -> Limits:
-    return Limits("the area text" if is_inline(path) else str(path), max_vertices, int(min(max_file_mb, 1e9) * 1e6))
+def _limits(path: str | Path, max_vertices: int, max_file_mb: float, layer: str | None) -> Limits:
+    source = "the area text" if is_inline(path) else str(path)
+    return Limits(source, max_vertices, int(min(max_file_mb, 1e9) * 1e6), layer)
 
 
 def _features(path: str | Path, limits: Limits) -> dict[int, Feature]:
@@ -89,21 +103,36 @@ def _features(path: str | Path, limits: Limits) -> dict[int, Feature]:
 
 
 def _outlines(
-    features: dict[int, Feature], crs: str | None, buffer: float | None, source: str
+    features: dict[int, Feature], crs: str | None, buffer: float | None, source: str, *, keeps_points: bool = False
 ) -> list[shapely.Geometry]:
-    if buffer is not None and not 0 <= buffer <= _WIDEST_BUFFER_METRES:
-        raise CatalogError(f"--buffer is a distance in metres from 0 to {_WIDEST_BUFFER_METRES:,}, not {buffer:g}.")
+    if buffer is not None and not abs(buffer) <= _WIDEST_BUFFER_METRES:
+        raise CatalogError(f"--buffer is a distance in metres, of up to {_WIDEST_BUFFER_METRES:,}, not {buffer:g}.")
     systems = {name: _System(name, source) for name in {crs or feature.crs for feature in features.values()}}
     outlines = []
     for number, feature in features.items():
         try:
             system = systems[crs or feature.crs]
             pieces = [piece for part in parts_of(feature.geometry) for piece in system.to_degrees(part)]
-            outlines.append(_outline(pieces, buffer))
+            is_point = keeps_points and all(piece.geom_type == "Point" for piece in pieces)
+            outlines.append(_outline(pieces, max(buffer or 0, _POINT_METRES * is_point)))
         except ValueError as error:
             which = f"Feature {number} of" if len(features) > 1 else "The shape in"
             raise CatalogError(f"{which} {source} {error}") from None
-    return outlines
+    return _shrunk(outlines, buffer, list(features), source) if buffer and buffer < 0 else outlines
+
+
+def _shrunk(outlines: list[shapely.Geometry], metres: float, numbers: list[int], source: str) -> list[shapely.Geometry]:
+    """A shape of which nothing would be left stays whole."""
+    cores = [merge([widen(part, metres) for part in parts_of(outline)]) for outline in outlines]
+    narrow = [number for number, core in zip(numbers, cores, strict=True) if core.is_empty]
+    if len(narrow) == len(cores):
+        raise CatalogError(f"--buffer {metres:g} leaves nothing of the shapes in {source}. Choose a smaller distance.")
+    if narrow:
+        logger.warning(
+            f"--buffer {metres:g} would leave nothing of {len(narrow):,} of the shapes in {source}, such as number "
+            f"{narrow[0]}. Those are kept whole."
+        )
+    return [outline if core.is_empty else core for outline, core in zip(outlines, cores, strict=True)]
 
 
 def _outline(parts: list[shapely.Geometry], buffer: float | None) -> shapely.Geometry:

@@ -73,6 +73,8 @@ class Series(Record):
     """The settings that decide the values. A job with others is another job."""
     properties: dict[str, Any] = Field(default_factory=dict)
     """Extra STAC fields, for the collection and for every item."""
+    item_properties: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """Extra STAC fields for the items of some dates. A ``title`` is what the viewer shows in place of the date."""
     citations: tuple[Citation, ...] = ()
     credits: Credits = Credits()
     crs: str

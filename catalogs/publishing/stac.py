@@ -117,6 +117,7 @@ def item_document(series: Series, item: Item, place: str) -> Json:
             "stacfuse:revision": item.revision,
             **({"stacfuse:products": list(item.products)} if item.products else {}),
             **series.properties,
+            **series.item_properties.get(str(item.date), {}),
         },
         "assets": assets,
         "links": links,

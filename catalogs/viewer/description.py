@@ -16,6 +16,7 @@ _SENSOR_NAMES = {"landsat": "Landsat", "sentinel": "Sentinel-2", "hls": "HLS"}
 _SENSOR_NAMES |= {r"modis|\bm[oyc]d\d": "MODIS", r"viirs|\b(vnp|vj\d)\d": "VIIRS"}
 _SENSOR_ROLE = re.compile(r"\b(?:the )?(fine|coarse)(?: sensor)?\b", re.IGNORECASE)
 _COUNT_OF_DAYS = re.compile(r",? in days (?:after|since) (\d{4}-\d\d-\d\d)$")
+_DAY_OF_YEAR = ", as a day of the year"
 _LONGEST_LABEL = 16
 
 
@@ -27,6 +28,7 @@ def describe(result: Result) -> Json:
         "description": series.description,
         "outline": outline(result.geobox).tolist(),
         "dates": list(map(str, result.dates)),
+        "dateNames": {day: fields["title"] for day, fields in series.item_properties.items()},
         "provisional": sorted({str(item.date) for item in result.manifest.items if item.status == "provisional"}),
         "layers": [_layer(layer, series) for layer in series.layers],
         "sensors": [
@@ -60,7 +62,11 @@ def _layer(layer: Layer, series: Series) -> Json:
     names = {other.name for other in series.layers}
     is_spread = layer.name.endswith("_sd") and layer.name.removesuffix("_sd") in names
     # The first layer's name can mislead: it is ndvi whatever the index.
-    label = layer.title if len(layer.title) <= _LONGEST_LABEL or layer.name == "ndvi" else _in_words(layer.name)
+    title = _COUNT_OF_DAYS.sub("", layer.title).removesuffix(_DAY_OF_YEAR)
+    label = title if len(title) <= _LONGEST_LABEL or layer.name == "ndvi" else _in_words(layer.name)
+    if is_spread:
+        label = "Uncertainty" if layer.name == "ndvi_sd" else f"{_in_words(layer.name.removesuffix('_sd'))} ±"
+    empty = "No change" if layer.name.startswith("change_") else "No season" if series.item_properties else "No data"
     sensors, origin = sensor_labels(series), _COUNT_OF_DAYS.search(layer.title)
 
     def by_name(text: str) -> str:
@@ -68,12 +74,13 @@ def _layer(layer: Layer, series: Series) -> Json:
         return _SENSOR_ROLE.sub(lambda role: sensors.get(role[1].lower(), role[0]), text)
 
     return layer.model_dump(include={"name", "unit", "scale", "low", "high", "ramp"}) | {
-        "title": _COUNT_OF_DAYS.sub("", layer.title),
+        "title": title,
+        "isDayOfYear": layer.title.endswith(_DAY_OF_YEAR),
         "daysSince": origin and origin[1],  # The page shows such a layer's values as dates.
-        "emptyMeans": "No change" if layer.name.startswith("change_") else "No data",
-        "label": "Uncertainty" if is_spread else label,
+        "emptyMeans": "No data" if layer.categories else empty,
+        "label": label,
         "spread": f"{layer.name}_sd" if f"{layer.name}_sd" in names else None,
-        "hasCurve": not (is_spread or origin or layer.categories),
+        "hasCurve": not (is_spread or origin or layer.categories or series.item_properties),
         "categories": [
             category.model_dump()
             | {"label": by_name(_in_words(category.name)), "description": by_name(category.description)}

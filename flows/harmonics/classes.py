@@ -13,7 +13,7 @@ from pyproj import Transformer
 from catalogs.areas.geometry import WGS84
 from catalogs.errors import CatalogError
 from catalogs.result import Result
-from flows.harmonics.bands import Band
+from flows.maps.bands import Band
 from flows.harmonics.points import Points
 from flows.progress import counted
 from flows.reports import COLOURS, chart, render_page, to_csv

@@ -1,134 +1,137 @@
 """From fused results to a published catalog of their harmonics."""
 
-import shlex
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
-from catalogs.errors import CatalogError
-from catalogs.publishing import KEEP_DAYS, SOFTWARE_VERSION, Manifest, Publication, find_previous, signature
-from catalogs.publishing.manifest import FOLDERS
+import numpy as np
+
+from catalogs.publishing import Manifest
 from catalogs.result import Result
-from catalogs.storage import Store
 from flows.harmonics.classes import TABLES, Labels, compare_classes
-from flows.harmonics.plan import Options, Plan, make_plan
-from flows.harmonics.tiles import Analysis, filter_tiles
-from flows.progress import Progress, counted, labelled
+from flows.harmonics.series import describe_series
+from flows.maps.bands import Band, bands_of
+from flows.maps.publishing import Destination, Images, Layout, Maps, Published
+from flows.progress import Progress, counted
 from flows.reports import ReportFolder
-from flows.stages import write_items
-from flows.workers import Workers, connect_workers
+from flows.workers import Workers
+from fusion_core.errors import FusionError
+from fusion_core.harmonics.change import RADIUS, THRESHOLD, Changes, Detector, check_seasons_repeat
+from fusion_core.harmonics.model import PHASE_NOISE, STREAMS, Model, Settings, check_length, sampled_pixels
+from fusion_core.scene import to_days
+from fusion_core.tiling import Window, sample_windows
 
+# The default threshold was chosen for NDVI. These are in proportion to each index's usual range.
+_THRESHOLDS = {"evi2": 0.04, "red": 0.015, "nir": 0.03}
+_BYTES_PER_VALUE = 16  # The value and its three streams, as float32.
 _SQUARE_METRES_PER_HECTARE = 10_000
 
 
 @dataclass(frozen=True)
-class Computing:
-    """Where and how the work is done. None of it changes a value."""
+class Options:
+    """All that decides the values: see `track_harmonics` and `detect_change`. None gives each band its own default."""
 
-    tile_size: int | None = None
-    workers: int | None = None
-    scheduler: str | None = None
+    process_noise: float | None = None
+    phase_noise: float = PHASE_NOISE
+    threshold: float | None = None
+    radius: int = RADIUS
+
+    def __post_init__(self) -> None:
+        Settings(self.process_noise, self.phase_noise)
+        Detector(THRESHOLD if self.threshold is None else self.threshold, self.radius)
 
 
-def run_harmonics(
-    results: Sequence[Result],
-    out: str,
-    options: Options | None = None,
-    *,
-    labels: Labels | None = None,
-    overwrite: bool = False,
-    keep_days: float = KEEP_DAYS,
-    computing: Computing | None = None,
-    progress: Progress | None = None,
-) -> str:
-    """Publish the harmonics of ``results``, which hold one band each, in ``out``. Returns a summary in words."""
-    store, computing, progress = Store.at(out), computing or Computing(), progress or Progress()
-    plan = make_plan(results, options or Options(), computing.tile_size)
-    _check_apart(store, results)
-    _check_replaceable(find_previous(store, overwrite=overwrite)[0], store, plan, overwrite=overwrite)
-    folder, comparison = ReportFolder(store, "harmonics", TABLES, overwrite), None
+class _Analysis(NamedTuple):
+    """What is done to one band."""
+
+    band: Band
+    model: Model
+    detector: Detector | None
+
+
+def map_harmonics(
+    results: Sequence[Result], options: Options, labels: Labels | None, destination: Destination, progress: Progress
+) -> Published:
+    """Publish the harmonics of ``results``, which hold one band each."""
+    bands, days, no_changes = bands_of(results), to_days(results[0].dates), ""
+    check_length(days, f"The result in {results[0].store.location}", "Extend it with 'stacfuse update --end DATE'.")
+    try:
+        check_seasons_repeat(days)
+    except FusionError as error:
+        no_changes = str(error)
+    maps = Maps("harmonics", results, asdict(options), destination)
+    maps.check()
+    folder, comparison = ReportFolder(maps.store, "harmonics", TABLES, destination.overwrite), None
     if labels:  # First, so that a fault in the points costs no wait.
         folder.check()
         with progress.stage("Comparing the classes"):
-            comparison = compare_classes(labels, plan.bands, results[0])
+            comparison = compare_classes(labels, bands, results[0])
 
-    with Publication(store, overwrite=overwrite, keep_days=keep_days) as publication:
-        manifest, headline = publication.previous, "Done."
-        _check_replaceable(manifest, store, plan, overwrite=overwrite)
-        if manifest and not overwrite and plan.is_met_by(manifest):
-            publication.tidy()
-            headline = "Up to date: no raster to rewrite."
-        else:
-            with connect_workers(computing.scheduler, computing.workers) as workers:
-                manifest = _publish(plan, publication, workers, progress)
-        rows = _what_is_there(plan, manifest)
+    def lay_out(_: Workers) -> Layout:
+        with progress.stage("Fitting the filter on a sample"):
+            analyses = [_analysis(band, days, options, finds_changes=not no_changes) for band in bands]
+        chunk = destination.chunk(len(days), _BYTES_PER_VALUE, 0 if no_changes else options.radius)
+        series = describe_series(maps, bands, chunk, has_changes=not no_changes)
+        images, record = partial(_images, analyses, days), partial(_record, analyses)
+        return Layout(series, results[0].dates, maps.provisional, images, record)
+
+    def rows(manifest: Manifest) -> dict[str, Sequence[str]]:
+        lines = _what_is_there(manifest, no_changes)
         if comparison:
-            rows |= {"Classes": comparison.lines(), "Report": folder.write(comparison.page(), comparison.tables())}
-    rows |= {"Catalog": [store.href("catalog.json")], "Next": [f"stacfuse browse {shlex.quote(store.location)}"]}
-    return f"{headline}\n{labelled(rows)}"
+            lines |= {"Classes": comparison.lines(), "Report": folder.write(comparison.page(), comparison.tables())}
+        return lines
+
+    return maps.publish(lay_out, rows, progress)
 
 
-def _check_apart(store: Store, results: Sequence[Result]) -> None:
-    """Neither result may lie where the other writes and deletes. A folder of its own inside the other is harmless."""
-    for result in results:
-        for outer, inner in ((result.store, store), (store, result.store)):
-            owned = (outer.href(name) for name in (".stacfuse", *FOLDERS))
-            if inner == outer or any(_is_within(inner.location, folder) for folder in owned):
-                raise _in_the_way(store, result)
+def _analysis(band: Band, days: np.ndarray, options: Options, *, finds_changes: bool) -> _Analysis:
+    def sample(patches: list[Window]) -> np.ndarray:
+        places = [np.add(sampled_pixels(patch), [[patch.top], [patch.left]]) for patch in patches]
+        return band.read_pixels(*np.hstack(places))
+
+    values = sample(sample_windows(band.cube.series.shape))
+    if np.isnan(values).all():  # A few fields in a large box. Looking for them costs a read of every patch.
+        values = sample(sample_windows(band.cube.series.shape, band.has_data))
+    model = Model.fit(values, days, Settings(options.process_noise, options.phase_noise))
+    detector = Detector(options.threshold or _THRESHOLDS.get(band.index, THRESHOLD), options.radius)
+    return _Analysis(band, model, detector if finds_changes else None)
 
 
-def _is_within(place: str, folder: str) -> bool:
-    return place == folder or place.startswith((f"{folder}/", f"{folder}\\"))
-
-
-def _check_replaceable(previous: Manifest | None, store: Store, plan: Plan, *, overwrite: bool) -> None:
-    for result in plan.results:
-        if previous == result.manifest:  # The same place under another name, such as a bucket's web address.
-            raise _in_the_way(store, result)
-    if previous is None or overwrite or previous.series.identity == plan.series.identity:
-        return
-    stored, ours = previous.series.identity, plan.series.identity
-    what = "another job's result"
-    if stored.get("harmonics_of") == ours["harmonics_of"]:
-        changed = [key for key, value in ours["options"].items() if stored["options"].get(key) != value]
-        what = f"harmonics with another {' and '.join('--' + key.replace('_', '-') for key in changed)}"
-    raise CatalogError(f"{store.location} holds {what}. Choose another --out, or pass --overwrite to replace it.")
-
-
-def _in_the_way(store: Store, result: Result) -> CatalogError:
-    return CatalogError(
-        f"Writing in {store.location} would destroy the result that the harmonics are made from. "
-        f"Choose another --out, such as {result.store.location}-harmonics."
-    )
-
-
-def _publish(plan: Plan, publication: Publication, workers: Workers, progress: Progress) -> Manifest:
-    with progress.stage("Fitting the filter on a sample"):
-        analyses = [Analysis(band, band.fit(plan.days, plan.settings), plan.detector(band)) for band in plan.bands]
-    previous, series, dates = publication.previous, plan.series, plan.dates
-    revision = signature([SOFTWARE_VERSION, series.model_dump(), plan.sources, previous and previous.revision])
-    slices = {layer.name: dict.fromkeys(range(len(dates)), revision) for layer in series.layers}
-    draft = publication.begin(series, revision, dates, slices)
-    changed = filter_tiles(analyses, draft, workers, progress)
-    items = write_items(draft, dates, series.blocks(), workers, progress)
-
-    bands: dict[str, dict[str, Any]] = {}
+def _images(analyses: Sequence[_Analysis], days: np.ndarray, tile: Window, changed: Counter[str]) -> Images:
+    """One band is in memory at a time."""
     for band, model, detector in analyses:
-        found = asdict(detector) | {"changed_pixels": changed[band.index]} if detector else {}
-        bands[band.index] = asdict(model) | found
-    record = {
-        "software": {"stacfuse": SOFTWARE_VERSION},
-        "method": "harmonics",
-        "sources": plan.sources,
-        "bands": bands,
+        window = tile.grow(detector.radius if detector else 0)
+        values = band.read(window)
+        streams = model.track(values, days)
+        layers = dict(zip(STREAMS, streams[..., *tile.within(window).slices], strict=True))
+        if detector:
+            changes = detector.find(values, streams, days)
+            changed[band.index] = int(np.isfinite(changes.day).sum())
+            layers |= _so_far(changes, days)
+        for name, series in layers.items():
+            yield from ((name + band.suffix, time, image) for time, image in enumerate(series))
+        del values, streams, layers
+
+
+def _so_far(changes: Changes, days: np.ndarray) -> dict[str, Iterator[np.ndarray]]:
+    """The maps as they stand on each date, so that the last date holds them whole."""
+    return {
+        "change_date": (np.where(changes.day <= day, changes.day - days[0], np.nan) for day in days),
+        "change_size": (np.where(changes.day > day, 0, changes.size) for day in days),
     }
-    summary = {"stacfuse:options": series.identity["options"]}
-    return publication.commit(
-        draft, items, provisional=plan.provisional, inputs=record, provenance=record, summary=summary
-    )
 
 
-def _what_is_there(plan: Plan, manifest: Manifest) -> dict[str, Sequence[str]]:
+def _record(analyses: Sequence[_Analysis], changed: Counter[str]) -> dict[str, Any]:
+    bands = {
+        band.index: asdict(model) | (asdict(detector) | {"changed_pixels": changed[band.index]} if detector else {})
+        for band, model, detector in analyses
+    }
+    return {"bands": bands}
+
+
+def _what_is_there(manifest: Manifest, no_changes: str) -> dict[str, Sequence[str]]:
     series, dates, records = manifest.series, manifest.dates, manifest.provenance["bands"]
     hectares = abs(series.geobox.transform.determinant) / _SQUARE_METRES_PER_HECTARE
     noises = [
@@ -146,7 +149,5 @@ def _what_is_there(plan: Plan, manifest: Manifest) -> dict[str, Sequence[str]]:
             f"{counted(len(dates), 'date')}, {dates[0]} to {dates[-1]}",
         ],
         "Filter": noises,
-        "Change": [*changes, f"the whole maps are those of {dates[-1]}"]
-        if changes
-        else [f"Skipped. {plan.no_changes}"],
+        "Change": [*changes, f"the whole maps are those of {dates[-1]}"] if changes else [f"Skipped. {no_changes}"],
     }

@@ -7,7 +7,8 @@ from typing import Any
 
 from catalogs.publishing import Citation, Layer, Series, signature
 from catalogs.result import Result
-from flows.harmonics.bands import Band
+from flows.maps.bands import Band
+from flows.maps.publishing import Maps
 
 _PAPER = Citation(
     citation="Kleynhans et al. (2010), the extended Kalman filter for NDVI time series. "
@@ -19,27 +20,19 @@ _EARLY_TO_LATE = ("2c1a7a", "8e2a9c", "d9536a", "f59a3c", "ecd92f")
 _LOSS_TO_GAIN = ("8c1d18", "dd7a4e", "f3f1ec", "5aa7c4", "17467f")
 
 
-def describe_series(
-    source: Result, bands: Sequence[Band], identity: Mapping[str, Any], chunk: int, *, has_changes: bool
-) -> Series:
-    fused = source.manifest.series
+def describe_series(maps: Maps, bands: Sequence[Band], chunk: int, *, has_changes: bool) -> Series:
+    source = maps.results[0]
     names = " and ".join(band.layer.title for band in bands)
     layers = [layer for band in bands for layer in _streams(band)]
     layers += [layer for band in bands for layer in _changes(band, source.dates) if has_changes]
     changes = " Each date's change maps hold the changes up to that date." * has_changes
-    return Series(
-        id=f"stacfuse-harmonics-{signature(identity)}",
+    return maps.series(
         title=f"Seasonal harmonics of {names}",
         description=(
             f"The mean, amplitude and phase of the yearly cycle, followed through time by an extended Kalman filter. "
-            f"Made from '{fused.title}'.{changes}"
+            f"Made from '{source.manifest.series.title}'.{changes}"
         ),
-        identity=dict(identity),
-        properties={"stacfuse:index": source.index, "stacfuse:method": "harmonics"},
         citations=(_PAPER,),
-        crs=fused.crs,
-        transform=fused.transform,
-        shape=fused.shape,
         chunk=chunk,
         layers=tuple(layers),
     )

@@ -3,27 +3,32 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from catalogs.areas import Field
+from catalogs.areas.naming import find_column
 from catalogs.errors import CatalogError
 from catalogs.result import Result
+from flows.profiles.comparing import against_the_normal, attributes_of, group_curves, with_attributes
 from flows.profiles.placing import Placed, place_fields
 from flows.profiles.report import Tables, render_report
-from flows.profiles.weather import Weather
+from flows.weather import Weather
 from flows.progress import Progress, counted
 from flows.reports import ReportFolder, to_csv
+from fusion_core.errors import FusionError
 from fusion_core.growth import Footprint, field_profiles, find_seasons, weather_lags
 from fusion_core.growth.lags import check_max_lag
+from fusion_core.growth.normals import Normals
 from fusion_core.growth.seasons import check_season_settings
 from fusion_core.scene import to_days
 
 logger = logging.getLogger(__name__)
 
-TABLES = ("profiles.csv", "fields.csv", "seasons.csv", "lags.csv")
+TABLES = ("profiles.csv", "fields.csv", "seasons.csv", "lags.csv", "groups.csv")
 _OUTSIDE, _PARTLY, _SMALL = "outside the result", "partly outside the result", "smaller than a pixel"
 _CONSEQUENCES = {
     _OUTSIDE: "with empty rows",
@@ -39,10 +44,27 @@ class Settings:
     season_threshold: float
     min_amplitude: float
     max_lag: int
+    baseline: tuple[int, int] | None = None
+    group_by: str | None = None
 
     def __post_init__(self) -> None:
         check_season_settings(self.season_threshold, self.min_amplitude)
         check_max_lag(self.max_lag)
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """The tables that were written, by the names of their files. ``str`` gives the outcome in words."""
+
+    profiles: pd.DataFrame
+    fields: pd.DataFrame
+    seasons: pd.DataFrame
+    lags: pd.DataFrame | None
+    groups: pd.DataFrame | None
+    summary: str
+
+    def __str__(self) -> str:
+        return self.summary
 
 
 def profile_fields(
@@ -50,28 +72,56 @@ def profile_fields(
     fields: Sequence[Field],
     weather: Sequence[Weather],
     settings: Settings,
-    folder: ReportFolder,
+    folder: ReportFolder | None,
     progress: Progress,
-) -> str:
-    """Write the tables and the report of ``fields``, and return the outcome in words."""
+) -> Profiles:
+    """The tables of ``fields``, which go with their report into ``folder`` if there is one."""
     _check_overlap(weather, result)
+    attributes, normals = attributes_of(fields), _normals(result, settings.baseline)
+    group = settings.group_by and find_column(settings.group_by, list(attributes), "The fields' file", "--group-by")
     with progress.stage(f"Profiling {counted(len(fields), 'field')}"):
         placed = place_fields(fields, result.geobox)
         profiles, sightings = _measure(result, fields, [place.footprint for place in placed])
     with progress.stage("Writing the report"):
         seasons = _seasons(profiles, settings)
-        overview = _overview(profiles, placed, seasons, abs(result.geobox.transform.determinant))
-        tables = Tables(profiles, sightings, overview, seasons, _lags(profiles, weather, settings.max_lag))
+        overview = _overview(profiles, fields, placed, seasons)
+        if normals:
+            profiles, standing = against_the_normal(profiles, normals)
+            overview = overview.join(standing).sort_values("behind", kind="stable", ascending=False)
+        groups = group_curves(profiles, attributes[group], overview.sort_index()["hectares"]) if group else None
+        tables = Tables(profiles, sightings, overview, seasons, _lags(profiles, weather, settings.max_lag), groups)
         notes = _notes(overview, profiles)
-        files = (_long_table(profiles, weather), overview, seasons, tables.lags)
-        contents = {name: to_csv(table) for name, table in zip(TABLES, files, strict=True) if table is not None}
-        written = folder.write(render_report(result, tables, weather, settings.season_threshold, notes), contents)
+        others = attributes.drop(columns=[fields[0].name_column], errors="ignore")
+        by_field = (_long_table(profiles, weather), overview, seasons, tables.lags)
+        files: list[Any] = [*(None if one is None else with_attributes(one, others) for one in by_field), groups]
+        written = []
+        if folder:
+            contents = {name: to_csv(table) for name, table in zip(TABLES, files, strict=True) if table is not None}
+            written = folder.write(render_report(result, tables, weather, settings.season_threshold, notes), contents)
     for note in notes:
         logger.warning("%s", note)
-    headline = (
-        f"{counted(len(fields), 'field')}, {counted(len(result.dates), 'date')}, {counted(len(seasons), 'season')}."
-    )
-    return "\n".join([headline, *tables.lag_sentences(result.index.upper()), *(f"Wrote {path}" for path in written)])
+    column = fields[0].name_column
+    lines = [
+        f"{counted(len(fields), 'field')}, {counted(len(result.dates), 'date')}, {counted(len(seasons), 'season')}.",
+        f"The fields are {'numbered in order' if column is None else f'named by the column {column!r}'}; "
+        "--name-column chooses another.",
+        *tables.normal_sentences(),
+        *(f"Weather, {series}" for series in weather),
+        *["--weather-sum NAME and --weather-mean NAME change how a column is taken."] * bool(weather),
+        *tables.lag_sentences(result.index.upper()),
+        *(f"Wrote {path}" for path in written),
+    ]
+    return Profiles(files[0], files[1], files[2], files[3], groups, "\n".join(lines))
+
+
+def _normals(result: Result, baseline: tuple[int, int] | None) -> Normals | None:
+    """None if the result is too short for a normal and none was asked for."""
+    try:
+        return Normals.of(pd.DatetimeIndex(result.dates), baseline)
+    except FusionError:
+        if baseline:
+            raise
+        return None
 
 
 def _measure(result: Result, fields: Sequence[Field], footprints: list[Footprint]) -> tuple[xr.Dataset, xr.DataArray]:
@@ -114,12 +164,15 @@ def _long_table(profiles: xr.Dataset, weather: Sequence[Weather]) -> pd.DataFram
 
 
 def _seasons(profiles: xr.Dataset, settings: Settings) -> pd.DataFrame:
-    table = find_seasons(profiles["mean"], profiles["time"], settings.season_threshold, settings.min_amplitude)
+    options = settings.season_threshold, settings.min_amplitude
+    table = find_seasons(profiles["mean"], profiles["time"], *options, sd=profiles["uncertainty"])
     table.insert(0, "field", profiles["field"].values[table.pop("curve")])
     return table
 
 
-def _overview(profiles: xr.Dataset, placed: list[Placed], seasons: pd.DataFrame, pixel_area: float) -> pd.DataFrame:
+def _overview(
+    profiles: xr.Dataset, fields: Sequence[Field], placed: list[Placed], seasons: pd.DataFrame
+) -> pd.DataFrame:
     """A row per field. A result that was cut to a shape has pixels in its grid that hold nothing."""
     names, pixels = profiles["field"].values, profiles["pixels"].values.max(axis=1)
     status = [
@@ -127,9 +180,8 @@ def _overview(profiles: xr.Dataset, placed: list[Placed], seasons: pd.DataFrame,
         for (footprint, small, cut), count in zip(placed, pixels, strict=True)
     ]
     counts = seasons["field"].value_counts().reindex(names, fill_value=0).to_numpy()
-    return pd.DataFrame(
-        {"field": names, "status": status, "pixels": pixels, "hectares": pixels * pixel_area / 1e4, "seasons": counts}
-    )
+    hectares = [field.hectares for field in fields]
+    return pd.DataFrame({"field": names, "status": status, "pixels": pixels, "hectares": hectares, "seasons": counts})
 
 
 def _lags(profiles: xr.Dataset, weather: Sequence[Weather], max_lag: int) -> pd.DataFrame | None:

@@ -10,12 +10,16 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from catalogs.result import Result
-from flows.profiles.weather import Weather
+from flows.profiles.comparing import BEHIND
+from flows.progress import counted
+from flows.weather import Weather
 from flows.reports import ACCENT, COLOURS, chart, render_page
 from fusion_core.growth.lags import FEWEST_CHANGES
 from fusion_core.scene import to_days
 
 _SIGNIFICANCE = 0.05
+_NAMES_SHOWN = 5
+_MOST_GROUPS_DRAWN = 12
 _MOST_CURVES_OVERLAID = 300
 
 
@@ -28,6 +32,17 @@ class Tables:
     fields: pd.DataFrame
     seasons: pd.DataFrame
     lags: pd.DataFrame | None
+    groups: pd.DataFrame | None
+
+    def normal_sentences(self) -> list[str]:
+        if "behind" not in self.fields:
+            return []
+        names = list(self.fields["field"][self.fields["behind"] > BEHIND])
+        furthest = f" The furthest: {', '.join(repr(name[:60]) for name in names[:_NAMES_SHOWN])}." if names else ""
+        return [
+            f"{counted(len(names), 'field')} over {BEHIND:g} standard deviations below normal, in the last month or "
+            f"year of the series.{furthest}"
+        ]
 
     def lag_sentences(self, index: str) -> list[str]:
         groups = [] if self.lags is None else self.lags.groupby("variable", sort=False)
@@ -64,6 +79,9 @@ def render_report(
         uncertainty=pd.Series(tables.profiles["uncertainty"].values.ravel()).dropna().median(),
         threshold=threshold,
         notes=notes,
+        normal_sentences=tables.normal_sentences(),
+        weather=weather,
+        groups=None if tables.groups is None else chart(_groups, tables.groups, index, height=3.2),
         lag_sentences=tables.lag_sentences(index),
         overview=chart(_overview, tables.profiles, weather, index, height=3 + 1.2 * len(weather)),
         data=_page_data(tables),
@@ -88,21 +106,40 @@ def _overview(figure: Figure, profiles: xr.Dataset, weather: Sequence[Weather], 
         ax.set_title(f"{series.name[:80]}, {'total' if series.is_amount else 'mean'} since the date before", loc="left")
 
 
+def _groups(figure: Figure, groups: pd.DataFrame, index: str) -> None:
+    ax, largest = figure.subplots(), groups.groupby("group")["hectares"].max().nlargest(_MOST_GROUPS_DRAWN).index
+    lines = []
+    for number, name in enumerate(largest):
+        own, colour = groups[groups["group"] == name], COLOURS[number % len(COLOURS)]
+        lines += ax.plot(own["date"], own["mean"], color=colour, linestyle="--" if number >= len(COLOURS) else "-")
+        ax.fill_between(
+            own["date"], own["mean"] - own["spread"], own["mean"] + own["spread"], color=colour, alpha=0.1, lw=0
+        )
+    figure.legend(lines, [name[:30] for name in largest], loc="outside right upper")
+    ax.set_ylabel(index)
+    ax.grid(axis="y")
+
+
 def _page_data(tables: Tables) -> dict[str, Any]:
     """Values are in thousandths and dates in days since 1970, as whole numbers or null."""
     profiles = tables.profiles
-    curves = {name: _whole(1000 * profiles[name].values) for name in ("mean", "uncertainty")}
+    curves = {
+        name: _whole(1000 * profiles[name].values)
+        for name in ("mean", "uncertainty", "normal", "normal_sd")
+        if name in profiles
+    }
     curves["seen"] = _whole(1000 * tables.sightings.values)
     fields = {
         row.field: {
             "name": row.field,
-            "hectares": round(row.hectares, 1),
+            "hectares": round(row.hectares, 1 if row.hectares >= 1 else 3),
+            "standing": _whole(1000 * np.array([row.z_month, row.z_year])) if "normal" in profiles else None,
             "status": row.status,
             "seasons": [],
             "lags": [],
         }
-        | {name: rows[number] for name, rows in curves.items()}
-        for number, row in enumerate(tables.fields.itertuples())
+        | {name: rows[row.Index] for name, rows in curves.items()}
+        for row in tables.fields.itertuples()
     }
     seasons = tables.seasons
     dates = [to_days(seasons[name]) for name in ("green_up", "peak", "senescence")]

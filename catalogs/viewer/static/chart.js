@@ -1,10 +1,10 @@
-// A pixel's curve: the estimate, its 95 % band, the observations, and a strip of what each date rests on.
+// A pixel's curve: the estimate, its 90 % band, the observations, and a strip of what each date rests on.
 
 import { svg } from "./elements.js";
 import { dateText, dayOf, monthTicks, nearest, valueText, valueTicks } from "./format.js";
 
-/** Standard deviations on each side of the estimate that hold 95 % of normal errors. */
-export const BAND_WIDTH = 1.96;
+/** Standard deviations on each side of the estimate that hold 90 % of normal errors. */
+export const BAND_WIDTH = 1.645;
 
 const MARGIN = { left: 34, right: 8, top: 8, bottom: 32 };
 const STRIP_HEIGHT = 6;

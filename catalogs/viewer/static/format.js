@@ -6,10 +6,23 @@ const MONTHS_PER_TICK = [1, 2, 3, 4, 6, 12, 24, 60, 120];
 
 export const dayOf = (date) => Date.parse(date) / DAY_MS;
 
-export function dateText(date) {
+let dateNames = {};
+
+/** For a result whose items are not days, such as "2021, season 2". */
+export const nameDates = (names) => (dateNames = names);
+
+export const dateText = (date) => dateNames[date] ?? calendarText(date);
+
+function calendarText(date) {
   const [year, month, day] = date.split("-").map(Number);
   return `${day} ${MONTHS[month - 1]} ${year}`;
 }
+
+const laterBy = (date, days) => new Date((dayOf(date) + days) * DAY_MS).toISOString().slice(0, 10);
+
+/** On the item of `date`, a layer of days of the year counts from the end of the year before. */
+export const onDate = (layer, date) =>
+  layer.isDayOfYear ? { ...layer, daysSince: laterBy(`${date.slice(0, 4)}-01-01`, -1) } : layer;
 
 /** Of `dates`, the one closest to `day`; the earlier of two. */
 export const nearest = (dates, day) =>
@@ -22,7 +35,7 @@ export function gapText(days) {
 
 /** With as many decimals as tell apart a thousand steps of the layer's range, if it stores that many. */
 export function valueText(value, { low, high, scale, unit, daysSince }) {
-  if (daysSince) return dateText(new Date((dayOf(daysSince) + value) * DAY_MS).toISOString().slice(0, 10));
+  if (daysSince) return calendarText(laterBy(daysSince, value));
   const decimals = Math.ceil(-Math.log10(Math.max(scale, (high - low) / 1000, 0.001)) - 1e-9);
   return value.toFixed(Math.max(decimals, 0)).replace("-", "−") + (unit === "1" ? "" : ` ${unit}`);
 }

@@ -2,6 +2,7 @@
 
 import { DetailsCard } from "./details.js";
 import { byId } from "./elements.js";
+import { nameDates } from "./format.js";
 import { Maps } from "./maps.js";
 import { PixelCard } from "./pixel.js";
 import { Outdated, ask, askJson } from "./server.js";
@@ -50,6 +51,7 @@ async function refresh() {
   try {
     if ((await (await ask("viewer/version")).text()) !== result?.version) {
       result = await askJson("viewer/result");
+      nameDates(result.dateNames);
       document.title = `${result.title} · stacfuse`;
       byId("title").textContent = result.title;
       byId("description").textContent = result.description;

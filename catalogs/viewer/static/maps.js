@@ -1,7 +1,7 @@
 // The result and one of its inputs, side by side and moving together, with the controls above them.
 
 import { byId, choices, html } from "./elements.js";
-import { dateText, dayOf, gapText, nearest } from "./format.js";
+import { dateText, dayOf, gapText, nearest, onDate } from "./format.js";
 import * as L from "./leaflet.js";
 import { Pane } from "./pane.js";
 
@@ -59,7 +59,7 @@ export class Maps {
       query: { layer: layer.name, date: view.date, version },
       name: sensors.length && layer === layers[0] ? `Fused ${layer.label}` : layer.label,
       note: dateText(view.date) + (layer.title === layer.label ? "" : ` · ${layer.title}`),
-      colours: layer,
+      colours: onDate(layer, view.date),
       emptyMeans: layer.emptyMeans,
     });
     return Promise.all([main, sensor && this.#showInput(sensor, dayOf(view.date))]);

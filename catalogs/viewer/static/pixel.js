@@ -2,7 +2,7 @@
 
 import { BAND_WIDTH, drawChart } from "./chart.js";
 import { byId, html, swatch } from "./elements.js";
-import { dateText, valueText } from "./format.js";
+import { dateText, onDate, valueText } from "./format.js";
 import { Follower, address, askJson } from "./server.js";
 import { place } from "./view.js";
 
@@ -98,7 +98,7 @@ function plotOf({ values, observations }, { layers, dates, sensors }, view) {
   const classified = layers.find(({ categories }) => categories.length);
   return {
     layer,
-    aside: isToldAnyway ? null : { layer: mapped, value: values[mapped.name][dates.indexOf(view.date)] },
+    aside: isToldAnyway ? null : { layer: onDate(mapped, view.date), value: values[mapped.name][dates.indexOf(view.date)] },
     dates,
     date: view.date,
     values: values[layer.name],
@@ -111,9 +111,9 @@ function plotOf({ values, observations }, { layers, dates, sensors }, view) {
 function reading({ layer, aside, dates, date, values, spreads, classes }) {
   const [value, spread, category] = [values, spreads, classes].map((series) => series[dates.indexOf(date)]);
   const parts = [
-    html("b", {}, value === null ? "No value" : valueText(value, layer)),
+    html("b", {}, value === null ? "No value" : valueText(value, onDate(layer, date))),
     spread && html("span", { class: "margin" }, `± ${valueText(BAND_WIDTH * spread, layer)}`),
-    html("span", {}, `${layer.label} on ${dateText(date)}`),
+    html("span", {}, `${layer.label} ${layer.isDayOfYear ? "in" : "on"} ${dateText(date)}`),
     category && html("span", { class: "rests-on" }, swatch("", category.colour), category.description),
     aside && html("span", { class: "aside" }, asideText(aside)),
   ];
@@ -126,7 +126,7 @@ const asideText = ({ layer, value }) =>
 function key({ layer, sensors }) {
   const marks = [
     ["estimate", sensors.length ? "Fused" : layer.label],
-    ...(layer.spread ? [["band", "95% range"]] : []),
+    ...(layer.spread ? [["band", "90% range"]] : []),
     ...sensors.map(({ name, label }) => [name, label]),
   ];
   return marks.map(([kind, label]) => html("li", {}, swatch(kind), label));

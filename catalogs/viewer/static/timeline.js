@@ -81,7 +81,10 @@ export class Timeline {
       );
       return { left: `${(100 * (next - (days[next] - day) / (days[next] - days[next - 1]))) / (days.length - 1)}%` };
     };
-    const months = first < last ? monthTicks(first, last, byId("slider").clientWidth / TICK_PIXELS) : [];
+    const room = byId("slider").clientWidth / TICK_PIXELS;
+    // Named items are the seasons of whole years.
+    const count = this.#result.dates[0] in this.#result.dateNames ? Math.min(room, (last - first) / 300) : room;
+    const months = first < last ? monthTicks(first, last, count) : [];
     byId("ticks").replaceChildren(...months.map(({ day, label }) => html("span", { style: position(day) }, label)));
   }
 }

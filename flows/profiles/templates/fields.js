@@ -53,6 +53,8 @@ function plot(field, caption) {
     const [left, right] = [x(start ?? days[0]), x(end ?? days.at(-1))];
     return svg("rect", { class: "season", x: left, width: right - left, y: PLOT.top, height: PLOT.bottom - PLOT.top });
   });
+  const usual = known.filter((i) => field.normal && field.normal[i] !== null);
+  const normal = (side) => usual.map((i) => `${x(days[i])},${y(field.normal[i] + side * field.normal_sd[i])}`);
   const seen = [...passes.keys()].filter((i) => field.seen[i] !== null);
   const pointer = svg("line", { class: "pointer", y1: PLOT.top, y2: PLOT.bottom, visibility: "hidden" });
   const figure = svg(
@@ -60,6 +62,7 @@ function plot(field, caption) {
     { viewBox: `0 0 ${PLOT.width} ${PLOT.height}`, role: "img", "aria-label": `The curve of ${field.name}` },
     ...seasons,
     ...axes(),
+    svg("polygon", { class: "normal", points: [...normal(INTERVAL_90), ...normal(-INTERVAL_90).reverse()].join(" ") }),
     svg("polygon", { class: "band", points: [...edge(INTERVAL_90), ...edge(-INTERVAL_90).reverse()].join(" ") }),
     svg("polyline", { class: "curve", points: [edge(0)[0], ...edge(0)].join(" ") }),
     ...seen.map((i) => svg("circle", { class: "seen", cx: x(passes[i]), cy: y(field.seen[i]), r: 2 })),
@@ -97,7 +100,9 @@ function card(field) {
   const lags = field.lags.map(([name, lag, r, isClear]) =>
     html("p", "note", `${name}: lag ${lag} days, r = ${r.toFixed(2)}${isClear ? "" : " (could be chance)"}`),
   );
-  return html("article", "", title, caption, plot(field, caption), seasonTable(field.seasons), ...lags);
+  const [month, year] = (field.standing ?? []).map((z) => number(z, 1));
+  const standing = field.standing ? [html("p", "note", `Deviations from normal: ${month} last month, ${year} last year`)] : [];
+  return html("article", "", title, caption, plot(field, caption), ...standing, seasonTable(field.seasons), ...lags);
 }
 
 function showMore() {

@@ -1,4 +1,4 @@
-"""The fused results that the filter reads, one band each."""
+"""The fused results that maps are made from, one band each."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,8 +10,7 @@ from catalogs.errors import CatalogError
 from catalogs.publishing import Layer
 from catalogs.publishing.cube import Cube
 from catalogs.result import Result
-from fusion_core.harmonics.model import Model, Settings, sampled_pixels
-from fusion_core.tiling import Window, sample_windows, tiles
+from fusion_core.tiling import Window, tiles
 
 _VALUES = "ndvi"  # A fused result's name for its values, whatever the index.
 
@@ -30,11 +29,18 @@ class Band:
     def layer(self) -> Layer:
         return self.cube.series.arrays[_VALUES]
 
-    def read(self, window: Window) -> np.ndarray:
+    @property
+    def has_sd(self) -> bool:
+        return f"{_VALUES}_sd" in self.cube.series.arrays
+
+    def read_sd(self, window: Window) -> np.ndarray | None:
+        return self.read(window, f"{_VALUES}_sd") if self.has_sd else None
+
+    def read(self, window: Window, name: str = _VALUES) -> np.ndarray:
         """Float32 ``(time, y, x)``, NaN where there is no data and where ``window`` leaves the grid."""
         values = np.full((self.dates, *window.shape), np.nan, np.float32)
         present = window.clip(self.cube.series.shape)
-        self._each_date(present, values[:, *present.within(window).slices], lambda stored: stored)
+        self._each_date(present, values[:, *present.within(window).slices], lambda stored: stored, name)
         return values
 
     def read_pixels(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -49,23 +55,16 @@ class Band:
                 values[:, inside] = part
         return values
 
-    def fit(self, days: np.ndarray, settings: Settings) -> Model:
-        shape = self.cube.series.shape
-        sample = self._sample(sample_windows(shape))
-        if np.isnan(sample).all():  # A few fields in a large box. Looking for them costs a read of every patch.
-            sample = self._sample(sample_windows(shape, self._has_data))
-        return Model.fit(sample, days, settings)
-
-    def _sample(self, patches: list[Window]) -> np.ndarray:
-        places = [np.add(sampled_pixels(patch), [[patch.top], [patch.left]]) for patch in patches]
-        return self.read_pixels(*np.hstack(places))
-
-    def _has_data(self, window: Window) -> bool:
+    def has_data(self, window: Window) -> bool:
         return bool((self.cube.read(_VALUES, 0, *window.slices) != self.layer.nodata).any())
 
-    def _each_date(self, window: Window, into: np.ndarray, pick: Callable[[np.ndarray], np.ndarray]) -> None:
+    def _each_date(
+        self, window: Window, into: np.ndarray, pick: Callable[[np.ndarray], np.ndarray], name: str = _VALUES
+    ) -> None:
+        layer = self.cube.series.arrays[name]
+
         def fill(time: int) -> None:
-            into[time] = self.layer.decode(pick(self.cube.read(_VALUES, time, *window.slices)))
+            into[time] = layer.decode(pick(self.cube.read(name, time, *window.slices)))
 
         self.cube.store.each(fill, range(self.dates))
 

@@ -1,0 +1,111 @@
+"""Shapes from a CSV or a workbook: points under the usual column names, or a column of WKT."""
+
+import re
+import unicodedata
+
+import shapely
+
+from catalogs.areas.features import Feature
+from catalogs.areas.limits import Limits, choose_layer
+from catalogs.areas.wkt import is_wkt, read_wkt
+from catalogs.errors import CatalogError
+from catalogs.tables.numbers import Column, read_numbers, uses_decimal_comma
+from catalogs.tables.rows import Rows, Table, cell, require_titles
+
+_EXTRAS = r"(?:gps|point|pt|plot|site|decimal|dec|centroid|utm|geo)?{}(?:dd|deg|degrees|decimal|coord|coordinate|m|e|n|wgs84)*"
+# Compared without case, accents, spaces or punctuation. Degrees come first.
+_AXES = (
+    (
+        "longitude|longitud|longitudine|long|lon|lng|lange|langengrad",
+        "latitude|latitud|latitudine|lat|breite|breitengrad",
+    ),
+    ("x|easting|east|rechtswert", "y|northing|north|hochwert"),
+)
+_DEGREES = re.compile(
+    r"([nsew]?) ?([-+]?)(\d{1,3}(?:\.\d+)?) ?[°º]?(?: ?(?<!\d)(\d\d?(?:\.\d+)?) ?['′’]?(?: ?(?<!\d)(\d\d?(?:\.\d+)?) ?[\"″”'′]*)?)? ?([nsew]?)"
+)
+
+
+def read_table(table: Table, limits: Limits) -> list[Feature] | None:
+    """Each row as a feature, with the other columns as its properties; None if no columns hold shapes."""
+    headers = {name: header for name, rows in table.starts() if (header := _header(rows))}
+    if not headers:
+        return None
+    name = choose_layer(list(headers), limits) if table.is_workbook else next(iter(headers))
+    line, titles, places = headers[name]
+    body = [(n, row) for n, row in table.rows(name) if n > line and row != titles and not row[0].startswith("#")]
+    require_titles(body, titles, limits.source)
+    columns = [{number: cell(row, place) for number, row in body} for place in places]
+    shapes = _from_wkt(*columns, limits) if len(places) == 1 else _points(columns, [titles[p] for p in places], limits)
+    features = []
+    for number, row in body:
+        properties = {title: cell(row, place) for place, title in enumerate(titles) if title and place not in places}
+        shape = shapes.get(number, Feature(None))
+        features.append(Feature(shape.geometry, properties, shape.crs))
+    return features
+
+
+def _header(rows: Rows) -> tuple[int, list[str], tuple[int, ...]] | None:
+    """The line and the titles of the header, and the one or two columns of the shapes."""
+    for index, (line, titles) in enumerate(rows):
+        below = (row for _, row in rows[index + 1 : index + 2])
+        if not any(map(is_wkt, titles)) and (
+            places := [p for row in below for p, text in enumerate(row) if is_wkt(text)]
+        ):
+            # Split by the wrong delimiter, the outline falls apart.
+            return (
+                (line, titles, (places[0],)) if rows[index + 1][1][places[0]].upper().endswith((")", "EMPTY")) else None
+            )
+        plain = [re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFD", title.lower())) for title in titles]
+        for axes in _AXES:
+            found = [
+                [p for p, title in enumerate(plain) if re.fullmatch(_EXTRAS.format(f"(?:{names})"), title)]
+                for names in axes
+            ]
+            has_wkt = any(is_wkt(text) for _, row in rows[index + 1 : index + 2] for text in row)
+            if all(found) and not has_wkt:
+                return line, titles, (found[0][0], found[1][0])
+    return None
+
+
+def _from_wkt(column: Column, limits: Limits) -> dict[int, Feature]:
+    shapes = {}
+    for line, text in column.items():
+        if text and not is_wkt(text):
+            raise CatalogError(
+                f"{limits.source}, line {line}: '{text[:40]}' is not WKT. Correct it, or delete the row."
+            )
+        if text:
+            shapes[line] = read_wkt(text, limits)[0]
+    return shapes
+
+
+def _points(columns: list[Column], titles: list[str], limits: Limits) -> dict[int, Feature]:
+    x, y = (
+        _coordinates(one, columns, f"{limits.source}, column '{title}'")
+        for one, title in zip(columns, titles, strict=True)
+    )
+    for line in sorted(x.keys() ^ y.keys()):
+        raise CatalogError(
+            f"{limits.source}, line {line} has only one of {' and '.join(titles)}. Complete or delete it."
+        )
+    return {line: Feature(shapely.Point(x[line], y[line])) for line in x}
+
+
+def _coordinates(column: Column, both: list[Column], place: str) -> dict[int, float]:
+    """No angle has thousands, so in a column of angles 45,741 and 45.741 are the same."""
+    angles = {line: _angle(text) for line, text in column.items()}
+    if any(angle is not None and abs(angle) > 360 for angle in angles.values()):
+        angles = dict.fromkeys(column)
+    others = {line: column[line] for line, angle in angles.items() if angle is None}
+    known = {line: angle for line, angle in angles.items() if angle is not None}
+    return known | read_numbers(others, uses_decimal_comma(both), place)
+
+
+def _angle(text: str) -> float | None:
+    """Decimal degrees, or degrees, minutes and seconds, with a sign or a hemisphere."""
+    found = _DEGREES.fullmatch(text.lower().replace(",", ".").replace("−", "-").replace("–", "-"))
+    if not found or max(float(found[4] or 0), float(found[5] or 0)) >= 60:
+        return None
+    size = float(found[3]) + float(found[4] or 0) / 60 + float(found[5] or 0) / 3600
+    return -size if found[2] == "-" or (found[1] or found[6]) in ("s", "w") else size

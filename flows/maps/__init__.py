@@ -1,0 +1,1 @@
+"""Maps that are made from a published result, and published like one."""

@@ -1,0 +1,86 @@
+"""One weather variable, day by day and between a result's dates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+# A gauge that is read every day writes down its zeros, and misses few days.
+_LEAST_SHARE_OF_DAYS = 0.75
+_SHORTEST_PERIOD_DAYS = 5
+_FIRST_DAYS = ({1, 11, 21}, {1, 16}, {1, 6, 11, 16, 21, 26})
+
+
+@dataclass(frozen=True)
+class Weather:
+    """``values`` by day. An ``amount``, such as rain, adds up over time; anything else is averaged.
+
+    ``is_event`` says that an amount falls on its own day even if the days are evenly spaced, as with irrigation.
+    """
+
+    name: str
+    values: pd.Series
+    is_amount: bool
+    is_event: bool = False
+    note: str = ""
+
+    @property
+    def column(self) -> str:
+        return f"{self.name}_{'sum' if self.is_amount else 'mean'}"
+
+    @cached_property
+    def is_log(self) -> bool:
+        """Whether only the days on which something fell are listed, so that the others are zero."""
+        days = self.values.index
+        is_sparse = len(days) < _LEAST_SHARE_OF_DAYS * ((days[-1] - days[0]).days + 1) or self.is_event
+        return self.is_amount and not self._has_periods and is_sparse and bool(self.values.all() or self.is_event)
+
+    def __str__(self) -> str:
+        how = "summed" if self.is_amount else "averaged"
+        if self.is_log:
+            how += ", with zero on the days that are not listed"
+        elif self.is_amount and self._has_periods:
+            how += ", each value shared among the days up to the next"
+        return f"{self.name}: {how}{self.note and '; '}{self.note}"
+
+    @cached_property
+    def daily(self) -> pd.Series:
+        """A total for a period, and any mean, holds up to the next value, unless some must be missing between."""
+        days = self.values.index
+        if self.is_log:
+            return self.values.asfreq("D", fill_value=0)
+        if self.is_amount and not self._has_periods:
+            return self.values
+        usual = round(np.median(self._gaps)) if len(self._gaps) else 1
+        spans = np.append(np.where(self._gaps <= 1.5 * usual, self._gaps, usual), usual)
+        if usual > 27 and days.is_month_start.all():
+            spans = days.days_in_month.to_numpy()
+        covered = days.repeat(spans) + pd.to_timedelta(np.concatenate([np.arange(span) for span in spans]), "D")
+        return pd.Series(np.repeat(self.values.to_numpy() / (spans if self.is_amount else 1), spans), covered)
+
+    def since_previous(self, dates: pd.DatetimeIndex) -> np.ndarray:
+        """The sum or the mean after each date's predecessor, up to the date itself. A sum with days missing is NaN."""
+        edges = dates.insert(0, dates[0] - (dates[1] - dates[0] if len(dates) > 1 else pd.Timedelta(days=1)))
+        periods = self.daily.groupby(pd.cut(self.daily.index, edges.as_unit("ns")), observed=False)
+        if not self.is_amount:
+            return periods.mean().to_numpy()
+        needed = 1 if self.is_log else (edges[1:] - edges[:-1]).days
+        return periods.sum().where(periods.count() >= needed).to_numpy()
+
+    @property
+    def _gaps(self) -> np.ndarray:
+        days = self.values.index
+        return (days[1:] - days[:-1]).days.to_numpy()
+
+    @cached_property
+    def _has_periods(self) -> bool:
+        """Whether the dates are those of pentads, weeks, composites, dekads or months, with perhaps a few missing."""
+        days, gaps = self.values.index, self._gaps
+        if self.is_event or len(gaps) < 1 or (usual := np.median(gaps)) < _SHORTEST_PERIOD_DAYS:
+            return False
+        by_calendar = any(set(days.day) <= first for first in _FIRST_DAYS) or days.day.nunique() == 1
+        # Composites start again on 1 January.
+        steps = gaps[days.day_of_year[1:] != 1]
+        is_even = len(gaps) > 1 and (steps % usual == 0).all() and np.mean(steps == usual) >= _LEAST_SHARE_OF_DAYS
+        return bool(usual <= 31 and (by_calendar or days.is_month_end.all() or is_even))

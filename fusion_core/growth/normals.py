@@ -1,0 +1,110 @@
+"""The normal for a day of the year, and how far a series lies from it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fusion_core.errors import FusionError
+
+FEWEST_YEARS = 3
+# Two or three years can agree by chance, and no index is steadier than this from one year to the next.
+_LEAST_SD = 0.01
+
+
+class Anomaly(NamedTuple):
+    """``sd`` is that of ``difference`` in a normal year. All are NaN where fewer than two other years have a value."""
+
+    normal: np.ndarray
+    difference: np.ndarray
+    sd: np.ndarray
+
+    @property
+    def z(self) -> np.ndarray:
+        return self.difference / self.sd
+
+
+class _Place(NamedTuple):
+    """A day between two dates of a series."""
+
+    earlier: int
+    later: int
+    share: float
+
+    def of(self, series: np.ndarray) -> np.ndarray:
+        return series[self.earlier] + np.float32(self.share) * (series[self.later] - series[self.earlier])
+
+
+@dataclass(frozen=True)
+class Normals:
+    """For each date of a series, where its day of the year lies in each of the other baseline ``years``."""
+
+    years: tuple[int, ...]
+    places: tuple[tuple[_Place, ...], ...]
+
+    @classmethod
+    def of(cls, dates: pd.DatetimeIndex, baseline: tuple[int, int] | None = None) -> "Normals":
+        """``baseline`` is its first and last year; by default all. Raises FusionError if it gives under three years."""
+        first, last = baseline or (dates[0].year, dates[-1].year)
+        years = tuple(int(year) for year in np.unique(dates.year) if first <= year <= last)
+        step = float(np.median(np.diff(dates) / pd.Timedelta(days=1))) if len(dates) > 1 else 0.0
+        day_of_year = dates.day_of_year.to_numpy()
+        members = {year: np.flatnonzero(dates.year == year) for year in years}
+        found = [
+            {year: _place(day, day_of_year[members[year]], members[year], step) for year in years}
+            for day in day_of_year
+        ]
+        most = max(sum(place is not None for place in places.values()) for places in found)
+        if most < FEWEST_YEARS:
+            within = f" within {first} to {last}" if baseline else ""
+            raise FusionError(
+                f"A normal needs at least {FEWEST_YEARS} baseline years, and the series, from {dates[0]:%Y-%m-%d} to "
+                f"{dates[-1]:%Y-%m-%d}, has {most}{within} for any day of the year. "
+                f"Run the job with an earlier --start{', or widen --baseline' if baseline else ''}."
+            )
+        others = (
+            tuple(place for year, place in places.items() if place is not None and year != date.year)
+            for date, places in zip(dates, found, strict=True)
+        )
+        return cls(years, tuple(others))
+
+    def anomaly(self, values: np.ndarray, sd: np.ndarray | None, time: int) -> Anomaly:
+        """Of ``(date, ...)`` values on one date, given the standard deviations of their errors if there are any.
+
+        With n other years of sample variance s², the variance of the difference is s² (1 + 1/n) + sd².
+        """
+        count, total, squares = np.zeros((3, *values.shape[1:]), values.dtype)
+        for place in self.places[time]:
+            # Measured from the date's own value, so that single precision is enough.
+            apart = place.of(values) - values[time]
+            count += (is_known := np.isfinite(apart))
+            apart = np.where(is_known, apart, 0)
+            total += apart
+            squares += apart * apart
+        count = np.where(count < FEWEST_YEARS - 1, np.nan, count)
+        variance = np.maximum((squares - total * total / count) / (count - 1), _LEAST_SD**2) * (1 + 1 / count)
+        own = 0 if sd is None else np.nan_to_num(sd[time]) ** 2
+        return Anomaly(values[time] + total / count, -total / count, np.sqrt(variance + own))
+
+    def anomalies(self, values: np.ndarray, sd: np.ndarray | None) -> Anomaly:
+        """On every date."""
+        return Anomaly(
+            *map(np.stack, zip(*(self.anomaly(values, sd, time) for time in range(len(values))), strict=True))
+        )
+
+
+def pooled_z(anomaly: Anomaly, dates: slice | np.ndarray) -> np.ndarray:
+    """Over some ``dates``: the mean difference, weighted by precision, in units of a typical date's deviation."""
+    precision = np.nan_to_num(anomaly.sd[dates] ** -2.0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        weighted = np.nansum(anomaly.difference[dates] * precision, axis=0)
+        return weighted / np.sqrt(precision.sum(axis=0) * np.count_nonzero(precision, axis=0))
+
+
+def _place(day: int, days: np.ndarray, times: np.ndarray, step: float) -> _Place | None:
+    """Only the year's own dates are used, so that no other year leaks in around New Year."""
+    if not days[0] - step <= day <= days[-1] + step:
+        return None
+    position = float(np.interp(day, days, times))
+    return _Place(int(position), min(int(position) + 1, int(times[-1])), position % 1)

@@ -1,0 +1,222 @@
+"""The one definition of a growing season, for a field's curve and for every pixel of a map."""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from scipy.signal import savgol_coeffs
+
+MEASURES = (
+    *("green_up", "peak", "senescence", "peak_value", "amplitude", "integral"),
+    *("green_up_sd", "peak_sd", "senescence_sd"),
+)
+_SMOOTHING = savgol_coeffs(41, 2)
+SHORTEST_SEASON_DAYS = 28
+# A rise must also be this share of the curve's whole range, or every wobble on a plateau would split a season.
+_LEAST_SHARE_OF_RANGE = 0.3
+_Z_90 = 1.645
+
+
+class Seasons(NamedTuple):
+    """A row for each season, by curve and then by date."""
+
+    curve: np.ndarray
+    measures: np.ndarray
+    """``(season, measure)`` in the order of MEASURES. Dates are days since 1970, and NaN where the series cuts them off."""
+
+    def __call__(self, name: str) -> np.ndarray:
+        return self.measures[:, MEASURES.index(name)]
+
+
+def measure_seasons(
+    values: np.ndarray, sd: np.ndarray | None, days: np.ndarray, threshold: float, min_amplitude: float
+) -> Seasons:
+    """The seasons of ``(date, curve)`` values with NaN where missing. Without their ``sd``, the dates have none."""
+    known = np.isfinite(values)
+    groups = [(np.ones(len(days), bool), np.flatnonzero(is_whole := known.all(axis=0)))]
+    if len(gappy := np.flatnonzero(~is_whole & (known.sum(axis=0) >= 3))):
+        patterns, members = np.unique(known[:, gappy], axis=1, return_inverse=True)
+        groups += [(pattern, gappy[members.ravel() == number]) for number, pattern in enumerate(patterns.T)]
+    margin = float(np.median(np.diff(days))) if len(days) > 1 else 0.0
+    curves, rows = [np.empty(0, np.intp)], [np.empty((0, len(MEASURES)))]
+    for dates, columns in groups:
+        if dates.sum() >= 3 and len(columns):
+            own, first = days[dates] - days[dates][0], days[dates][0]
+            layers = [_by_curve(layer, dates, columns) for layer in (values, values[:, :0] if sd is None else sd)]
+            found, measures = _seasons(*layers, own, *_smoothing_bands(own), margin, threshold, min_amplitude)
+            measures[:, :3] += first
+            curves.append(columns[found])
+            rows.append(measures)
+    order = np.argsort(curve := np.concatenate(curves), kind="stable")
+    return Seasons(curve[order], np.concatenate(rows)[order])
+
+
+def _by_curve(layer: np.ndarray, dates: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    chosen = layer if dates.all() else layer[dates]
+    return np.ascontiguousarray(chosen.T[columns] if layer.size else chosen.T, np.float64)
+
+
+def _smoothing_bands(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Daily interpolation and smoothing as one linear map: each date's first day, number of days, and weights."""
+    every_day, reach = np.arange(days[-1] + 1), len(_SMOOTHING) // 2
+    lines = [np.interp(every_day, days, unit) for unit in np.eye(len(days))]
+    columns = [np.convolve(np.pad(line, reach, "reflect", reflect_type="odd"), _SMOOTHING, "valid") for line in lines]
+    starts, ends = np.array([np.flatnonzero(column)[[0, -1]] for column in columns]).T
+    weights = np.zeros((len(days), (ends - starts).max() + 1))
+    for row, column, start, end in zip(weights, columns, starts, ends, strict=True):
+        row[: end - start + 1] = column[start : end + 1]
+    return starts.copy(), ends - starts + 1, weights
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _seasons(
+    values: np.ndarray,
+    sd: np.ndarray,
+    days: np.ndarray,
+    starts: np.ndarray,
+    lengths: np.ndarray,
+    weights: np.ndarray,
+    margin: float,
+    threshold: float,
+    min_amplitude: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    curve = np.empty(int(days[-1]) + 1)
+    turns, most = np.empty(len(curve) + 2, np.int64), len(curve) // SHORTEST_SEASON_DAYS + 1
+    owners, rows, count = np.empty(len(values) + most, np.int64), np.empty((len(values) + most, 9)), 0
+    for number in range(len(values)):
+        if count + most > len(rows):
+            owners, rows = np.concatenate((owners, owners)), np.concatenate((rows, rows))
+        curve[:] = 0
+        for date in range(len(days)):
+            part, value, weight = (
+                curve[starts[date] : starts[date] + lengths[date]],
+                values[number, date],
+                weights[date],
+            )
+            for day in range(len(part)):
+                part[day] += value * weight[day]
+        low, high = _extremes(curve)
+        least = max(min_amplitude, _LEAST_SHARE_OF_RANGE * (high - low))
+        for turn in range(1, _find_turns(curve, low, least, turns) if high - low >= least else 0, 2):
+            before, peak, after = turns[turn - 1], turns[turn], turns[turn + 1]
+            if margin <= peak < len(curve) - margin and _measure(
+                curve, before, peak, after, threshold, least, rows[count]
+            ):
+                rows[count, 6:] = np.nan
+                if len(sd):
+                    _date_spreads(curve, before, peak, after, threshold, sd[number], days, rows[count])
+                owners[count] = number
+                count += 1
+    return owners[:count], rows[:count]
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _extremes(curve: np.ndarray) -> tuple[float, float]:
+    low = high = curve[0]
+    for day in range(len(curve)):
+        low, high = min(low, curve[day]), max(high, curve[day])
+    return low, high
+
+
+@numba.njit(nogil=True, cache=True)
+def _find_turns(curve: np.ndarray, low: float, least: float, turns: np.ndarray) -> int:
+    """Fill ``turns`` with the days of trough, peak, trough, … for peaks of prominence ``least``; return their number.
+
+    The curve counts as ``low`` beyond both ends, so that a season that the series cuts off is told from its neighbour.
+    """
+    count, is_rising, extreme, at = 0, False, low, 0
+    for day in range(len(curve)):
+        value = curve[day]
+        if (value > extreme) if is_rising else (value < extreme):
+            extreme, at = value, day
+        elif abs(value - extreme) >= least:
+            turns[count] = at
+            count, is_rising, extreme, at = count + 1, not is_rising, value, day
+    if is_rising and extreme - low >= least:
+        turns[count] = at
+        count += 1
+    if count < 2:
+        return 0
+    count += 1 - count % 2
+    turns[0] = curve[: turns[1] + 1].argmin()
+    turns[count - 1] = turns[count - 2] + curve[turns[count - 2] :].argmin()
+    return count
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _measure(
+    curve: np.ndarray, before: int, peak: int, after: int, threshold: float, least: float, row: np.ndarray
+) -> bool:
+    """Put the first six measures of the season between two troughs in ``row``; False if it is only a spike."""
+    top, rise, fall = curve[peak], curve[peak] - curve[before], curve[peak] - curve[after]
+    # An outermost side that drops much less than the other has not reached its trough.
+    enough = max(least, max(rise, fall) / 2)
+    has_start = rise >= enough or curve[: before + 1].max() - curve[before] >= least / 2
+    has_end = fall >= enough or curve[after:].max() - curve[after] >= least / 2
+    start, end = _crossing(curve, peak, before, top - rise / 2), _crossing(curve, peak, after, top - fall / 2)
+    if end - start < SHORTEST_SEASON_DAYS or not (has_start or has_end):
+        return False
+    if threshold != 0.5:
+        start = _crossing(curve, peak, before, top - rise * (1 - threshold))
+        end = _crossing(curve, peak, after, top - fall * (1 - threshold))
+    amplitude = (rise * has_start + fall * has_end) / (has_start + has_end)
+    row[0], row[1], row[2] = start if has_start else np.nan, peak, end if has_end else np.nan
+    row[3], row[4], row[5] = top, amplitude, np.nan
+    if has_start and has_end:
+        first, last = int(np.ceil(start)), int(end)
+        area = curve[first : last + 1].sum() - (curve[first] + curve[last]) / 2
+        area += (first - start) * (curve[first] + top - rise * (1 - threshold)) / 2
+        area += (end - last) * (curve[last] + top - fall * (1 - threshold)) / 2
+        row[5] = area - (top - amplitude) * (end - start)
+    return True
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _crossing(curve: np.ndarray, peak: int, trough: int, level: float) -> float:
+    """The day, on the way from ``peak`` to ``trough``, at which the curve first comes down to ``level``."""
+    step, day = 1 if trough > peak else -1, peak
+    while day != trough and curve[day] > level:
+        day += step
+    if day == peak or curve[day] > level:
+        return day
+    return day - step * (level - curve[day]) / (curve[day - step] - curve[day])
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _date_spreads(
+    curve: np.ndarray,
+    before: int,
+    peak: int,
+    after: int,
+    threshold: float,
+    sd: np.ndarray,
+    days: np.ndarray,
+    row: np.ndarray,
+) -> None:
+    """Put the dates' standard deviations in ``row``: how far each moves when the curve moves through its 90 % interval.
+
+    The level of a crossing is itself unsure, through the peak and the trough. Each date is rounded to a day.
+    """
+    top, at_peak = curve[peak], _on_day(sd, days, peak)
+    for side, trough in ((0, before), (2, after)):
+        if not np.isnan(row[side]):
+            level, at_trough = curve[trough] + threshold * (top - curve[trough]), _on_day(sd, days, trough)
+            variance = (
+                _on_day(sd, days, row[side]) ** 2 + (threshold * at_peak) ** 2 + ((1 - threshold) * at_trough) ** 2
+            )
+            reach = _Z_90 * np.sqrt(variance)
+            width = _crossing(curve, peak, trough, level - reach) - _crossing(curve, peak, trough, level + reach)
+            row[6 + side] = np.sqrt((width / (2 * _Z_90)) ** 2 + 1 / 12)
+    # The true peak may lie wherever the curve comes within the error of its top.
+    early, late = (
+        _crossing(curve, peak, before, top - at_peak) - peak,
+        _crossing(curve, peak, after, top - at_peak) - peak,
+    )
+    row[7] = np.sqrt((early**2 + early * late + late**2) / 3 + 1 / 12)
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _on_day(series: np.ndarray, days: np.ndarray, day: float) -> float:
+    later = min(max(np.searchsorted(days, day), 1), len(days) - 1)
+    share = (day - days[later - 1]) / (days[later] - days[later - 1])
+    return series[later - 1] + share * (series[later] - series[later - 1])

@@ -1,0 +1,54 @@
+"""Every pixel's seasons, as an image of each measure for each year and season."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion_core.growth.season_kernel import MEASURES, measure_seasons
+
+DATES = MEASURES[:3]
+
+
+@dataclass(frozen=True)
+class SeasonMaps:
+    """Each season's pixel, the ``year`` of its peak, its ``number`` in that year from 1, and its ``measures`` by name.
+
+    Dates are days, with 1 January of the peak's year as 1.
+    """
+
+    has_data: np.ndarray
+    pixel: np.ndarray
+    year: np.ndarray
+    number: np.ndarray
+    measures: dict[str, np.ndarray]
+
+    @classmethod
+    def of(
+        cls, values: np.ndarray, sd: np.ndarray | None, days: np.ndarray, threshold: float, min_amplitude: float
+    ) -> "SeasonMaps":
+        """From ``(date, y, x)`` values, NaN where missing, and their standard deviations if there are any."""
+        curves, spreads = values.reshape(len(days), -1), None if sd is None else sd.reshape(len(days), -1)
+        seasons = measure_seasons(curves, spreads, days, threshold, min_amplitude)
+        years = seasons("peak").astype("datetime64[D]").astype("datetime64[Y]")
+        eve = years.astype("datetime64[D]").astype(float) - 1
+        measures = {name: seasons(name).round() - eve if name in DATES else seasons(name) for name in MEASURES}
+        measures["length_days"] = measures["senescence"] - measures["green_up"]
+        year, position = years.astype(int) + 1970, np.arange(len(years))
+        is_first = (np.diff(seasons.curve, prepend=-1) != 0) | (np.diff(year, prepend=0) != 0)
+        number = position - np.maximum.accumulate(position * is_first) + 1
+        return cls(np.isfinite(values).any(axis=0), seasons.curve, year, number, measures)
+
+    def most_in_a_year(self) -> dict[int, int]:
+        return {int(year): int(self.number[self.year == year].max()) for year in np.unique(self.year)}
+
+    def images(self, year: int, number: int) -> Iterator[tuple[str, np.ndarray]]:
+        """Float32 ``(y, x)`` of each measure, NaN where there is no such season; and the year's ``count`` of seasons."""
+        in_year, shape = self.year == year, self.has_data.shape
+        chosen = np.flatnonzero(in_year & (self.number == number))
+        for name, measure in self.measures.items():
+            image = np.full(shape, np.nan, np.float32)
+            image.ravel()[self.pixel[chosen]] = measure[chosen]
+            yield name, image
+        count = np.bincount(self.pixel[in_year], minlength=self.has_data.size).reshape(shape)
+        yield "count", np.where(self.has_data, count, np.nan).astype(np.float32)
