@@ -16,8 +16,8 @@ from scipy import ndimage
 from benchmarks.kernels import SHARED
 from catalogs.result import open_result
 from catalogs.simulation import Simulation, simulate, write_catalog
-from flows.harmonics import run_harmonics
-from flows.job_file import load_job
+from stacfuse.analyses.harmonics import run_harmonics
+from flows.job.file import load_job
 from flows.pipeline import run_job
 from fusion_core import fuse
 from fusion_core.harmonics import class_separability, detect_change

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from flows.job_file import load_job
+    from flows.job.file import load_job
     from flows.pipeline import run_job
 
 __all__ = ["load_job", "run_job"]

@@ -6,13 +6,14 @@ from typing import Any, Literal
 from catalogs.errors import UnreadableInputs
 from catalogs.publishing import Manifest, Publication, find_previous
 from catalogs.storage import Store
-from flows import provenance, stages
-from flows.job import Job
-from flows.late import late_items
-from flows.plan import Plan, make_plan
+from flows.recording import provenance
+from flows.fusing import stages
+from flows.job.model import Job
+from flows.recording.late import late_items
+from flows.planning.plan import Plan, make_plan
 from flows.progress import Progress, counted
-from flows.request import Request
-from flows.summary import Summary
+from flows.job.request import Request
+from flows.recording.summary import Summary
 from flows.workers import Workers, connect_workers
 
 StageName = Literal["search", "fit", "fuse", "publish"]

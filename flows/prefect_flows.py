@@ -27,12 +27,12 @@ from catalogs.errors import CatalogError, ServiceError, redact
 from catalogs.products import Index
 from catalogs.storage import Conflict, Store
 from flows.faults import is_users_to_fix
-from flows.job import Job
-from flows.job_file import load_job
+from flows.job.model import Job
+from flows.job.file import load_job
 from flows.pipeline import StageName, run_job
-from flows.prefect_events import close_dead_runs, emit_events
+from flows.scheduling.events import close_dead_runs, emit_events
 from flows.progress import Progress
-from flows.summary import Summary
+from flows.recording.summary import Summary
 from fusion_core import METHODS
 
 _HOUR = 3600

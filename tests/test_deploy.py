@@ -12,7 +12,7 @@ import requests
 import yaml
 
 from flows import load_job
-from flows.request import Request
+from flows.job.request import Request
 from tests.support.s3 import s3_server
 
 ROOT = Path(__file__).parents[1]

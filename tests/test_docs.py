@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from catalogs.simulation import simulate, write_catalog
-from flows.cli import COMMANDS
-from flows.job import Job
+from stacfuse.cli import COMMANDS
+from flows.job.model import Job
 from fusion_core import METHODS, fuse
 from tests.support.jobs import succeed
 
@@ -45,7 +45,7 @@ def test_the_readme_lists_every_page():
 
 def test_every_command_shown_parses(monkeypatch):
     for name in COMMANDS:
-        monkeypatch.setattr(importlib.import_module(f"flows.cli.{name}"), "main", lambda _: None)
+        monkeypatch.setattr(importlib.import_module(f"stacfuse.cli.{name}"), "main", lambda _: None)
     lines = "\n".join(block for page in PAGES for block in blocks(page, "sh", "console", "bash")).replace("\\\n", " ")
     commands = re.findall(r"^(?:\$ )?stacfuse (.*)", lines, re.MULTILINE)
     assert len(commands) > 15

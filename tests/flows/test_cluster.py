@@ -11,7 +11,7 @@ import pytest
 from distributed import Client
 
 from catalogs.storage import Store
-from flows.job_file import load_job
+from flows.job.file import load_job
 from flows.pipeline import preview
 from flows.workers import connect_workers
 from tests.support.file_server import FileServer
@@ -66,7 +66,7 @@ def test_workers_do_the_work_and_no_pixel_passes_the_driver(job, spring_result, 
             driver.setattr(
                 Store, name, lambda store, key, *rest, real=real: touched.append(key) or real(store, key, *rest)
             )
-        driver.setattr("flows.source.load_fine", lambda *_: pytest.fail("the driver read a scene"))
+        driver.setattr("flows.fusing.source.load_fine", lambda *_: pytest.fail("the driver read a scene"))
         succeed("run", **job)
     assert "collection.json" in touched
     assert not [key for key in touched if key.endswith((".tif", ".png")) or "/ndvi/c/" in key or "/fine/c/" in key]

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flows.dates import parse_date
+from flows.job.dates import parse_date
 
 
 @pytest.mark.parametrize(

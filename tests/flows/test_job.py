@@ -5,9 +5,9 @@ from datetime import date
 import pytest
 
 from catalogs.errors import CatalogError
-from flows.cli import COMMANDS, run
-from flows.job import Job
-from flows.job_file import load_job
+from stacfuse.cli import COMMANDS, run
+from flows.job.model import Job
+from flows.job.file import load_job
 from fusion_core.methods import DEFAULT_METHOD
 from tests.support.jobs import stacfuse, succeed
 
@@ -161,7 +161,7 @@ def test_every_command_has_help(command):
 def test_help_loads_no_heavy_library():
     script = """
 import contextlib, sys
-from flows.cli import COMMANDS, main
+from stacfuse.cli import COMMANDS, main
 for words in [[], *([name] for name in COMMANDS)]:
     with contextlib.suppress(SystemExit):
         main([*words, "--help"])

@@ -17,7 +17,7 @@ import requests
 from werkzeug import Request, Response
 
 from catalogs.storage import Lease, Store
-from flows.prefect_api import is_configured, local_server
+from flows.scheduling.api import is_configured, local_server
 from tests.support.file_server import FileServer
 from tests.support.jobs import assert_same_values, flags, stacfuse
 from tests.support.processes import free_port, running, wait_for
@@ -217,7 +217,7 @@ def test_serve_needs_no_set_up_and_goes_on_after_it_was_killed(spring, spring_re
         # As the first release left it: with a limit of one run, whose slot the dying run holds.
         api("PATCH", f"deployments/{deployment['id']}", concurrency_limit=1)
         api("PATCH", f"v2/concurrency_limits/deployment:{deployment['id']}", active_slots=1)
-        kill_with_children(process, but="flows.prefect_server")
+        kill_with_children(process, but="flows.scheduling.server")
     s3.refuse = lambda *_: False
     s3.requests.clear()
 
@@ -258,6 +258,6 @@ def test_serve_checks_every_job_before_it_starts(spring, change, expected, tmp_p
 
 def test_an_api_in_a_profile_counts_as_configured(tmp_path):
     (tmp_path / "profiles.toml").write_text('active = "a"\n[profiles.a]\nPREFECT_API_URL = "http://127.0.0.1:1/api"\n')
-    script = "from flows.prefect_api import is_configured; assert is_configured()"
+    script = "from flows.scheduling.api import is_configured; assert is_configured()"
     subprocess.run([sys.executable, "-c", script], env=os.environ | {"PREFECT_HOME": str(tmp_path)}, check=True)
     assert not is_configured()

@@ -8,9 +8,9 @@ import pytest
 
 from catalogs.result import open_result
 from catalogs.simulation import simulate, write_catalog
-from flows.job_file import load_job
+from flows.job.file import load_job
 from flows.pipeline import preview, run_job
-from flows.status import status
+from flows.recording.status import status
 from tests.support.file_server import FileServer
 from tests.support.jobs import assert_same_values, files_of, stored, succeed
 from tests.support.schemas import read_catalog, validate_catalog

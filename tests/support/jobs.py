@@ -12,7 +12,7 @@ from zarr.storage import LocalStore, ObjectStore
 
 from catalogs.result import open_result
 from catalogs.storage import Store
-from flows.cli import main
+from stacfuse.cli import main
 
 MOUNTAIN = {"bbox": "110.23,31.41,110.39,31.54", "start": "2015-01-01", "end": "2015-12-31", "step": 16}
 

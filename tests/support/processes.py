@@ -18,7 +18,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 _PRELOADED = [
     "flows.pipeline",
-    "flows.cli.run",
+    "stacfuse.cli.run",
     "fusion_core.methods.kalman",
     "stackstac",
     "odc.stac",

@@ -11,7 +11,7 @@ from catalogs.result import open_result
 from catalogs.simulation import simulate, write_catalog
 from catalogs.storage import Store
 from catalogs.viewer.curves import Curve, read_curve
-from flows.job_file import load_job
+from flows.job.file import load_job
 from flows.pipeline import run_job
 from tests.support.known_result import (
     COARSE_TIMES,

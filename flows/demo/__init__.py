@@ -1,5 +1,0 @@
-"""The demo: a simulated season through the whole pipeline, scored against its known truth."""
-
-from flows.demo.season import run_demo
-
-__all__ = ["run_demo"]

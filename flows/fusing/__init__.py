@@ -1,0 +1,1 @@
+"""The stages that touch pixels: fit, fuse tiles, write items."""

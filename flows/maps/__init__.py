@@ -1,1 +1,0 @@
-"""Maps that are made from a published result, and published like one."""

@@ -1,0 +1,262 @@
+"""The plan: the grid, the tiles, the inputs, and which dates have to be computed."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import shapely
+from odc.geo.geobox import GeoBox
+
+from catalogs.areas import project_area
+from catalogs.errors import CatalogError, redact
+from catalogs.grid import output_grid
+from catalogs.loading import ReadOptions
+from catalogs.publishing import Block, Manifest, Series, without_local_paths
+from catalogs.search import Granule
+from flows.planning.identity import differences, product_names
+from flows.planning.inputs import Inputs, granule_signature, require_enough, search
+from flows.job.model import Job
+from flows.job.request import Request, today
+from flows.planning.series import continued_series, describe_series, with_credits
+from flows.fusing.source import CatalogSource
+from fusion_core.methods import WITHOUT_COARSE
+from fusion_core.model import Recipe
+from fusion_core.tiling import Window, sample_windows, tiles
+
+logger = logging.getLogger(__name__)
+
+TILE_SIZE = 512
+# The most images, in and out, that a tile of each size can hold with its margin in 2 GB.
+_IMAGES_PER_TILE = {TILE_SIZE: 450, 384: 720, 256: 1300, 128: math.inf}
+_IMAGES_PER_SAMPLE, _FEWEST_PATCHES = 200, 3
+# An update looks back a year at least, so that a pixel under months of cloud still has its own past to go by.
+_UPDATE_HISTORY = timedelta(365)
+# Searching this much further shows whether the archive has moved on, and so whether the last dates are final.
+_LOOK_AHEAD = timedelta(32)
+# Items that vanish from a catalog mostly come back. For this long, no date that lacks one becomes final.
+_OUTAGE = timedelta(30)
+# Further than this from any composite, a method that needs a coarse series has only a stale one.
+_COARSE_REACH = timedelta(48)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """``previous`` is the published result that this run continues, if any; ``found`` is all that the search gave."""
+
+    request: Request
+    series: Series
+    found: Inputs
+    previous: Manifest | None
+    is_update: bool
+
+    @property
+    def job(self) -> Job:
+        return self.request.job
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.request.recipe
+
+    @property
+    def geobox(self) -> GeoBox:
+        return self.series.geobox
+
+    @cached_property
+    def dates(self) -> tuple[date, ...]:
+        """Every date of the result."""
+        return _all_dates(self.request, self.previous)
+
+    @cached_property
+    def due(self) -> tuple[date, ...]:
+        """The dates to compute: the new ones, and those still open whose inputs have changed."""
+        if self.previous is None:
+            return self.dates
+        known = self.previous.provenance["input_signatures"]
+        candidates = _open_dates(self.request, self.previous) if self.is_update else self.dates
+        changed = tuple(day for day in candidates if known.get(str(day)) != self.input_signature(day))
+        return self.dates if changed and not self.is_update else changed
+
+    @cached_property
+    def horizon(self) -> date:
+        """The last day that any input has reached."""
+        earlier = [date.fromisoformat(self.previous.provenance["horizon"])] if self.previous else []
+        return max([*earlier, *(granule.end for granule in self.found.granules)], default=self.found.first)
+
+    @cached_property
+    def vanished(self) -> list[dict[str, Any]]:
+        """The items that an earlier revision used and the catalog no longer lists, each ``since`` some day."""
+        if not (self.is_update and self.previous):
+            return []
+        earlier = self.previous.provenance
+        records = {entry["id"]: {"since": str(today())} | entry for entry in earlier["inputs"] + earlier["vanished"]}
+        return self.found.lacks(list(records.values()))
+
+    @cached_property
+    def provisional(self) -> frozenset[date]:
+        recent = {day for day in self.dates if (self.horizon - day).days < self.job.revision_days}
+        awaited = [date.fromisoformat(e["start"]) for e in self.vanished if e["since"] > str(today() - _OUTAGE)]
+        still_open = _open_dates(self.request, self.previous) if self.previous and awaited else ()
+        margin = _margin(self.request)
+        return frozenset(recent | {day for day in still_open if any(abs(day - gone) <= margin for gone in awaited)})
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        """The items that the due dates are computed from."""
+        margin = _margin(self.request)
+        first = self.dates[0] - margin
+        if self.is_update and self.due:
+            first = max(first, min(self.due[0], self.horizon) - max(margin, _UPDATE_HISTORY))
+        return self.found.between(max(first, self.found.first), self.dates[-1] + margin)
+
+    @cached_property
+    def source(self) -> CatalogSource:
+        options = ReadOptions(self.job.index, self.job.loader, self.recipe.needs_bands)
+        goes_on = self.request.is_update and self.recipe.name in WITHOUT_COARSE
+        order, needs_coarse = (
+            tuple(product_names(self.series.identity, "fine")),
+            bool(self.inputs.coarse) and not goes_on,
+        )
+        return CatalogSource(self.inputs.fine, self.inputs.coarse, self.geobox, options, order, needs_coarse)
+
+    @cached_property
+    def beyond_the_method(self) -> tuple[date, ...]:
+        """The due dates of an update that have only fine inputs near them, if the job's method cannot do with those."""
+        if not self.request.is_update or self.recipe.name in WITHOUT_COARSE:
+            return ()
+
+        def distance(day: date, granules: tuple[Granule, ...]) -> timedelta:
+            return min((abs(granule.day - day) for granule in granules), default=timedelta.max)
+
+        fine, coarse = self.inputs.fine, self.inputs.coarse
+        return tuple(day for day in self.due if distance(day, coarse) > max(distance(day, fine), _COARSE_REACH))
+
+    def products_on(self, day: date) -> tuple[str, ...]:
+        """The products with items within the method's reach of ``day``; with no fine one there, all that were read."""
+        near = self.inputs.between(day - _margin(self.request), day + _margin(self.request))
+        return tuple(sorted({granule.product.name for granule in (near.fine or self.inputs.fine) + near.coarse}))
+
+    @property
+    def mask(self) -> shapely.Geometry | None:
+        """The shape outside which pixels are nodata. A box keeps its whole grid."""
+        return None if self.job.bbox else self.request.area
+
+    @cached_property
+    def tile_size(self) -> int:
+        """As asked for, but rounded to whole chunks of a cube that exists already."""
+        chunk = self.series.chunk
+        return max(round(_wanted_tile_size(self.job, self.inputs, len(self.due)) / chunk), 1) * chunk
+
+    @cached_property
+    def tiles(self) -> list[Window]:
+        return self._in_area(tiles(self.series.shape, self.tile_size))
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return self._in_area(self.series.blocks())
+
+    @cached_property
+    def patches(self) -> list[Window]:
+        """The windows that the scene statistics are fitted on."""
+        patches = sample_windows(self.series.shape, lambda window: bool(self._in_area([window])))
+        # A long series has as much to learn from in fewer places, and all of them would not fit in memory.
+        thinning = math.ceil(len({granule.day for granule in self.inputs.fine}) / _IMAGES_PER_SAMPLE)
+        return patches[:: max(min(thinning, len(patches) // _FEWEST_PATCHES), 1)]
+
+    def input_signature(self, day: date) -> str:
+        margin = _margin(self.request)
+        return granule_signature(self.found.between(day - margin, day + margin).granules)
+
+    def without(self, failures: dict[str, str]) -> "Plan":
+        """The plan that skips the items whose ids are in ``failures``."""
+        return replace(self, found=self.found.without(failures)).checked()
+
+    def checked(self) -> "Plan":
+        if self.due:
+            require_enough(self.request, self.inputs)
+        return self
+
+    def _in_area(self, windows: list[Any]) -> list[Any]:
+        if self.mask is None:
+            return windows
+        outline = project_area(self.mask, self.series.crs)
+        shapely.prepare(outline)
+        top, left, bottom, right = np.array([(w.top, w.left, w.bottom, w.right) for w in windows]).T
+        width, _, west, _, height, north = self.series.transform
+        boxes = shapely.box(west + left * width, north + bottom * height, west + right * width, north + top * height)
+        return [window for window, touches in zip(windows, shapely.intersects(outline, boxes), strict=True) if touches]
+
+
+def make_plan(job: Job | Request, previous: Manifest | None = None, *, update: bool = False) -> Plan:
+    """Search the catalogs and lay out the work. ``previous`` is the result that ``job.out`` holds now."""
+    request = job if isinstance(job, Request) else Request.resolve(job, update=update)
+    previous = continued(request, previous, update=update)
+    is_update = update and previous is not None
+    dates, margin = _all_dates(request, previous), _margin(request)
+    first = dates[0] - margin
+    if is_update and previous:
+        oldest = min([*_open_dates(request, previous), date.fromisoformat(previous.provenance["horizon"]), dates[-1]])
+        first = max(first, oldest - max(margin, _UPDATE_HISTORY))
+    last = dates[-1] + max(margin, timedelta(request.job.revision_days)) + _LOOK_AHEAD
+    established = product_names(previous.series.identity, "coarse") if previous and update else []
+    found = search(request, first, min(last, today() + timedelta(1)), established)
+    if previous:
+        series = continued_series(request, previous.series)
+    else:
+        series = _new_series(request, found.between(first, dates[-1] + margin))
+    return Plan(request, with_credits(series, request.job), found, previous, is_update).checked()
+
+
+def _new_series(request: Request, inputs: Inputs) -> Series:
+    require_enough(request, inputs)
+    geobox = output_grid(request.area, inputs.fine)
+    size = _wanted_tile_size(request.job, inputs, len(request.dates))
+    return describe_series(request, geobox, min(TILE_SIZE, size) if size % TILE_SIZE == 0 else size)
+
+
+def continued(request: Request, previous: Manifest | None, *, update: bool) -> Manifest | None:
+    """``previous`` if this job carries it on, None if it is to be replaced, and else a refusal."""
+    job = request.job
+    if previous is None or (job.overwrite and not update):
+        return None
+    changes = differences(request, previous)
+    if not changes and not update:
+        if request.dates[-1] < previous.dates[-1]:
+            changes.append(f"last date ({previous.dates[-1]}, not {request.dates[-1]})")
+        if without_local_paths(previous.provenance["catalogs"]) != without_local_paths(request.catalogs):
+            changes.append("catalog")
+    if changes and not job.overwrite:
+        about_products = any(change.startswith(("fine", "coarse")) for change in changes)
+        raise CatalogError(
+            f"{redact(job.out)} holds the result of another job. It differs in: {'; '.join(changes)}. "
+            + ("Products can be added by update, with the result's own named too. " * about_products)
+            + "Choose another --out, or pass --overwrite to replace it."
+        )
+    if not changes and job.name and job.name != previous.series.title:
+        logger.warning("The result keeps its name, '%s'. Only --overwrite changes that.", previous.series.title)
+    return None if changes else previous
+
+
+def _all_dates(request: Request, previous: Manifest | None) -> tuple[date, ...]:
+    """An update with an early end drops nothing."""
+    return max(request.dates, previous.dates if previous else (), key=len)
+
+
+def _open_dates(request: Request, previous: Manifest) -> list[date]:
+    """The dates that an update may compute: new, provisional, or inside a revision window that has been widened."""
+    horizon = date.fromisoformat(previous.provenance["horizon"])
+    final = {item.date for item in previous.items if item.status == "final"}
+    dates = _all_dates(request, previous)
+    return [day for day in dates if day not in final or (horizon - day).days < request.job.revision_days]
+
+
+def _margin(request: Request) -> timedelta:
+    return timedelta(request.recipe.margin.days)
+
+
+def _wanted_tile_size(job: Job, inputs: Inputs, outputs: int) -> int:
+    images = len({granule.day for granule in inputs.fine}) + outputs
+    return job.tile_size or next(size for size, most in _IMAGES_PER_TILE.items() if images <= most)

@@ -1,6 +1,0 @@
-"""``stacfuse profile``: a curve for each field, its seasons, and how it follows the weather."""
-
-from flows.profiles.command import TABLES, Settings, profile_fields
-from flows.profiles.weather import read_weather
-
-__all__ = ["TABLES", "Settings", "profile_fields", "read_weather"]

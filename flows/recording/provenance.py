@@ -1,0 +1,127 @@
+"""What a revision records of itself: its name, the content of its cube, and what it was made from."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict
+from datetime import date, timedelta
+from typing import Any
+
+from catalogs.publishing import SOFTWARE_VERSION, Manifest, Slices, signature
+from catalogs.search import Granule
+from flows.planning.identity import definition
+from flows.planning.inputs import granule_record, granule_signature
+from flows.recording.late import added_products, late_items
+from flows.planning.plan import Plan
+from flows.job.request import plain_catalog
+from flows.planning.series import OBSERVATION_MARGIN
+
+Json = dict[str, Any]
+
+# These say where and how fast a job ran, and an address is nobody else's business.
+_UNPUBLISHED_KEYS = {"out", "scheduler", "workers", "secrets", "overwrite", "aoi"}
+
+
+def revision_name(plan: Plan, replaced: Manifest | None) -> str:
+    """The same for a run and its restart, and different once anything that decides the files is."""
+    work = plan.dates, plan.due, plan.tile_size, granule_signature(plan.inputs.granules)
+    return signature([SOFTWARE_VERSION, plan.series.model_dump(), *work, replaced and replaced.revision])
+
+
+def cube_slices(plan: Plan, revision: str) -> Slices:
+    """All that the new cube holds: the due dates as of ``revision``, and the rest as before."""
+    earlier = plan.previous.slices if plan.previous else {}
+    if not plan.due:
+        return earlier
+    due = set(plan.due)
+    fresh = {time: revision for time, day in enumerate(plan.dates) if day in due}
+    slices = {layer.name: earlier.get(layer.name, {}) | fresh for layer in plan.series.layers}
+    first_day = plan.series.first_day or plan.dates[0]
+    for layer in plan.series.observations:
+        path = f"observations/{layer.name}"
+        granules = plan.inputs.fine if layer.name == "fine" else plan.inputs.coarse
+        before_the_inputs = {
+            t: mark for t, mark in earlier.get(path, {}).items() if t < (plan.inputs.first - first_day).days
+        }
+        slices[path] = before_the_inputs | _daily(granules, first_day, plan.dates[-1] + OBSERVATION_MARGIN)
+    return slices
+
+
+def run_record(plan: Plan) -> Json:
+    """The software, the settings and the items that the due dates come from."""
+    inputs, request = plan.inputs, plan.request
+    first, last = max(plan.dates[0], inputs.first), min(plan.dates[-1], inputs.last)
+    holes = plan.found.holes(request.products, first, last)
+    return {
+        "software": {"stacfuse": SOFTWARE_VERSION},
+        "method": plan.recipe.name,
+        "options": asdict(plan.recipe.options),
+        "job": {key: value for key, value in plan.job.without_secrets().items() if key not in _UNPUBLISHED_KEYS},
+        "area": plan.series.identity["area"],
+        "catalogs": request.catalogs,
+        "products": plan.series.identity["products"] | {one.name: definition(one) for one in request.products},
+        "found_in": {name: plain_catalog(source.catalog) for name, source in inputs.sources.items()},
+        "inputs": list(map(granule_record, inputs.granules)),
+        "skipped": [granule_record(granule) | {"reason": reason} for granule, reason in inputs.skipped.items()]
+        + unread_records(plan),
+        "unused": list(inputs.unused),
+        **({"default_method_on": list(map(str, plan.beyond_the_method))} if plan.beyond_the_method else {}),
+        "holes": [
+            {"product": hole.product, "start": str(hole.first), "end": str(hole.last)}
+            | ({"tile": hole.tile} if hole.tile else {})
+            for hole in holes
+        ],
+    }
+
+
+def unread_records(plan: Plan) -> list[Json]:
+    """The items whose own records could not be read. They may be of any day that was searched."""
+    unknown = {"product": "", "start": str(plan.found.first), "end": str(plan.found.last), "version": ""}
+    return [{"id": name, **unknown, "reason": reason} for name, reason in sorted(plan.found.unread.items())]
+
+
+def result_record(plan: Plan, run: Json) -> Json:
+    """The :func:`run_record` ``run``, extended to every date of the result, with what the next update needs."""
+    earlier = plan.previous.provenance if plan.previous else {}
+    record = dict(run if plan.due else earlier)
+    if earlier and plan.due and plan.due != plan.dates:
+        # The dates that stay as they are still rest on what was there, and lack what was not.
+        eve = str(plan.due[0] - timedelta(1))
+        for key in ("inputs", "skipped"):
+            entries = [entry for entry in earlier[key] if entry["start"] <= eve] + record[key]
+            record[key] = list({(entry["id"], entry["version"]): entry for entry in entries}.values())
+        older = [hole | {"end": min(hole["end"], eve)} for hole in earlier["holes"] if hole["start"] <= eve]
+        record["holes"] = _joined(older + record["holes"])
+    signatures = earlier.get("input_signatures", {}) | {str(day): plan.input_signature(day) for day in plan.due}
+    record |= {"late": late_items(plan), "added": added_products(plan), "unused": list(plan.found.unused)}
+    record["roles"] = {one.name: "fine" if one in plan.request.fine else "coarse" for one in plan.request.products}
+    if not plan.due:
+        record["skipped"] = list({entry["id"]: entry for entry in record["skipped"] + unread_records(plan)}.values())
+    return record | {"vanished": plan.vanished, "horizon": str(plan.horizon), "input_signatures": signatures}
+
+
+def collection_fields(record: Json) -> Json:
+    """What is missing from the inputs belongs where a reader of the catalog will see it."""
+    skipped = [{"id": entry["id"], "reason": entry["reason"]} for entry in record["skipped"]]
+    return {"stacfuse:options": record["options"], "stacfuse:holes": record["holes"], "stacfuse:skipped": skipped}
+
+
+def _joined(holes: list[Json]) -> list[Json]:
+    """Holes of one product and tile that overlap or touch, as one."""
+    latest: dict[tuple, Json] = {}
+    joined = []
+    for hole in sorted(holes, key=lambda hole: hole["start"]):
+        series, eve = (hole["product"], hole.get("tile")), str(date.fromisoformat(hole["start"]) - timedelta(1))
+        if series in latest and eve <= latest[series]["end"]:
+            latest[series]["end"] = max(latest[series]["end"], hole["end"])
+        else:
+            latest[series] = dict(hole)
+            joined.append(latest[series])
+    return joined
+
+
+def _daily(granules: Sequence[Granule], first: date, last: date) -> dict[int, str]:
+    days = defaultdict(list)
+    for granule in granules:
+        if first <= granule.day <= last:
+            days[(granule.day - first).days].append(granule)
+    return {time: granule_signature(members) for time, members in days.items()}

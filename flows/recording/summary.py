@@ -1,0 +1,170 @@
+"""What a run says of itself, before and after."""
+
+import shlex
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+
+from catalogs.publishing import Manifest
+from catalogs.search import Granule
+from catalogs.storage import Store
+from flows.recording import late
+from flows.recording.advice import advice
+from flows.planning.plan import Plan
+from flows.progress import counted, labelled
+from flows.recording.provenance import run_record
+from fusion_core import Quality
+
+_LINES_SHOWN = 8
+# Stored bytes for each pixel, measured on real and on simulated imagery.
+_BYTES_PER_OUTPUT, _BYTES_PER_SCENE = 8.0, 1.0
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The outcome of a run. ``str`` gives it in words."""
+
+    catalog: str
+    """The path or URL of catalog.json."""
+    dates: tuple[date, ...]
+    computed: tuple[date, ...]
+    """The dates that this run added or revised."""
+    thumbnail: str | None
+    """The key, under the job's ``out``, of a PNG of the latest of them."""
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+    @classmethod
+    def of_dry_run(cls, plan: Plan) -> "Summary":
+        return cls(Store.at(plan.job.out).href("catalog.json"), plan.dates, (), None, _describe_plan(plan))
+
+    @classmethod
+    def of(cls, plan: Plan, manifest: Manifest, store: Store, tally: Counter[str] | None) -> "Summary":
+        catalog, due = store.href("catalog.json"), set(plan.due)
+        new = [item for item in manifest.items if item.date in due]
+        rows: dict[str, Sequence[str]] = {}
+        if tally:
+            size = _size(sum(file.size for item in new for file in item.files.values()))
+            layers = ", ".join(layer.name for layer in plan.series.layers)
+            rows["Used"] = _input_lines(plan, tally)
+            rows["Wrote"] = [_dates_line(plan), _grid_line(plan), f"{layers} as COGs ({size}) and as a Zarr cube"]
+            offsets = manifest.provenance.get("offsets", {}).items()
+            rows["Offsets"] = [
+                f"{name} read {offset:+.3f} against the others, now taken off" for name, offset in offsets
+            ]
+            rows["Quality"] = _quality_lines(tally)
+        if plan.provisional:
+            rows["Status"] = [f"provisional from {min(plan.provisional)}: later inputs may still change these dates"]
+        rows |= _warnings(plan, manifest.provenance)
+        rows["Advice"] = advice(plan, manifest.provenance["holes"], tally)
+        rows["Catalog"] = [catalog]
+        out = shlex.quote(store.location)
+        rows["Next"] = [f"stacfuse browse {out}", f"stacfuse profile {out} --fields FILE --out DIR"]
+        headline = "Done." if plan.due else f"Up to date: {counted(len(plan.dates), 'date')}, and no raster to rewrite."
+        thumbnail = (new or manifest.items)[-1].files["thumbnail"].key
+        return cls(catalog, plan.dates, plan.due, thumbnail, f"{headline}\n{labelled(rows)}")
+
+
+def _describe_plan(plan: Plan) -> str:
+    if not plan.due:
+        return f"Dry run: all {counted(len(plan.dates), 'date')} are up to date, so no raster would be written."
+    pixels, scenes = sum(tile.size for tile in plan.tiles), len({granule.day for granule in plan.inputs.fine})
+    size = _size(pixels * (len(plan.due) * _BYTES_PER_OUTPUT + scenes * _BYTES_PER_SCENE))
+    west, south, east, north = plan.geobox.boundingbox
+    options = ", ".join(f"{key}={value}" for key, value in plan.series.identity["options"].items())
+    rows = {
+        "Grid": [
+            _grid_line(plan),
+            f"x {west:.0f} to {east:.0f}, y {south:.0f} to {north:.0f}",
+            f"{counted(len(plan.tiles), 'tile')} of {plan.tile_size} pixels",
+        ],
+        "Items": _input_lines(plan, None),
+        "Dates": [_dates_line(plan)],
+        "Method": [plan.recipe.name + (f" ({options})" if options else "")],
+        **_warnings(plan, record := run_record(plan)),
+        "Advice": advice(plan, record["holes"], None),
+        "Output": [
+            f"{counted(len(plan.due) * len(plan.blocks), 'item')}, about {size}, in {Store.at(plan.job.out).location}"
+        ],
+    }
+    return f"Dry run: nothing is written.\n{labelled(rows)}"
+
+
+def _input_lines(plan: Plan, tally: Counter[str] | None) -> list[str]:
+    def by_product(granules: Sequence[Granule], noun: str) -> list[str]:
+        counts = Counter(granule.product.name for granule in granules)
+        span = {name: [g for g in granules if g.product.name == name] for name in counts}
+        return [
+            f"{counted(n, f'{name} {noun}')}, {span[name][0].start} to {span[name][-1].end}"
+            for name, n in counts.items()
+        ]
+
+    clear = []
+    if tally:
+        snow = f", and {_share(tally['snow'] / tally['pixels'])} snow" if tally["snow"] else ""
+        clear = [f"{tally['clear'] / tally['pixels']:.0%} of their pixels in the area were clear{snow}"]
+    return [*by_product(plan.inputs.fine, "scene"), *clear, *by_product(plan.inputs.coarse, "composite")]
+
+
+def _quality_lines(tally: Counter[str]) -> list[str]:
+    total = sum(tally[quality.name] for quality in Quality)
+    shares = {quality: tally[quality.name] / total for quality in Quality if tally[quality.name]}
+    texts = {quality: _share(share) for quality, share in shares.items()}
+    gaps = texts.pop(Quality.NODATA, None)
+    line = ", ".join(f"{text} {quality.name.lower().replace('_', ' ')}" for quality, text in texts.items())
+    return [line, *([f"{gaps} of the area has no values: neither sensor's inputs cover it"] if gaps else [])]
+
+
+def _share(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else "under 1%"
+
+
+def _dates_line(plan: Plan) -> str:
+    line = f"{counted(len(plan.due), 'date')}, {plan.due[0]}"
+    if len(plan.due) > 1:
+        line += f" to {plan.due[-1]}, every {counted(plan.job.step, 'day')}"
+    if plan.previous is None:
+        return line
+    revised = sum(day <= plan.previous.dates[-1] for day in plan.due)
+    return f"{line} ({len(plan.due) - revised} new, {revised} revised, {len(plan.dates)} in all)"
+
+
+def _grid_line(plan: Plan) -> str:
+    (rows, columns), crs = plan.series.shape, plan.series.crs
+    return f"{columns} × {rows} pixels of {plan.series.transform[0]:g} m in {crs if len(crs) < 20 else 'a custom CRS'}"
+
+
+def _warnings(plan: Plan, record: Mapping) -> dict[str, list[str]]:
+    holes = [
+        f"{hole['product']} has no items from {hole['start']} to {hole['end']}"
+        + (f" in tile {hole['tile']}" if "tile" in hole else "")
+        for hole in record["holes"]
+    ]
+    skipped = [f"{entry['id']}: {entry['reason']}" for entry in record["skipped"]]
+    gone = [f"{entry['id']} is no longer in the catalog" for entry in plan.vanished]
+    lines = {"Holes": holes, "Skipped": skipped, "Vanished": gone}
+    others = {"Not used": list(map(_unused_line, plan.found.unused)), "Too late": _too_late(plan)}
+    return {label: _shortened(entries) for label, entries in lines.items()} | others
+
+
+def _unused_line(entry: Mapping) -> str:
+    what = counted(entry["count"], f"{entry['product']} item" if entry["product"] else "file")
+    return f"{what}: {entry['reason']} ({'such as ' * (entry['count'] > 1)}{entry['ids'][0]})"
+
+
+def _too_late(plan: Plan) -> list[str]:
+    items = late.late_items(plan)
+    return [f"{counted(len(items), 'changed item')} among final dates; {late.advice(items, plan)}"] if items else []
+
+
+def _shortened(lines: list[str]) -> list[str]:
+    extra = len(lines) - _LINES_SHOWN
+    return [*lines[:_LINES_SHOWN], f"and {extra} more, all listed in the provenance"] if extra > 1 else lines
+
+
+def _size(count: float) -> str:
+    unit, factor = next((u, f) for u, f in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 0)) if count >= f)
+    return f"{count / (factor or 1e3):.3g} {unit}"

@@ -1,0 +1,1 @@
+"""What the Prefect flows need around them: an API, schedules and events."""

@@ -1,0 +1,201 @@
+"""What all maps of a result share: where they may go, when they are up to date, and the way from tiles to catalog."""
+
+import shlex
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from catalogs.errors import CatalogError
+from catalogs.publishing import (
+    KEEP_DAYS,
+    SOFTWARE_VERSION,
+    Draft,
+    Manifest,
+    Publication,
+    Series,
+    find_previous,
+    signature,
+)
+from catalogs.publishing.manifest import FOLDERS
+from catalogs.result import Result
+from catalogs.storage import Store
+from flows.progress import Progress, counted, labelled
+from flows.fusing.stages import write_items
+from flows.workers import Workers, connect_workers
+from fusion_core.tiling import Window, tiles
+
+Json = dict[str, Any]
+Images = Iterator[tuple[str, int, np.ndarray]]
+"""Each layer's name, a position in time, and physical values."""
+
+_TILE_SIZES = (512, 256, 128, 64)
+_TILE_BYTES = 1e9
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where and how the work is done and published. None of it changes a value."""
+
+    out: str
+    overwrite: bool = False
+    keep_days: float = KEEP_DAYS
+    tile_size: int | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+
+    def chunk(self, dates: int, bytes_per_value: int, margin: int = 0) -> int:
+        """The tile size that was asked for, or else the largest whose whole series fits in memory."""
+        fitting = (size for size in _TILE_SIZES if (size + 2 * margin) ** 2 * dates * bytes_per_value <= _TILE_BYTES)
+        return self.tile_size or next(fitting, _TILE_SIZES[-1])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is to be published. ``images(tile, counts)`` runs on a worker, and may add to the tile's counts."""
+
+    series: Series
+    dates: tuple[date, ...]
+    provisional: Collection[date]
+    images: Callable[[Window, Counter[str]], Images]
+    record: Callable[[Counter[str]], Json] = lambda counts: {"counts": dict(counts)}
+    """Extra provenance, from the counts of all the tiles."""
+
+
+@dataclass(frozen=True)
+class Published(Result):
+    """A result that has just been made, or was found up to date. ``str`` gives the outcome in words."""
+
+    summary: str = ""
+
+    def __str__(self) -> str:
+        return self.summary
+
+
+@dataclass(frozen=True)
+class Maps:
+    """The maps called ``kind`` of ``results``. ``options`` are all else that decides their values."""
+
+    kind: str
+    results: Sequence[Result]
+    options: Json
+    destination: Destination
+
+    @property
+    def store(self) -> Store:
+        return Store.at(self.destination.out)
+
+    @property
+    def sources(self) -> list[Json]:
+        """The revisions that are read. Where they lie is nobody else's business."""
+        manifests = (result.manifest for result in self.results)
+        return [{"id": m.series.id, "revision": m.revision, "updated": m.updated.isoformat()} for m in manifests]
+
+    @property
+    def provisional(self) -> set[date]:
+        return {item.date for result in self.results for item in result.manifest.items if item.status == "provisional"}
+
+    def series(self, **about: Any) -> Series:
+        """A series on the source's grid and under its licence, with the ``title``, ``layers`` and so on of ``about``."""
+        fused = self.results[0].manifest.series
+        identity = {f"{self.kind}_of": [r.manifest.series.identity for r in self.results], "options": self.options}
+        return Series(
+            id=f"stacfuse-{self.kind}-{signature(identity)}",
+            identity=identity,
+            properties={"stacfuse:index": self.results[0].index, "stacfuse:method": self.kind},
+            credits=fused.credits.model_copy(update={"description": None}),
+            **fused.model_dump(include={"crs", "transform", "shape"}),
+            **about,
+        )
+
+    def check(self) -> None:
+        """Refuse now what :meth:`publish` would refuse."""
+        for result in self.results:
+            for outer, inner in ((result.store, self.store), (self.store, result.store)):
+                # A folder of its own inside the other is harmless.
+                owned = tuple(outer.href(name) + end for name in (".stacfuse", *FOLDERS) for end in "/\\")
+                if inner == outer or f"{inner.location}/".startswith(owned):
+                    raise self._in_the_way(result)
+        self._check_replaceable(find_previous(self.store, overwrite=self.destination.overwrite)[0])
+
+    def publish(
+        self,
+        lay_out: Callable[[Workers], Layout],
+        rows: Callable[[Manifest], dict[str, Sequence[str]]],
+        progress: Progress,
+    ) -> Published:
+        """Publish the maps unless they are up to date. ``rows`` says in words what is there."""
+        self.check()
+        store, to = self.store, self.destination
+        with Publication(store, overwrite=to.overwrite, keep_days=to.keep_days) as publication:
+            manifest, headline = publication.previous, "Done."
+            self._check_replaceable(manifest)
+            is_current = manifest and not to.overwrite and manifest.provenance["sources"] == self.sources
+            if manifest and is_current and to.tile_size in (None, manifest.series.chunk):
+                publication.tidy()
+                headline = "Up to date: no raster to rewrite."
+            else:
+                with connect_workers(to.scheduler, to.workers) as workers:
+                    manifest = self._revise(lay_out(workers), publication, workers, progress)
+            lines = rows(manifest)
+        lines |= {"Catalog": [store.href("catalog.json")], "Next": [f"stacfuse browse {shlex.quote(store.location)}"]}
+        return Published(store, manifest, f"{headline}\n{labelled(lines)}")
+
+    def _revise(self, layout: Layout, publication: Publication, workers: Workers, progress: Progress) -> Manifest:
+        previous, series, dates = publication.previous, layout.series, layout.dates
+        if previous and not self.destination.overwrite:
+            series = series.model_copy(update={"id": previous.series.id})
+        revision = signature([SOFTWARE_VERSION, series.model_dump(), self.sources, previous and previous.revision])
+        slices = {layer.name: dict.fromkeys(range(len(dates)), revision) for layer in series.layers}
+        draft = publication.begin(series, revision, dates, slices)
+        windows, finished = tiles(series.shape, series.chunk), draft.finished_tiles()
+        receipts = list(finished.values())
+        with progress.stage(f"Mapping {counted(len(windows), 'tile')}", len(windows), len(finished)) as advance:
+            remaining = [tile for tile in windows if (tile.top, tile.left) not in finished]
+            workers.run(_write_tile, (layout.images, draft), remaining, lambda one: (receipts.append(one), advance()))
+        items = write_items(draft, dates, series.blocks(), workers, progress)
+        record = {"software": {"stacfuse": SOFTWARE_VERSION}, "method": self.kind, "sources": self.sources}
+        record |= layout.record(sum(map(Counter[str], receipts), Counter[str]()))
+        summary = {"stacfuse:options": self.options}
+        return publication.commit(
+            draft, items, provisional=layout.provisional, inputs=record, provenance=record, summary=summary
+        )
+
+    def _check_replaceable(self, previous: Manifest | None) -> None:
+        for result in self.results:
+            if previous == result.manifest:  # The same place under another name, such as a bucket's web address.
+                raise self._in_the_way(result)
+        if previous is None or self.destination.overwrite:
+            return
+        what, stored = "another job's result", previous.series.identity
+        # A source stays the same job when a product is added to it.
+        theirs, ours = (
+            [{key: value for key, value in one.items() if key not in ("fine", "coarse", "products")} for one in sources]
+            for sources in (stored.get(f"{self.kind}_of", []), [r.manifest.series.identity for r in self.results])
+        )
+        if theirs == ours and [s["id"] for s in previous.provenance["sources"]] == [s["id"] for s in self.sources]:
+            changed = [key for key, value in self.options.items() if stored["options"].get(key) != value]
+            if not changed:
+                return
+            what = f"{self.kind} with another {' and '.join('--' + key.replace('_', '-') for key in changed)}"
+        raise CatalogError(
+            f"{self.store.location} holds {what}. Choose another --out, or pass --overwrite to replace it."
+        )
+
+    def _in_the_way(self, result: Result) -> CatalogError:
+        return CatalogError(
+            f"Writing in {self.store.location} would destroy the result that the {self.kind} are made from. "
+            f"Choose another --out, such as {result.store.location}-{self.kind}."
+        )
+
+
+def _write_tile(shared: tuple[Callable[[Window, Counter[str]], Images], Draft], tile: Window) -> Counter[str]:
+    (images, draft), counts = shared, Counter[str]()
+    arrays = draft.cube.series.arrays
+    stored = ((name, time, arrays[name].encode(image)) for name, time, image in images(tile, counts) if name in arrays)
+    # The receipt is stored after the images, when the counts are complete.
+    draft.write_tile(tile.top, tile.left, stored, counts)
+    return counts

@@ -1,0 +1,204 @@
+"""From a result and its fields to the tables and the page."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from catalogs.areas import Field
+from catalogs.areas.naming import find_column
+from catalogs.errors import CatalogError
+from catalogs.result import Result
+from stacfuse.analyses.profiles.comparing import against_the_normal, attributes_of, group_curves, with_attributes
+from stacfuse.analyses.profiles.placing import Placed, place_fields
+from stacfuse.analyses.profiles.report import Tables, render_report
+from stacfuse.analyses.weather import Weather
+from flows.progress import Progress, counted
+from stacfuse.reports import ReportFolder, to_csv
+from fusion_core.errors import FusionError
+from fusion_core.growth import Footprint, field_profiles, find_seasons, weather_lags
+from fusion_core.growth.lags import check_max_lag
+from fusion_core.growth.normals import Normals
+from fusion_core.growth.seasons import check_season_settings
+from fusion_core.scene import to_days
+
+logger = logging.getLogger(__name__)
+
+TABLES = ("profiles.csv", "fields.csv", "seasons.csv", "lags.csv", "groups.csv")
+_OUTSIDE, _PARTLY, _SMALL = "outside the result", "partly outside the result", "smaller than a pixel"
+_CONSEQUENCES = {
+    _OUTSIDE: "with empty rows",
+    _PARTLY: "profiled on the part inside",
+    _SMALL: "profiled on the one pixel beneath",
+}
+_NAMES_SHOWN = 5
+_MOSTLY_SEEN = 0.8
+
+
+@dataclass(frozen=True)
+class Settings:
+    season_threshold: float
+    min_amplitude: float
+    max_lag: int
+    baseline: tuple[int, int] | None = None
+    group_by: str | None = None
+
+    def __post_init__(self) -> None:
+        check_season_settings(self.season_threshold, self.min_amplitude)
+        check_max_lag(self.max_lag)
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """The tables that were written, by the names of their files. ``str`` gives the outcome in words."""
+
+    profiles: pd.DataFrame
+    fields: pd.DataFrame
+    seasons: pd.DataFrame
+    lags: pd.DataFrame | None
+    groups: pd.DataFrame | None
+    summary: str
+
+    def __str__(self) -> str:
+        return self.summary
+
+
+def profile_fields(
+    result: Result,
+    fields: Sequence[Field],
+    weather: Sequence[Weather],
+    settings: Settings,
+    folder: ReportFolder | None,
+    progress: Progress,
+) -> Profiles:
+    """The tables of ``fields``, which go with their report into ``folder`` if there is one."""
+    _check_overlap(weather, result)
+    attributes, normals = attributes_of(fields), _normals(result, settings.baseline)
+    group = settings.group_by and find_column(settings.group_by, list(attributes), "The fields' file", "--group-by")
+    with progress.stage(f"Profiling {counted(len(fields), 'field')}"):
+        placed = place_fields(fields, result.geobox)
+        profiles, sightings = _measure(result, fields, [place.footprint for place in placed])
+    with progress.stage("Writing the report"):
+        seasons = _seasons(profiles, settings)
+        overview = _overview(profiles, fields, placed, seasons)
+        if normals:
+            profiles, standing = against_the_normal(profiles, normals)
+            overview = overview.join(standing).sort_values("behind", kind="stable", ascending=False)
+        groups = group_curves(profiles, attributes[group], overview.sort_index()["hectares"]) if group else None
+        tables = Tables(profiles, sightings, overview, seasons, _lags(profiles, weather, settings.max_lag), groups)
+        notes = _notes(overview, profiles)
+        others = attributes.drop(columns=[fields[0].name_column], errors="ignore")
+        by_field = (_long_table(profiles, weather), overview, seasons, tables.lags)
+        files: list[Any] = [*(None if one is None else with_attributes(one, others) for one in by_field), groups]
+        written = []
+        if folder:
+            contents = {name: to_csv(table) for name, table in zip(TABLES, files, strict=True) if table is not None}
+            written = folder.write(render_report(result, tables, weather, settings.season_threshold, notes), contents)
+    for note in notes:
+        logger.warning("%s", note)
+    column = fields[0].name_column
+    lines = [
+        f"{counted(len(fields), 'field')}, {counted(len(result.dates), 'date')}, {counted(len(seasons), 'season')}.",
+        f"The fields are {'numbered in order' if column is None else f'named by the column {column!r}'}; "
+        "--name-column chooses another.",
+        *tables.normal_sentences(),
+        *(f"Weather, {series}" for series in weather),
+        *["--weather-sum NAME and --weather-mean NAME change how a column is taken."] * bool(weather),
+        *tables.lag_sentences(result.index.upper()),
+        *(f"Wrote {path}" for path in written),
+    ]
+    return Profiles(files[0], files[1], files[2], files[3], groups, "\n".join(lines))
+
+
+def _normals(result: Result, baseline: tuple[int, int] | None) -> Normals | None:
+    """None if the result is too short for a normal and none was asked for."""
+    try:
+        return Normals.of(pd.DatetimeIndex(result.dates), baseline)
+    except FusionError:
+        if baseline:
+            raise
+        return None
+
+
+def _measure(result: Result, fields: Sequence[Field], footprints: list[Footprint]) -> tuple[xr.Dataset, xr.DataArray]:
+    """The fields' profiles, and their means in the fine images that saw most of them."""
+    cube = result.cube()
+    if "ndvi" not in cube:
+        raise CatalogError(f"{result.store.location} holds no fused series. Give the --out of stacfuse run.")
+    profiles = field_profiles(cube, footprints)
+    if not profiles["pixels"].any():
+        box = ",".join(f"{edge:.4f}" for edge in result.geobox.geographic_extent.boundingbox)
+        middle = fields[0].geometry.centroid
+        raise CatalogError(
+            f"No field lies in the result, which covers {box} (W,S,E,N). The first field is near "
+            f"{middle.x:.4f},{middle.y:.4f}. Check that the two belong together, and the fields' CRS (--aoi-crs)."
+        )
+    # The fine sensor rarely passes on an output date itself, so each image counts for the date nearest to it.
+    days, images = to_days(result.dates), result.observations("fine")
+    distances = np.abs(to_days(images["time"])[:, None] - days)
+    close = distances.min(axis=1) <= (days[1] - days[0] if len(days) > 1 else 0) / 2
+    seen = field_profiles(images[close].to_dataset(name="ndvi"), footprints)
+    shares = seen["pixels"] / profiles["pixels"].max("time")
+    np.fmax.at(profiles["observed_share"].values.T, distances[close].argmin(axis=1), shares.values.T)
+    names = np.array([field.name for field in fields], object)
+    return profiles.assign_coords(field=names), seen["mean"].where(shares >= _MOSTLY_SEEN)
+
+
+def _check_overlap(weather: Sequence[Weather], result: Result) -> None:
+    first, last = result.dates[0], result.dates[-1]
+    spans = [(series.daily.index[0].date(), series.daily.index[-1].date()) for series in weather]
+    if spans and not any(start <= last and end >= first for start, end in spans):
+        raise CatalogError(
+            f"The weather runs from {spans[0][0]} to {spans[0][1]}, and the result from {first} to {last}. "
+            "Give weather for the result's dates."
+        )
+
+
+def _long_table(profiles: xr.Dataset, weather: Sequence[Weather]) -> pd.DataFrame:
+    joined = {series.column: ("time", series.since_previous(profiles.indexes["time"])) for series in weather}
+    return profiles.assign(joined).rename(time="date").to_dataframe(["field", "date"]).reset_index()
+
+
+def _seasons(profiles: xr.Dataset, settings: Settings) -> pd.DataFrame:
+    options = settings.season_threshold, settings.min_amplitude
+    table = find_seasons(profiles["mean"], profiles["time"], *options, sd=profiles["uncertainty"])
+    table.insert(0, "field", profiles["field"].values[table.pop("curve")])
+    return table
+
+
+def _overview(
+    profiles: xr.Dataset, fields: Sequence[Field], placed: list[Placed], seasons: pd.DataFrame
+) -> pd.DataFrame:
+    """A row per field. A result that was cut to a shape has pixels in its grid that hold nothing."""
+    names, pixels = profiles["field"].values, profiles["pixels"].values.max(axis=1)
+    status = [
+        _OUTSIDE if not count else _SMALL if small else _PARTLY if cut or count < footprint.pixels else "ok"
+        for (footprint, small, cut), count in zip(placed, pixels, strict=True)
+    ]
+    counts = seasons["field"].value_counts().reindex(names, fill_value=0).to_numpy()
+    hectares = [field.hectares for field in fields]
+    return pd.DataFrame({"field": names, "status": status, "pixels": pixels, "hectares": hectares, "seasons": counts})
+
+
+def _lags(profiles: xr.Dataset, weather: Sequence[Weather], max_lag: int) -> pd.DataFrame | None:
+    tables = []
+    for series in weather:
+        table = weather_lags(profiles["mean"], profiles["time"], series.daily, series.daily.index, max_lag)
+        tables.append(pd.DataFrame({"field": profiles["field"].values, "variable": series.name}).join(table))
+    return pd.concat(tables).sort_index(kind="stable") if tables else None
+
+
+def _notes(overview: pd.DataFrame, profiles: xr.Dataset) -> list[str]:
+    notes = []
+    for status, consequence in _CONSEQUENCES.items():
+        if names := list(overview["field"][overview["status"] == status]):
+            more = f", and {len(names) - _NAMES_SHOWN:,} more in fields.csv" if len(names) > _NAMES_SHOWN else ""
+            shown = ", ".join(repr(name[:60]) for name in names[:_NAMES_SHOWN])
+            notes.append(f"{counted(len(names), 'field')} {status}, {consequence}: {shown}{more}.")
+    if profiles["uncertainty"].isnull().all():
+        notes.append("This result's method gives no uncertainty, so that column is empty.")
+    return notes

@@ -1,0 +1,139 @@
+"""Season maps: an item for each year and season."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from functools import partial
+
+from catalogs.publishing import Category, Layer, Manifest
+from catalogs.result import Result
+from stacfuse.analyses.bands import Band, bands_of
+from stacfuse.analyses.maps import Destination, Images, Layout, Maps, Published
+from flows.progress import Progress, counted
+from flows.workers import Workers
+from fusion_core.errors import FusionError
+from fusion_core.growth.season_kernel import SHORTEST_SEASON_DAYS
+from fusion_core.growth.season_maps import DATES, SeasonMaps
+from fusion_core.growth.seasons import check_season_settings
+from fusion_core.scene import to_days
+from fusion_core.tiling import Window, tiles
+
+# The values and their standard deviations, each as float32 and as the kernel's float64.
+_BYTES_PER_VALUE = 28
+_EARLY_TO_LATE = ("2c1a7a", "2f79b0", "3fb39a", "a5d45a", "ecd92f", "f08a3c", "a3233a")
+_LOW_TO_HIGH = ("f7f4e4", "c5e0b4", "63b9b0", "2f79b0", "232c78")
+_SURE_TO_UNSURE = ("fdf7ec", "f6c07a", "e2704d", "a02f66", "3b1359")
+_COUNT_COLOURS = ("d9d4c7", "a6d96a", "1a9850", "2166ac", "762a83")
+_RANGES = {"green_up": (-60, 270), "peak": (1, 366), "senescence": (60, 425)}
+
+
+@dataclass(frozen=True)
+class _Finder:
+    band: Band
+    dates: tuple[date, ...]
+    threshold: float
+    min_amplitude: float
+
+    def maps(self, tile: Window, *, with_sd: bool) -> SeasonMaps:
+        sd = self.band.read_sd(tile) if with_sd else None
+        return SeasonMaps.of(self.band.read(tile), sd, to_days(self.dates), self.threshold, self.min_amplitude)
+
+    def most_in_a_year(self, tile: Window) -> dict[int, int]:
+        return self.maps(tile, with_sd=False).most_in_a_year()
+
+    def images(self, slots: Sequence[date], tile: Window, counts: Counter[str]) -> Images:
+        maps = self.maps(tile, with_sd=True)
+        counts["pixels"] += int(maps.has_data.sum())
+        for time, slot in enumerate(slots):
+            counts[str(slot)] += int(((maps.year == slot.year) & (maps.number == slot.day)).sum())
+            yield from ((name, time, image) for name, image in maps.images(slot.year, slot.day))
+
+
+def map_seasons(
+    result: Result, threshold: float, min_amplitude: float, destination: Destination, progress: Progress
+) -> Published:
+    """Publish every pixel's seasons. Season n of a year is the item of its n-th of January, so that items sort."""
+    check_season_settings(threshold, min_amplitude)
+    (band,), dates = bands_of([result]), result.dates
+    if len(dates) < 3 or (dates[-1] - dates[0]).days < 2 * SHORTEST_SEASON_DAYS:
+        raise FusionError(
+            f"The result in {result.store.location} has {counted(len(dates), 'date')} from {dates[0]} to {dates[-1]}, "
+            "too few to hold a season. Extend it with 'stacfuse update --end DATE'."
+        )
+    maps = Maps("seasons", [result], {"season_threshold": threshold, "min_amplitude": min_amplitude}, destination)
+    finder, chunk = _Finder(band, dates, threshold, min_amplitude), destination.chunk(len(dates), _BYTES_PER_VALUE)
+
+    def lay_out(workers: Workers) -> Layout:
+        windows, found = tiles(result.geobox.shape.yx, chunk), list[dict[int, int]]()
+        with progress.stage("Counting the seasons", len(windows)) as advance:
+            workers.run(_Finder.most_in_a_year, finder, windows, lambda most: (found.append(most), advance()))
+        most = {year: max(one.get(year, 1) for one in found) for year in range(dates[0].year, dates[-1].year + 1)}
+        slots = tuple(date(year, 1, number) for year, count in most.items() for number in range(1, count + 1))
+        series = maps.series(
+            title=f"Growing seasons of {band.layer.title}",
+            description=(
+                f"Each pixel's growing seasons, by the year of their peak. Made from '{result.manifest.series.title}'. "
+                "Dates are days, with 1 January of the peak's year as 1."
+            ),
+            chunk=chunk,
+            layers=_layers(band, max(most.values())),
+            item_properties={str(slot): _properties(slot) for slot in slots},
+        )
+        # A season that peaks in December may end half a year later.
+        open_from = min(maps.provisional, default=dates[-1])
+        provisional = [slot for slot in slots if open_from < date(slot.year + 1, 7, 1)]
+        return Layout(series, slots, provisional, partial(finder.images, slots))
+
+    return maps.publish(lay_out, _what_is_there, progress)
+
+
+def _properties(slot: date) -> dict[str, object]:
+    period = {"start_datetime": f"{slot.year}-01-01T00:00:00Z", "end_datetime": f"{slot.year}-12-31T23:59:59Z"}
+    return {
+        "title": f"{slot.year}, season {slot.day}",
+        "stacfuse:year": slot.year,
+        "stacfuse:season": slot.day,
+    } | period
+
+
+def _layers(band: Band, most: int) -> tuple[Layer, ...]:
+    values, name = band.layer, band.layer.title
+    layers = []
+    for key in DATES:
+        (low, high), title = _RANGES[key], key.replace("_", "-").capitalize()
+        about = {"unit": "d", "low": low, "high": high, "ramp": _EARLY_TO_LATE, "can_average": False}
+        layers.append(Layer.model_validate({"name": key, "title": f"{title}, as a day of the year", **about}))
+        if band.has_sd:
+            about = {"unit": "d", "scale": 0.1, "high": 20, "ramp": _SURE_TO_UNSURE}
+            layers.append(
+                Layer.model_validate(
+                    {"name": f"{key}_sd", "title": f"Standard deviation of the {title.lower()} date", **about}
+                )
+            )
+    counts = tuple(
+        Category(value=n, name=counted(n, "season").replace(" ", "_"), description="Peaks in the year", colour=colour)
+        for n in range(most + 1)
+        for colour in [_COUNT_COLOURS[min(n, len(_COUNT_COLOURS) - 1)]]
+    )
+    return (
+        *layers,
+        Layer(name="length_days", title="Season length", unit="d", high=300, ramp=_LOW_TO_HIGH),
+        values.model_copy(update={"name": "peak_value", "title": f"{name} at the peak of the season"}),
+        Layer(name="amplitude", title="Amplitude", scale=values.scale, high=values.high, ramp=_LOW_TO_HIGH),
+        Layer(
+            name="integral", title=f"Integral, in {name} × days", scale=0.02, high=150 * values.high, ramp=_LOW_TO_HIGH
+        ),
+        Layer(name="count", title="Seasons a year", dtype="uint8", nodata=255, categories=counts),
+    )
+
+
+def _what_is_there(manifest: Manifest) -> dict[str, Sequence[str]]:
+    counts = Counter(manifest.provenance["counts"])
+    shares = [
+        f"{slot.year}, season {slot.day}: {counts[str(slot)] / max(counts['pixels'], 1):.1%}" for slot in manifest.dates
+    ]
+    return {
+        "Assets": [", ".join(layer.name for layer in manifest.series.layers)],
+        "Seasons": [f"{share} of the area" for share in shares],
+    }

@@ -1,0 +1,105 @@
+"""From a job to its tables and its page."""
+
+import math
+
+import pandas as pd
+
+from catalogs.storage import Store
+from flows.job.model import Job
+from flows.progress import Progress, counted
+from stacfuse.reports import ReportFolder, chart, render_page, to_csv
+from stacfuse.analyses.validation import charts
+from stacfuse.analyses.validation.candidates import Candidates
+from stacfuse.analyses.validation.study import Effort, Study, plan_for, run_study
+from stacfuse.analyses.validation.verdict import SIGNIFICANCE, flags, verdict
+
+_TABLES = ("scores.csv", "images.csv", "monte_carlo.csv", "sweep.csv")
+
+
+def validate_job(job: Job, candidates: Candidates, effort: Effort, progress: Progress) -> str:
+    """Compare the candidates, write the tables and the report to ``job.out``, and return the outcome in words."""
+    folder = _checked_folder(job)
+    study = run_study(job, candidates, effort, progress)
+    with progress.stage("Writing the report"):
+        written = folder.write(_page(study), {name: to_csv(table) for name, table in _tables(study).items()})
+    shown = study.scores[
+        ["mae", "rmse", "bias", "r", "coverage_90", "gaps_mae", "outage_mae", "latest_mae"]
+    ].rename_axis(None)
+    table = shown.to_string(float_format="{:.4f}".format, na_rep="-")
+    return "\n".join([table, "", *verdict(study), *_notes(study), "", *(f"Wrote {path}" for path in written)])
+
+
+def describe_validation(job: Job, candidates: Candidates, effort: Effort) -> str:
+    """The text of a dry run."""
+    folder = _checked_folder(job)
+    plan = plan_for(job, candidates, effort.years)
+    (rows, columns), inputs = plan.series.shape, plan.inputs
+    swept = f", and {counted(len(candidates.swept), 'combination')} of options" if candidates.swept else ""
+    return (
+        "Dry run: nothing is written.\n"
+        f"  Methods   {', '.join(candidates.ranked)}{swept}\n"
+        f"  Items     {counted(len(inputs.fine), 'scene')} and {counted(len(inputs.coarse), 'composite')}\n"
+        f"  Sample    about {min(effort.pixels, rows * columns):,} of {columns} × {rows} pixels, "
+        f"in up to {counted(effort.images, 'image')}\n"
+        f"  Output    scores.csv and report.html in {folder.store.location}"
+    )
+
+
+def _checked_folder(job: Job) -> ReportFolder:
+    folder = ReportFolder(Store.at(job.out), "validate", _TABLES, job.overwrite)
+    folder.check()
+    return folder
+
+
+def _tables(study: Study) -> dict[str, pd.DataFrame]:
+    protocols = {
+        "leave-one-out": study.hidden,
+        "cloud-gaps": study.gaps,
+        "outage": study.outage,
+        "latest": study.latest,
+    }
+    images = pd.concat({name: done.by_image for name, done in protocols.items() if done}, names=["protocol"])
+    counts, sweep = study.draws.by_count if study.draws else None, study.sweep.scores if study.sweep else None
+    tables = zip(_TABLES, (study.scores, images, counts, sweep), strict=True)
+    return {name: table.reset_index() for name, table in tables if table is not None}
+
+
+def _notes(study: Study) -> list[str]:
+    """What was left out."""
+    refused = study.hidden.refused | (study.sweep.refused if study.sweep else {})
+    skipped = [f"Skipped {granule.id}: {reason}" for granule, reason in study.plan.inputs.skipped.items()]
+    return [*(f"{name} could not be scored. {reason}" for name, reason in refused.items()), *skipped]
+
+
+def _page(study: Study) -> bytes:
+    scores, hidden = study.scores, study.hidden
+    images = hidden.by_image.loc[scores.index[0]]
+    # A map should be both well covered and typical.
+    clear = images[images["pixels"] >= 0.8 * images["pixels"].max()].sort_values("mae")
+    mapped = clear.index[len(clear) // 2]
+    bars_height = 1 + 0.24 * len(scores)
+    scatter_rows, map_rows = (math.ceil((len(scores) + extra) / charts.PANELS_ACROSS) for extra in (0, 1))
+    figures = {
+        "ranking": chart(charts.ranking, study, height=bars_height),
+        "by_date": chart(charts.by_date, study),
+        "scatter": chart(charts.scatter, study, height=0.3 + 2.05 * scatter_rows),
+        "maps": chart(charts.maps, study, images.index.get_loc(mapped), height=0.4 + 1.9 * map_rows),
+        "densities": chart(charts.densities, study),
+        "by_count": study.draws and chart(charts.by_count, study, study.draws),
+        "timing": chart(charts.timing, study, height=bars_height),
+    }
+    return render_page(
+        "stacfuse.analyses.validation",
+        "validate",
+        study=study,
+        job=study.plan.job,
+        verdict=verdict(study),
+        flags=flags(study),
+        notes=_notes(study),
+        figures=figures,
+        mapped=mapped,
+        mapped_windows=min(len(hidden.sample.scenes), charts.MAPPED_WINDOWS),
+        pixels=sum(int(mask.sum()) for mask in hidden.sample.masks),
+        gap_days=images["gap_days"].median(),
+        significance=SIGNIFICANCE,
+    )

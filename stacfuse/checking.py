@@ -1,0 +1,139 @@
+"""Try, in under a minute, all that a job needs from outside."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import timedelta
+from functools import partial
+from typing import NamedTuple
+from uuid import uuid4
+
+import numpy as np
+
+from catalogs.access import documents, earthdata
+from catalogs.errors import CatalogError, redact
+from catalogs.loading import ReadOptions
+from catalogs.loading.pixel import read_pixel
+from catalogs.products import known_holes
+from catalogs.publishing import find_previous
+from catalogs.search import Omissions
+from catalogs.storage import Store
+from flows.faults import is_users_to_fix
+from flows.planning.inputs import find_in_first
+from flows.job.model import Job
+from flows.planning.plan import continued
+from flows.progress import counted
+from flows.job.request import Request, Source, today
+
+SECONDS = 50.0
+_RECENT = timedelta(48)
+
+
+class Finding(NamedTuple):
+    subject: str
+    worked: bool
+    detail: str
+
+
+@dataclass(frozen=True)
+class Checks:
+    """What :func:`check_job` found. ``str`` gives it in words."""
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def passed(self) -> bool:
+        return all(finding.worked for finding in self.findings)
+
+    def __str__(self) -> str:
+        return "\n".join(f"{'ok' if one.worked else 'FAILED':<8}{one.subject}: {one.detail}" for one in self.findings)
+
+
+def check_job(job: Job) -> Checks:
+    """Search for each product, read one pixel of it, and write a file to ``out``, which is deleted again."""
+    if job.secrets:
+        from flows.prefect_flows import require_api, secrets_in_environment
+
+        require_api()
+        with secrets_in_environment(job.secrets):
+            return check_job(job.model_copy(update={"secrets": {}}))
+    request = Request.resolve(job.model_copy(update={"dry_run": False}), update=True)
+    sources = [(Source(job.catalog, product),) for product in request.fine] + list(request.coarse_sources)
+    trials = [_Trial(candidates[0].product.name, partial(_try_product, request, candidates)) for candidates in sources]
+    trials.append(_Trial("out", partial(_try_output, request)))
+    # Daemon threads, so that a server that never answers cannot keep the process alive.
+    threads = [threading.Thread(target=trial.run, daemon=True) for trial in trials]
+    deadline = time.monotonic() + SECONDS
+    with documents.impatience():
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join(max(deadline - time.monotonic(), 0))
+    return Checks(tuple(finding for trial in trials for finding in trial.outcome()))
+
+
+@dataclass
+class _Trial:
+    """``steps`` yields a sentence for each step that works."""
+
+    subject: str
+    steps: Callable[[], Iterator[str]]
+    findings: list[Finding] = field(default_factory=list)
+    is_over: bool = False
+
+    def run(self) -> None:
+        try:
+            for detail in self.steps():
+                self.findings.append(Finding(self.subject, True, detail))
+        except Exception as error:
+            message = str(error) if is_users_to_fix(error) else f"{type(error).__name__}: {error}"
+            self.findings.append(Finding(self.subject, False, redact(message)))
+        self.is_over = True
+
+    def outcome(self) -> list[Finding]:
+        slow = f"the next step did not end within {SECONDS:.0f} seconds. Check the network, or try again later."
+        return self.findings + ([] if self.is_over else [Finding(self.subject, False, slow)])
+
+
+def _try_product(request: Request, candidates: Sequence[Source]) -> Iterator[str]:
+    job, last = request.job, min(request.job.end or today(), today())
+    margin = timedelta(request.recipe.margin.days)
+    # A product may have stopped, or not begun, inside the job's dates.
+    periods = [(last - _RECENT, last), (job.start, job.start + _RECENT), (job.start - margin, last + margin)]
+    for first, last in periods:
+        omissions = Omissions(skip_unreadable=job.skip_unreadable)
+        source, granules = find_in_first(request, candidates, first, last, omissions)
+        if granules:
+            break
+    else:
+        hints = "".join(f"{hint}. " for hint in known_holes(*source, first, last))
+        raise CatalogError(
+            f"{redact(source.catalog)} has no items from {first} to {last}. {hints}Check the area (longitude comes "
+            "first), the dates and the product."
+        )
+    older = "" if (first, last) == periods[0] else f", but none from {periods[0][0]} to {periods[0][1]}"
+    yield f"{redact(source.catalog)} lists {counted(len(granules), 'item')} from {first} to {last}{older}"
+    granule = granules[-1]
+    if any(earthdata.needs_login(asset.href) for asset in granule.assets.values()):
+        yield "NASA accepts the Earthdata login"
+    value = read_pixel(granule, request.area, ReadOptions(job.index, bands=request.recipe.needs_bands))
+    yield f"read a pixel of {granule.id}: {'masked or missing' if np.isnan(value) else f'{job.index} {value:.3f}'}"
+
+
+def _try_output(request: Request) -> Iterator[str]:
+    store, key = Store.at(request.job.out), f".stacfuse/check-{uuid4().hex}"
+    absent = [one for one in (store.folder, *store.folder.parents) if not one.exists()] if store.folder else []
+    previous, _ = find_previous(store, overwrite=request.job.overwrite)
+    if previous and continued(request, previous, update=True):
+        yield f"holds this job's result, with {counted(len(previous.dates), 'date')}"
+    try:
+        store.create(key, b"check")
+        if store.get(key) != b"check":
+            raise CatalogError(f"{store.location} does not give back what was written. Choose another --out.")
+        store.delete([key])
+    finally:
+        for folder in absent:
+            if folder.is_dir() and not any(folder.iterdir()):
+                folder.rmdir()
+    yield f"wrote, read and deleted a file in {store.location}"

@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from catalogs.errors import CatalogError
+from stacfuse.analyses.profiles import read_weather
+
+DAYS = pd.date_range("2021-04-12", periods=3)
+RAIN, WARMTH = [0.0, 3.5, 1200.25], [-1.5, 8.0, 10.0]
+SAME_TABLE = {
+    "plain": "date,rain,t\n2021-04-12,0,-1.5\n2021-04-13,3.5,8\n2021-04-14,1200.25,10\n",
+    "german": "Süd;;\r\n;;\r\nDatum;rain;t\r\n12.04.2021;0;-1,5\r\n13.04.2021;3,5;8\r\n14.04.2021;1.200,25;10\r\n",
+    "american": 'Date,rain,t\n4/12/21,T,(1.5)\n4/13/21,3.5,8\n4/14/21,"1,200.25",10\nTotal,1203.75,\n',
+    "french": 'sep=,\njour,rain,t\n12/04/2021,0,"−1,5"\n13/04/2021,"3,5",8\n14/04/2021,"1\u202f200,25",10\n',
+    "tabs, units": "date\train\tt\n\tmm\t°C\n12-Apr-21\t0\t-1.5\n13-Apr-21\t3.5 mm\t8\n14-Apr-21\t1200.25\t10\n",
+    "serials": "station;date;rain;t\n10384;44298;0;-1.5\n10384;44299;3.5;8\n10384;44300;1200.25;10\n",
+    "parts": "-BEGIN HEADER-\nFrom 04/12/2021, 3 days\nYEAR,MO,DY,rain,t\n"
+    "2021,4,12,0,-1.5\n2021,4,13,3.5,8\n2021,4,14,1200.25,10\n2021,4,15,-999,-999.0",
+    "day of year": "year  doy  rain  t\n2021  102  0  -1.5\n2021  103  3.5  8\n2021  104  1200.25  10\n",
+    "compact": "# A note\nrain,t,when,sky\n0,-1.5,20210412,clear\n3.5,8,20210413,wet\n1200.25,10,20210414,wet\n",
+    "hourly, shuffled, repeated": "time,rain,t\n2021-04-14T00:00,1200,9\n2021-04-12T00:00,0,-1.5\n"
+    "2021-04-14T12:00,0.25,11\n2021-04-13T00:00,3.5,8\n2021-04-13T00:00,3.5,8\n",
+    "a column of hours": "date,time,rain,t\n2021-04-12,06:00,0,-1.5\n2021-04-13,06:00,1.5,7\n"
+    "2021-04-13,18:00,2,9\n2021-04-14,06:00,1200.25,10\n",
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8", **options):
+        (tmp_path / "weather.csv").write_bytes(text.encode(encoding))
+        return {series.name: series for series in read_weather([tmp_path / "weather.csv"], **options)}
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("form", "encoding"), [*((form, "utf-8") for form in SAME_TABLE), *(("german", e) for e in ("cp1252", "utf-16"))]
+)
+def test_a_table_reads_the_same_however_it_was_saved(read, form, encoding):
+    weather = read(SAME_TABLE[form], encoding)
+    assert {name: series.values.to_dict() for name, series in weather.items()} == {
+        "rain": dict(zip(DAYS, RAIN, strict=True)),
+        "t": dict(zip(DAYS, WARMTH, strict=True)),
+    }
+
+
+@pytest.mark.parametrize(("order", "expected"), [("dmy", "2021-02-01"), ("mdy", "2021-01-02")])
+def test_dates_that_could_be_either_are_read_as_told(read, order, expected):
+    assert read("date,rain\n01/02/2021,1\n", date_order=order)["rain"].values.index[0] == pd.Timestamp(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("date,rain\n01/02/2021,1\n02/02/2021,2\n", "line 2.*--date-order"),
+        ("date,rain\n2021-02-28,1\n2021-02-30,2\n", "line 3: '2021-02-30' is not a date"),
+        ("date,rain\n13/02/2021,1\n02/14/2021,2\n", "line 3: '02/14/2021' is not a date"),
+        ("date,rain\n2021-02-01,1\n2021-02-02,2\n2021-02-03,#DIV/0!\n", "'rain', line 4: '#DIV/0!' is not a number"),
+        ("date;rain\n2021-02-01;1,234\n", "decimal comma or a thousands comma"),
+        ("date,rain\n2021-02-01,1\n2021-02-02,2,5\n", "line 3 has 3 cells under 2 titles"),
+        ("station,date,rain\nA,2021-02-01,1\nB,2021-02-01,2\n", "lines 2 and 3.*one station"),
+        ("date,rain\n2021-02-01,1\n,2\n", "line 3 has values but no date"),
+        ("date,rain,rain\n2021-02-01,1,2\n", "two columns titled 'rain'"),
+        ("date,sky\n2021-02-01,clear\n", "no column of numbers"),
+        ("2021-02-01,1\n2021-02-02,2\n", "needs a row of column titles"),
+        ("rain,t\n1,2\n", "Cannot find a table"),
+    ],
+)
+def test_what_cannot_be_read_for_sure_gets_a_message(read, text, message):
+    with pytest.raises(CatalogError, match=message):
+        read(text)
+
+
+def test_columns_can_be_chosen(read):
+    assert list(read(SAME_TABLE["plain"], columns=["T"])) == ["t"]
+    with pytest.raises(CatalogError, match="Did you mean 'rain'"):
+        read(SAME_TABLE["plain"], columns=["rian"])
+
+
+def test_amounts_add_up_between_dates_and_the_rest_is_averaged(read):
+    rows = "".join(f"2021-04-{day:02},{day},{day}\n" for day in range(1, 13) if day != 10)
+    weather, dates = read("date,Rain (mm),wet bulb\n" + rows), pd.date_range("2021-04-04", periods=4, freq="4D")
+    np.testing.assert_equal(weather["Rain (mm)"].since_previous(dates), [10, 26, np.nan, np.nan])
+    np.testing.assert_allclose(weather["wet bulb"].since_previous(dates), [2.5, 6.5, 32 / 3, np.nan])
+
+
+def test_an_eight_day_total_is_shared_among_its_days(read):
+    weather = read("date,ET\n2021-01-01,8\n2021-01-09,16\n2021-01-17,24\n")["ET"]
+    np.testing.assert_allclose(weather.since_previous(pd.to_datetime(["2021-01-12", "2021-01-20"])), [12, 20])
