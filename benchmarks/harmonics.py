@@ -16,12 +16,12 @@ from scipy import ndimage
 from benchmarks.kernels import SHARED
 from catalogs.result import open_result
 from catalogs.simulation import Simulation, simulate, write_catalog
-from stacfuse.analyses.harmonics import run_harmonics
 from flows.job.file import load_job
 from flows.pipeline import run_job
 from fusion_core import fuse
 from fusion_core.harmonics import class_separability, detect_change
 from fusion_core.methods import DEFAULT_METHOD
+import stacfuse
 
 TUNING_SEEDS, REPORTED_SEEDS = (0, 1, 2), (10, 11, 12)
 
@@ -93,7 +93,7 @@ def _through_the_commands(simulation: Simulation, method: str) -> xr.Dataset:
         catalog, out = write_catalog(simulation, f"{folder}/catalog"), f"{folder}/fused"
         period = {"start": _START, "end": _END, "step": 16}
         run_job(load_job(catalog=catalog, bbox=simulation.bbox, **period, out=out, method=method))
-        run_harmonics([open_result(out)], f"{folder}/harmonics")
+        stacfuse.harmonics(out, out=f"{folder}/harmonics", progress=False)
         maps = open_result(f"{folder}/harmonics").cube()[["change_date", "change_size"]].isel(time=-1, drop=True).load()
     days = maps["change_date"].values
     return maps.assign(change_date=(("y", "x"), np.datetime64(_START) + days.astype("timedelta64[D]")))

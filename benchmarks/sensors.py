@@ -11,8 +11,7 @@ import pandas as pd
 from catalogs import open_result
 from catalogs.simulation import Simulation, simulate, write_catalog
 from catalogs.simulation.successors import write_sentinel, write_viirs
-from flows import load_job
-from flows import run_job
+from flows import load_job, run_job
 
 FIRST, LAST, HANDOVER = date(2020, 7, 1), date(2022, 6, 30), date(2021, 6, 26)
 _Z_90 = 1.645

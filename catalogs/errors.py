@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Iterable, Mapping
+from numbers import Integral
 
 _URL_QUERY = re.compile(r"(?P<address>[a-z][a-z0-9+]*://[^\s?'\"]*)\?[^\s'\")]*", re.IGNORECASE)
 _URL_LOGIN = re.compile(r"(?<=://)[^\s/@'\"]+@")
@@ -38,6 +39,13 @@ def redact(text: str) -> str:
     """Strip logins and query strings, where tokens travel, from every URL in ``text``."""
     without_queries = _URL_QUERY.sub(r"\g<address>", _URL_LOGIN.sub("", text))
     return _SECRET_FIELD.sub("[secret]", without_queries)
+
+
+def require_whole(least: int, **values: object) -> None:
+    """Refuse any of the keywords that is neither None nor a whole number of at least ``least``."""
+    for name, value in values.items():
+        if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least):
+            raise CatalogError(f"Cannot use {value!r} for {name}: it must be a whole number of at least {least}.")
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

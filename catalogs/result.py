@@ -1,8 +1,10 @@
 """Read a published result from a folder, a bucket or the web."""
 
+import base64
+import html
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,12 +29,42 @@ def open_result(out: str | Path) -> "Result":
     return Result(store, manifest)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
     """One revision of a result. Once it has been replaced and deleted, a read raises a CatalogError."""
 
     store: Store
     manifest: Manifest
+    summary: str = field(default="", compare=False)
+    """What the run that gave this result said of itself; empty for one that was only opened."""
+
+    def __str__(self) -> str:
+        return self.summary or self._description()
+
+    def __repr__(self) -> str:
+        return (
+            f"<stacfuse result in {self.store.location}: {len(self.dates)} dates, {self.dates[0]} to {self.dates[-1]}>"
+        )
+
+    def _repr_html_(self) -> str:
+        """The preview of the middle date beside the summary, for a notebook."""
+        item = self.manifest.items[len(self.manifest.items) // 2]
+        picture = base64.b64encode(self.store.get(item.files["thumbnail"].key) or b"").decode()
+        caption = html.escape(f"{self.manifest.series.layers[0].title}, {item.date}")
+        return (
+            '<div style="display: flex; flex-wrap: wrap; gap: 1em"><figure style="margin: 0">'
+            f'<img src="data:image/png;base64,{picture}" alt="{caption}" width="280" style="image-rendering: pixelated">'
+            f"<figcaption>{caption}</figcaption></figure><pre>{html.escape(str(self))}</pre></div>"
+        )
+
+    def _description(self) -> str:
+        series, dates = self.manifest.series, self.dates
+        return (
+            f"{series.title}\n  Dates     {len(dates):,}, {dates[0]} to {dates[-1]}\n"
+            f"  Grid      {series.shape[1]} × {series.shape[0]} pixels of {series.transform[0]:g} m in {series.crs[:40]}\n"
+            f"  Layers    {', '.join(layer.name for layer in series.layers)}\n"
+            f"  Catalog   {self.store.href('catalog.json')}"
+        )
 
     @property
     def geobox(self) -> GeoBox:

@@ -5,6 +5,7 @@ COPY pyproject.toml requirements.lock README.md LICENSE ./
 COPY fusion_core fusion_core
 COPY catalogs catalogs
 COPY flows flows
+COPY stacfuse stacfuse
 RUN python -m venv /opt/stacfuse && /opt/stacfuse/bin/pip install --no-cache-dir --constraint requirements.lock .
 
 FROM python:3.13-slim

@@ -6,7 +6,7 @@ deployments:
   # Copy this entry for each job file. Give it no concurrency_limit: a killed run would keep its slot, and a run that
   # finds another at work skips its turn anyway.
   - name: example
-    entrypoint: flows.prefect_flows.update_flow
+    entrypoint: stacfuse.deployments.update_flow
     parameters:
       job_file: jobs/example.yaml
     schedules:
@@ -17,6 +17,6 @@ deployments:
 
   # Started by hand, from a form in Prefect's UI.
   - name: ad-hoc
-    entrypoint: flows.prefect_flows.run_flow
+    entrypoint: stacfuse.deployments.run_flow
     work_pool:
       name: stacfuse

@@ -1,6 +1,8 @@
-"""The job: its configuration, its stages, the Prefect flows over them, and the command line."""
+"""The job: its settings, its stages, and the Prefect flows over them."""
 
+import sys
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -9,11 +11,16 @@ if TYPE_CHECKING:
 
 __all__ = ["load_job", "run_job"]
 
-# Loaded on first use, so that the command answers --help at once.
-_HOMES = {"load_job": "job_file", "run_job": "pipeline"}
+# Many Prefect projects keep their flows in a folder of this name with no __init__.py, which this package would hide.
+__path__[:0] = [
+    str(folder.absolute())
+    for folder in (Path(entry, __name__) for entry in sys.path)
+    if folder.is_dir() and not (folder / "__init__.py").exists()
+]
+_HOMES = {"load_job": "flows.job.file", "run_job": "flows.pipeline"}
 
 
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)

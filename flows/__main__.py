@@ -2,6 +2,6 @@
 
 import sys
 
-from stacfuse.cli import main
+from stacfuse.__main__ import main
 
 sys.exit(main())

@@ -1,53 +1,116 @@
 """The whole job, from search to commit, as plain functions. The Prefect flows only wrap each stage."""
 
+import json
+import logging
+import math
 from collections.abc import Callable
-from typing import Any, Literal
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
-from catalogs.errors import UnreadableInputs
+import numpy as np
+import psutil
+
+from catalogs.errors import CatalogError, UnreadableInputs
 from catalogs.publishing import Manifest, Publication, find_previous
 from catalogs.storage import Store
-from flows.recording import provenance
 from flows.fusing import stages
 from flows.job.model import Job
-from flows.recording.late import late_items
+from flows.job.request import Request, analyses_of
 from flows.planning.plan import Plan, make_plan
 from flows.progress import Progress, counted
-from flows.job.request import Request
-from flows.recording.summary import Summary
+from flows.recording import provenance
+from flows.recording.late import late_items
+from flows.recording.summary import Summary, missing_inputs
 from flows.workers import Workers, connect_workers
+from fusion_core.errors import FusionError
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
 StageName = Literal["search", "fit", "fuse", "publish"]
 RunStage = Callable[[StageName, Callable[[], Any]], Any]
-
-
-def preview(job: Job, *, update: bool = False) -> Plan:
-    """The plan that :func:`run_job` would follow. Nothing is written."""
-    request = Request.resolve(job, update=update)
-    previous, _ = find_previous(Store.at(job.out), overwrite=job.overwrite)
-    return make_plan(request, previous, update=update)
 
 
 def run_job(
     job: Job, *, update: bool = False, progress: Progress | None = None, stage: RunStage = lambda _, work: work()
 ) -> Summary:
     """Fuse and publish ``job``, or with ``update`` only what has changed. ``stage`` is handed each stage to run."""
+    return run_request(Request.resolve(job, update=update), progress or Progress(), stage)
+
+
+def run_request(request: Request, progress: Progress, stage: RunStage = lambda _, work: work()) -> Summary:
+    job = request.job
     if job.dry_run:
-        return Summary.of_dry_run(preview(job, update=update))
-    progress = progress or Progress()
-    request = Request.resolve(job, update=update)
+        return Summary.of_dry_run(preview(request))
     with Publication(Store.at(job.out), overwrite=job.overwrite, keep_days=job.keep_days) as publication:
         with progress.stage("Searching the catalog"):
-            plan: Plan = stage("search", lambda: make_plan(request, publication.previous, update=update))
-        while True:
-            try:
-                return _carry_out(plan, publication, progress, stage)
-            except UnreadableInputs as error:
-                reduced = plan.without(error.failures) if job.skip_unreadable else plan
-                if reduced.found == plan.found:
-                    raise
-                # Every tile must see the same inputs, so those that are done are done again.
-                progress.say(f"Skipping {counted(len(error.failures), 'unreadable item')}")
-                plan = reduced
+            plan: Plan = stage("search", lambda: make_plan(request, publication.previous))
+        summary = skipping_unreadable(plan, progress, lambda plan: _carry_out(plan, publication, progress, stage))
+    return _with_analyses(job, summary, progress)
+
+
+def preview(request: Request) -> Plan:
+    """The plan that :func:`run_request` would follow. Nothing is written."""
+    return make_plan(request, find_previous(Store.at(request.job.out), overwrite=request.job.overwrite)[0])
+
+
+def fuse_in_memory(request: Request, progress: Progress) -> "xr.Dataset":
+    import xarray as xr
+    from odc.geo.xr import xr_coords
+
+    def fuse(plan: Plan) -> "xr.Dataset":
+        with connect_workers(plan.job.scheduler, plan.job.workers) as workers:
+            arrays = stages.fuse_to_arrays(plan, stages.fit(plan, workers, progress), workers, progress)
+        record = provenance.run_record(plan)
+        for line in missing_inputs(plan, record):
+            logger.warning("%s", line)
+        coordinates = {"time": np.array(plan.dates, "datetime64[ns]"), **xr_coords(plan.geobox)}
+        layers = {
+            name: (("time", "y", "x"), layer, {"long_name": plan.series.arrays[name].title})
+            for name, layer in arrays.items()
+        }
+        return xr.Dataset(layers, coordinates, {"title": plan.series.title, "provenance": json.dumps(record)})
+
+    with progress.stage("Searching the catalog"):
+        plan = make_plan(request)
+    size = math.prod(plan.series.shape) * len(plan.dates) * len(plan.series.layers) * 4
+    if size > (room := psutil.virtual_memory().available / 2):
+        raise CatalogError(
+            f"That cube takes {size / 1e9:,.1f} GB, and there is room for {room / 1e9:.1f}. Choose a smaller area or "
+            "fewer dates, or publish it with stacfuse.run, whose result opens lazily."
+        )
+    return skipping_unreadable(plan, progress, fuse)
+
+
+def skipping_unreadable(plan: Plan, progress: Progress, work: Callable[[Plan], T]) -> T:
+    """``work`` on the plan, and if the job allows it, again without each item that proves unreadable."""
+    while True:
+        try:
+            return work(plan)
+        except UnreadableInputs as error:
+            reduced = plan.without(error.failures) if plan.job.skip_unreadable else plan
+            if reduced.found == plan.found:
+                raise
+            # Every tile must see the same inputs, so those that are done are done again.
+            progress.say(f"Skipping {counted(len(error.failures), 'unreadable item')}")
+            plan = reduced
+
+
+def _with_analyses(job: Job, summary: Summary, progress: Progress) -> Summary:
+    """One analysis that fails does not hold up the others."""
+    texts, faults = [summary.text], []
+    for name, analysis in analyses_of(job).items():
+        try:
+            with progress.stage(f"Updating the {name}"):
+                texts.append(f"\n{name.capitalize()}: {analysis(job.out)}")
+        except (CatalogError, FusionError) as error:
+            faults.append(f"The {name} failed: {error}")
+    if faults:
+        raise CatalogError("\n".join([f"{summary.catalog} is up to date, but not all its analyses are.", *faults]))
+    return replace(summary, text="\n".join(texts))
 
 
 def _carry_out(plan: Plan, publication: Publication, progress: Progress, stage: RunStage) -> Summary:

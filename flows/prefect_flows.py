@@ -12,12 +12,13 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, date, datetime
 from enum import StrEnum
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from prefect import flow, get_client, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.blocks.system import Secret
 from prefect.cache_policies import NO_CACHE
+from prefect.context import FlowRunContext
 from prefect.runtime import deployment
 from prefect.settings import get_current_settings
 from prefect.states import Cancelled
@@ -27,13 +28,16 @@ from catalogs.errors import CatalogError, ServiceError, redact
 from catalogs.products import Index
 from catalogs.storage import Conflict, Store
 from flows.faults import is_users_to_fix
-from flows.job.model import Job
 from flows.job.file import load_job
-from flows.pipeline import StageName, run_job
-from flows.scheduling.events import close_dead_runs, emit_events
+from flows.job.model import Job
+from flows.job.request import Request
+from flows.pipeline import StageName, run_request
 from flows.progress import Progress
 from flows.recording.summary import Summary
+from flows.scheduling.events import close_dead_runs, emit_events
 from fusion_core import METHODS
+
+T = TypeVar("T")
 
 _HOUR = 3600
 # A stage that is tried again keeps its finished tiles and items, so a time-out costs little.
@@ -54,7 +58,7 @@ def update_flow(job_file: str) -> Summary:
     """
     # The lease in the output keeps runs apart. A concurrency limit of Prefect's would stay taken by a killed run.
     try:
-        return _run(load_job(job_file), update=True)
+        return _run(Request.resolve(load_job(job_file), update=True))
     except Conflict as error:
         if not deployment.id:
             raise
@@ -87,31 +91,40 @@ def run_flow(
         step: Days between output dates.
         method: The fusion method.
         index: What to fuse.
-        catalog: planetary-computer, earth-search, usgs, or the URL of a STAC catalog.
+        catalog: planetary-computer, earthdata, earth-search, usgs, or the URL of a STAC catalog.
         fine: The fine product, or several with commas between.
-        coarse: The coarse product.
+        coarse: The coarse product, several with commas between, or none.
         overwrite: Replace another job's result.
         more: Any other keys of a job file.
     """
     settings = {"bbox": bbox, "start": start, "end": end, "out": out, "step": step, "method": str(method)}
     settings |= {"index": index, "catalog": catalog, "fine": fine, "coarse": coarse, "overwrite": overwrite}
-    return _run(load_job(**settings | (more or {})), update=False)
+    return _run(Request.resolve(load_job(**settings | (more or {}))))
 
 
-def run_from_terminal(job: Job, *, update: bool, progress: Progress) -> Summary:
-    """Run ``job`` as a flow run of the configured API, while the terminal shows ``progress`` and not Prefect's log."""
+def run_from_terminal(request: Request, progress: Progress) -> Summary:
+    """Run a job as a flow run of the configured API, while the terminal shows ``progress``."""
+    name = (update_flow if request.is_update else run_flow).name
+    # The job stays out of the parameters, which Prefect stores: its URLs may hold tokens.
+    return as_flow_run(name, request.job.without_secrets(), lambda: _run(request, progress))
+
+
+def as_flow_run(name: str, settings: dict[str, Any], work: Callable[[], T]) -> T:
+    """``work`` as a flow run with ``settings`` as its parameters, and Prefect's log kept off the terminal."""
+    if (running := FlowRunContext.get()) and running.flow and running.flow.name == name:
+        return work()
     require_api()
 
-    # The job stays out of the parameters, which Prefect stores: its URLs may hold tokens.
-    @flow(name=(update_flow if update else run_flow).name, persist_result=False, validate_parameters=False)
-    def from_terminal(settings: dict[str, Any]) -> Summary:
-        return _run(job, update=update, progress=progress)
+    @flow(name=name, persist_result=False, validate_parameters=False)
+    def from_terminal(settings: dict[str, Any]) -> Callable[[], T]:
+        answer = work()
+        return lambda: answer
 
-    run_loggers = [logging.getLogger(f"prefect.{kind}_runs") for kind in ("flow", "task")]
+    run_loggers = [logging.getLogger(f"prefect.{kind}_runs") for kind in ("flow", "task") if not running]
     try:
         for logger in run_loggers:
             logger.propagate = False
-        return from_terminal(job.without_secrets())
+        return from_terminal(settings)()
     finally:
         for logger in run_loggers:
             logger.propagate = True
@@ -129,10 +142,10 @@ def require_api() -> None:
             )
 
 
-def _run(job: Job, *, update: bool, progress: Progress | None = None) -> Summary:
-    logger, started = get_run_logger(), datetime.now(UTC)
+def _run(request: Request, progress: Progress | None = None) -> Summary:
+    job, logger, started = request.job, get_run_logger(), datetime.now(UTC)
     with secrets_in_environment(job.secrets):
-        summary = run_job(job, update=update, progress=progress or Progress(logger.info), stage=_as_task)
+        summary = run_request(request, progress or Progress(logger.info), _as_task)
         thumbnail = Store.at(job.out).get(summary.thumbnail) if summary.thumbnail else None
         if not job.dry_run:
             emit_events(job, summary, started)

@@ -12,11 +12,35 @@ class Progress:
     """A line for each stage, and more as a long one goes on. With no ``say`` it is silent."""
 
     def __init__(self, say: Callable[[str], object] = lambda _: None) -> None:
-        self.say = say
+        self.say, self._has_compiled = say, False
 
     @contextmanager
     def stage(self, title: str, total: int | None = None, done: int = 0) -> Iterator[Callable[[], None]]:
         """Yields the function to call as each of ``total`` parts ends; ``done`` of them already have."""
+        with self._noticing_compilation(), self._stage(title, total, done) as advance:
+            yield advance
+
+    @contextmanager
+    def _noticing_compilation(self) -> Iterator[None]:
+        if "numba" not in sys.modules:
+            yield
+            return
+        from numba.core import event
+
+        class Listener(event.Listener):
+            def on_start(_, __: object) -> None:
+                if not self._has_compiled:
+                    self._has_compiled = True
+                    self.say("Compiling the kernels, which takes up to a minute the first time only")
+
+            def on_end(_, __: object) -> None:
+                pass
+
+        with event.install_listener("numba:compile", Listener()):
+            yield
+
+    @contextmanager
+    def _stage(self, title: str, total: int | None, done: int) -> Iterator[Callable[[], None]]:
         self.say(title + (f" ({done:,} done by an earlier run)" if done else ""))
         last_line = time.monotonic()
 
@@ -32,7 +56,7 @@ class Progress:
 
 class _Bars(Progress):
     @contextmanager
-    def stage(self, title: str, total: int | None = None, done: int = 0) -> Iterator[Callable[[], None]]:
+    def _stage(self, title: str, total: int | None, done: int) -> Iterator[Callable[[], None]]:
         from rich import progress
         from rich.console import Console
 
@@ -47,8 +71,10 @@ class _Bars(Progress):
             bars.update(bar, total=total or 1, completed=total or 1)
 
 
-def terminal_progress() -> Progress:
-    """Bars on a terminal, and plain lines in a log."""
+def chosen_progress(is_shown: bool) -> Progress:
+    """Bars on a terminal, plain lines in a log or a notebook, or nothing."""
+    if not is_shown:
+        return Progress()
     return (_Bars if sys.stderr.isatty() else Progress)(lambda line: print(line, file=sys.stderr, flush=True))
 
 

@@ -20,11 +20,11 @@ from catalogs.publishing import find_previous
 from catalogs.search import Omissions
 from catalogs.storage import Store
 from flows.faults import is_users_to_fix
-from flows.planning.inputs import find_in_first
 from flows.job.model import Job
+from flows.job.request import Request, Source, today
+from flows.planning.inputs import find_in_first
 from flows.planning.plan import continued
 from flows.progress import counted
-from flows.job.request import Request, Source, today
 
 SECONDS = 50.0
 _RECENT = timedelta(48)
@@ -125,7 +125,7 @@ def _try_output(request: Request) -> Iterator[str]:
     store, key = Store.at(request.job.out), f".stacfuse/check-{uuid4().hex}"
     absent = [one for one in (store.folder, *store.folder.parents) if not one.exists()] if store.folder else []
     previous, _ = find_previous(store, overwrite=request.job.overwrite)
-    if previous and continued(request, previous, update=True):
+    if previous and continued(request, previous):
         yield f"holds this job's result, with {counted(len(previous.dates), 'date')}"
     try:
         store.create(key, b"check")

@@ -1,6 +1,6 @@
 """The manual's links lead somewhere, its commands parse, and its own examples run."""
 
-import importlib
+import inspect
 import json
 import pkgutil
 import re
@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 
 from catalogs.simulation import simulate, write_catalog
-from stacfuse.cli import COMMANDS
 from flows.job.model import Job
 from fusion_core import METHODS, fuse
+import stacfuse
+from stacfuse import cli
 from tests.support.jobs import succeed
 
 ROOT = Path(__file__).parents[1]
@@ -44,8 +45,11 @@ def test_the_readme_lists_every_page():
 
 
 def test_every_command_shown_parses(monkeypatch):
-    for name in COMMANDS:
-        monkeypatch.setattr(importlib.import_module(f"stacfuse.cli.{name}"), "main", lambda _: None)
+    def bind(command, keywords):
+        keywords.pop("json", None)
+        inspect.signature(getattr(stacfuse, command)).bind(*keywords.pop("places", ()), **keywords)
+
+    monkeypatch.setattr(cli, "_call", bind)
     lines = "\n".join(block for page in PAGES for block in blocks(page, "sh", "console", "bash")).replace("\\\n", " ")
     commands = re.findall(r"^(?:\$ )?stacfuse (.*)", lines, re.MULTILINE)
     assert len(commands) > 15
@@ -56,7 +60,7 @@ def test_every_command_shown_parses(monkeypatch):
 def test_the_reference_has_every_key_and_only_real_names():
     text = (ROOT / "docs" / "reference.md").read_text()
     assert [key for key in Job.model_fields if f"`{key}`" not in text] == []
-    for name in re.findall(r"`((?:fusion_core|flows|catalogs)\.[\w.]+)", text):
+    for name in re.findall(r"`((?:fusion_core|flows|catalogs|stacfuse)\.[\w.]+)", text):
         assert pkgutil.resolve_name(name)
 
 

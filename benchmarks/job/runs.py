@@ -18,7 +18,7 @@ class Cost(NamedTuple):
 
 def run(out: Path, *flags: str, environment: dict[str, str] | None = None) -> Cost:
     shutil.rmtree(out, ignore_errors=True)
-    command = [sys.executable, "-m", "flows", "run", *flags, "--out", str(out)]
+    command = [sys.executable, "-m", "stacfuse", "run", *flags, "--out", str(out)]
     settings = os.environ | {"PREFECT_API_URL": ""} | (environment or {})
     start = time.perf_counter()
     process = subprocess.Popen(command, env=settings, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)

@@ -13,7 +13,10 @@ from catalogs.access.lattice import Lattice
 from catalogs.errors import UnreadableInputs
 from catalogs.loading import CoarseCube, ReadOptions, coarse_axis, coarse_lattice, fine_axis, load_coarse, load_fine
 from catalogs.search import Granule
+from flows.planning.identity import product_names
+from flows.planning.plan import Plan
 from fusion_core.cells import CellMap
+from fusion_core.methods import WITHOUT_COARSE
 from fusion_core.scene import CoarseSeries, FineSeries, Scene, to_days
 from fusion_core.sensors import join_coarse, rings_to_join
 from fusion_core.tiling import Window
@@ -32,6 +35,14 @@ class CatalogSource:
     options: ReadOptions
     fine_order: tuple[str, ...] = ()
     needs_coarse: bool = True
+
+    @classmethod
+    def of(cls, plan: Plan) -> "CatalogSource":
+        """The plan's inputs, before the offsets between their products are known."""
+        inputs, options = plan.inputs, ReadOptions(plan.job.index, plan.job.loader, plan.recipe.needs_bands)
+        goes_on = not inputs.coarse or (plan.request.is_update and plan.recipe.name in WITHOUT_COARSE)
+        order = tuple(product_names(plan.series.identity, "fine"))
+        return cls(inputs.fine, inputs.coarse, plan.geobox, options, order, needs_coarse=not goes_on)
 
     @property
     def shape(self) -> tuple[int, int]:

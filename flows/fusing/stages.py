@@ -16,9 +16,9 @@ from catalogs.areas import area_mask
 from catalogs.errors import CatalogError
 from catalogs.publishing import Block, Draft, Item, item_id
 from flows.fusing.calibration import calibrated
+from flows.fusing.source import CatalogSource
 from flows.planning.plan import Plan
 from flows.progress import Progress, counted
-from flows.fusing.source import CatalogSource
 from flows.workers import Workers
 from fusion_core import Quality
 from fusion_core.methods import DEFAULT_METHOD
@@ -43,7 +43,7 @@ def fit(plan: Plan, workers: Workers, progress: Progress) -> Fitted:
     recipes = [(recipe, dates) for recipe, dates in recipes if dates]
     results: list[Fitted] = []
     with progress.stage(f"Fitting {' and '.join(recipe.name for recipe, _ in recipes)} on a sample"):
-        workers.run(_fit, (recipes, plan.source, workers.spare_threads), [plan.patches], results.append)
+        workers.run(_fit, (recipes, CatalogSource.of(plan), workers.spare_threads), [plan.patches], results.append)
     return results[0]
 
 
@@ -69,6 +69,35 @@ def fuse_tiles(plan: Plan, fitted: Fitted, draft: Draft, workers: Workers, progr
             "30 m pixel. Check the area, or widen it with --buffer."
         )
     return tally
+
+
+def fuse_to_arrays(plan: Plan, fitted: Fitted, workers: Workers, progress: Progress) -> dict[str, np.ndarray]:
+    """Each layer of the series as float32 ``(time, y, x)``, NaN where there is no value."""
+    arrays = {
+        layer.name: np.full((len(plan.due), *plan.series.shape), np.nan, np.float32) for layer in plan.series.layers
+    }
+    ((model, _),) = fitted.models
+    with progress.stage(f"Fusing {counted(len(plan.tiles), 'tile')}", len(plan.tiles)) as advance:
+
+        def place(answer: tuple[Window, Fused]) -> None:
+            tile, fused = answer
+            has_value = (fused.quality != Quality.NODATA) & _inside(plan.mask, fitted.source, tile)
+            for name, layer in zip(("ndvi", "ndvi_sd", "quality"), fused, strict=True):
+                if layer is not None:
+                    np.copyto(arrays[name][:, *tile.slices], layer, where=has_value)
+            advance()
+
+        workers.run(_predict, (model, fitted.source, to_days(plan.due)), plan.tiles, place)
+    return arrays
+
+
+def _predict(shared: tuple[Model, CatalogSource, np.ndarray], tile: Window) -> tuple[Window, Fused]:
+    model, source, days = shared
+    return tile, model.predict(model.read_tile(source, tile), days)
+
+
+def _inside(mask: shapely.Geometry | None, source: CatalogSource, tile: Window) -> np.ndarray:
+    return np.ones(tile.shape, bool) if mask is None else area_mask(mask, source.geobox[tile.slices])
 
 
 def write_items(
@@ -116,7 +145,7 @@ class _TileWork:
 
 def _fuse_tile(work: _TileWork, tile: Window) -> dict[str, int]:
     source = work.fitted.source
-    inside = np.ones(tile.shape, bool) if work.mask is None else area_mask(work.mask, source.geobox[tile.slices])
+    inside = _inside(work.mask, source, tile)
     outputs, receipt = [], Counter[str]()
     for model, dates in work.fitted.models:
         scene = model.read_tile(source, tile)

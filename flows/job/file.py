@@ -15,6 +15,7 @@ from flows.job.model import Job, known_key
 _MAX_BYTES = 1_000_000
 _MAX_VALUES = 200_000
 _PATH_KEYS = ("aoi", "out", "catalog", "coarse_catalog")
+_ANALYSIS_PATH_KEYS = ("out", "fields", "weather", "points")
 _NOT_A_PATH = re.compile(r"\w+://|\s*\{|\s*(srid=\d+;\s*)?(multi)?(polygon|point|linestring)\b[\szm]*\(", re.IGNORECASE)
 
 
@@ -95,7 +96,17 @@ def _read(path: Path) -> dict[str, Any]:
             raise CatalogError(f"'{key}' is given twice in {path}. Keep one.")
         if value is not None:
             settings[key] = _beside(path, value) if key in _PATH_KEYS else value
+    if isinstance(analyses := settings.get("analyses"), dict):
+        settings["analyses"] = {name: _analysis(path, keys) for name, keys in analyses.items()}
     return settings
+
+
+def _analysis(path: Path, keys: Any) -> dict[str, Any]:
+    """A lone value is the analysis's ``out``."""
+    spelt = {
+        str(key).replace("-", "_"): value for key, value in (keys if isinstance(keys, dict) else {"out": keys}).items()
+    }
+    return {key: _beside(path, value) if key in _ANALYSIS_PATH_KEYS else value for key, value in spelt.items()}
 
 
 def _parse(text: str, path: Path) -> Any:

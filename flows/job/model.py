@@ -15,7 +15,7 @@ from flows.job.credits import Licence, ProviderOrName
 from flows.job.dates import parse_date
 
 NO_COARSE = "none"
-_OTHER_SPELLINGS = {"cron": "schedule", "licence": "license"}
+_OTHER_SPELLINGS = {"cron": "schedule", "licence": "license", "option": "options"}
 _NAME = r"^\w[^\x00-\x1f]{0,79}$"
 
 
@@ -139,6 +139,9 @@ class Job(BaseModel):
     schedule: Text | None = _key(None, "", "", "When serve updates the result, as a cron expression.")
     timezone: Text = _key("UTC", "", "", "The time zone of the schedule.")
     stale_days: Amount = _key(48, "", "", "A flow emits an event when an input series is older than this.")
+    analyses: dict[Literal["seasons", "anomalies", "profile", "harmonics"], dict[str, Any]] = _key(
+        {}, "", "", "What to make of the result after each run, each with its command's keys."
+    )
     secrets: dict[str, str] = _key({}, "", "", "Environment variables to set from Prefect Secret blocks, by name.")
 
     max_area_km2: Amount = _key(3e6, "limits", "KM2", "The largest box around the area.")
@@ -194,6 +197,8 @@ def _listed(names: str | tuple[str, ...] | None) -> tuple[str, ...]:
 def _redacted(value: Any) -> Any:
     if isinstance(value, list):
         return list(map(_redacted, value))
+    if isinstance(value, dict):
+        return {key: _redacted(entry) for key, entry in value.items()}
     return redact(value)[:500] if isinstance(value, str) else value
 
 

@@ -3,25 +3,28 @@
 import logging
 import math
 import os
+import pkgutil
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-import shapely
-
-from catalogs.areas import box_area, read_area
+import catalogs.areas as areas
 from catalogs.errors import CatalogError, redact
 from catalogs.products import NotServed, Product, find_provider, resolve_product
-from catalogs.storage import Store
 from flows.job.model import Job
-from fusion_core.methods import WITHOUT_COARSE
-from fusion_core.model import Recipe
+from fusion_core.methods import WITHOUT_COARSE, check_method
+
+if TYPE_CHECKING:
+    import shapely
+
+    from fusion_core.model import Recipe
 
 logger = logging.getLogger(__name__)
 
 _KM_PER_DEGREE = 111.2
+_BIND_ANALYSIS = "stacfuse._results:bound_analysis"
 
 
 class Source(NamedTuple):
@@ -34,9 +37,9 @@ class Request:
     """``area`` is in WGS84 degrees. ``dates`` are the output dates, none of them after today."""
 
     job: Job
-    area: shapely.Geometry
+    area: "shapely.Geometry"
     dates: tuple[date, ...]
-    recipe: Recipe
+    recipe: "Recipe"
     fine: tuple[Product, ...]
     coarse_sources: tuple[tuple[Source, ...], ...]
     """For each coarse product, the catalogs that may serve it, in order."""
@@ -47,15 +50,23 @@ class Request:
         dates = _dates(job, update)
         fine = {p.name: p for p in (resolve_product(name, "fine", job.catalog, job.products) for name in job.fine)}
         coarse = {sources[0].product.name: sources for sources in (_sources(job, name) for name in job.coarse_products)}
-        recipe = Recipe.parse(job.method, job.options)
-        if not coarse and recipe.name not in WITHOUT_COARSE:
+        check_method(job.method)
+        if not coarse and job.method not in WITHOUT_COARSE:
             raise CatalogError(
-                f"The method {recipe.name} needs a coarse series. With --coarse none, choose from: "
+                f"The method {job.method} needs a coarse series. With --coarse none, choose from: "
                 f"{', '.join(WITHOUT_COARSE)}."
             )
+        area = _area(job)
+        analyses_of(job)
+
+        # Only now, since these take seconds to import and most faults have been found.
+        from catalogs.storage import Store
+        from fusion_core.model import Recipe
+
+        recipe = Recipe.parse(job.method, job.options)
         if Store.at(job.out).location in map(plain_catalog, job.coarse_catalogs):
             raise CatalogError(f"{redact(job.out)} holds the input catalog, which would be lost. Choose another --out.")
-        return cls(job, _area(job), dates, recipe, tuple(fine.values()), tuple(coarse.values()), update)
+        return cls(job, area, dates, recipe, tuple(fine.values()), tuple(coarse.values()), update)
 
     @property
     def coarse(self) -> tuple[Product, ...]:
@@ -71,6 +82,11 @@ class Request:
         named = self.job.coarse_catalog or self.job.catalog
         coarse = plain_catalog(named) if isinstance(named, str) else list(map(plain_catalog, named))
         return {"fine": plain_catalog(self.job.catalog), "coarse": coarse}
+
+
+def analyses_of(job: Job) -> dict[str, Callable[[str], object]]:
+    """What the job keeps current, as functions of its result. They are found by name, since they are built on this package."""
+    return {name: pkgutil.resolve_name(_BIND_ANALYSIS)(name, keys) for name, keys in job.analyses.items()}
 
 
 def today() -> date:
@@ -113,24 +129,26 @@ def _dates(job: Job, update: bool) -> tuple[date, ...]:
     return tuple(job.start + timedelta(index * job.step) for index in range(count))
 
 
-def _area(job: Job) -> shapely.Geometry:
+def _area(job: Job) -> "shapely.Geometry":
     if job.bbox:
-        area = box_area(job.bbox)
-    else:
-        limits: dict[str, Any] = {"max_vertices": job.max_vertices, "max_file_mb": job.max_file_mb}
-        area = read_area(str(job.aoi), layer=job.layer, crs=job.aoi_crs, buffer=job.buffer, **limits)
-    width, height = _extent_km(area)
+        west, south, east, north = job.bbox
+        _check_extent(job, (east - west) % 360 or 360, south, north)
+        return areas.box_area(job.bbox)
+    import shapely
+
+    limits: dict[str, Any] = {"max_vertices": job.max_vertices, "max_file_mb": job.max_file_mb}
+    area = areas.read_area(str(job.aoi), layer=job.layer, crs=job.aoi_crs, buffer=job.buffer, **limits)
+    (west, south, east, north), eastings = area.bounds, shapely.get_coordinates(area)[:, 0] % 360
+    # It may lie across 180°.
+    _check_extent(job, min(east - west, float(eastings.max() - eastings.min())), south, north)
+    return area
+
+
+def _check_extent(job: Job, degrees: float, south: float, north: float) -> None:
+    widest = 0 if south < 0 < north else min(abs(south), abs(north))
+    width, height = degrees * _KM_PER_DEGREE * math.cos(math.radians(widest)), (north - south) * _KM_PER_DEGREE
     if width * height > job.max_area_km2:
         raise CatalogError(
             f"The area spans {width:,.0f} × {height:,.0f} km, and the limit is {job.max_area_km2:,.0f} km². "
             "Split it into several jobs, or raise --max-area-km2."
         )
-    return area
-
-
-def _extent_km(area: shapely.Geometry) -> tuple[float, float]:
-    """The sides of the box around ``area``, which may lie across 180°."""
-    west, south, east, north = area.bounds
-    degrees = min(east - west, float(np.ptp(shapely.get_coordinates(area)[:, 0] % 360)))
-    widest = 0 if south < 0 < north else min(abs(south), abs(north))
-    return degrees * _KM_PER_DEGREE * math.cos(math.radians(widest)), (north - south) * _KM_PER_DEGREE

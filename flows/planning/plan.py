@@ -14,15 +14,13 @@ from odc.geo.geobox import GeoBox
 from catalogs.areas import project_area
 from catalogs.errors import CatalogError, redact
 from catalogs.grid import output_grid
-from catalogs.loading import ReadOptions
 from catalogs.publishing import Block, Manifest, Series, without_local_paths
 from catalogs.search import Granule
-from flows.planning.identity import differences, product_names
-from flows.planning.inputs import Inputs, granule_signature, require_enough, search
 from flows.job.model import Job
 from flows.job.request import Request, today
+from flows.planning.identity import differences, product_names
+from flows.planning.inputs import Inputs, granule_signature, require_enough, search
 from flows.planning.series import continued_series, describe_series, with_credits
-from flows.fusing.source import CatalogSource
 from fusion_core.methods import WITHOUT_COARSE
 from fusion_core.model import Recipe
 from fusion_core.tiling import Window, sample_windows, tiles
@@ -113,16 +111,6 @@ class Plan:
         return self.found.between(max(first, self.found.first), self.dates[-1] + margin)
 
     @cached_property
-    def source(self) -> CatalogSource:
-        options = ReadOptions(self.job.index, self.job.loader, self.recipe.needs_bands)
-        goes_on = self.request.is_update and self.recipe.name in WITHOUT_COARSE
-        order, needs_coarse = (
-            tuple(product_names(self.series.identity, "fine")),
-            bool(self.inputs.coarse) and not goes_on,
-        )
-        return CatalogSource(self.inputs.fine, self.inputs.coarse, self.geobox, options, order, needs_coarse)
-
-    @cached_property
     def beyond_the_method(self) -> tuple[date, ...]:
         """The due dates of an update that have only fine inputs near them, if the job's method cannot do with those."""
         if not self.request.is_update or self.recipe.name in WITHOUT_COARSE:
@@ -190,10 +178,9 @@ class Plan:
         return [window for window, touches in zip(windows, shapely.intersects(outline, boxes), strict=True) if touches]
 
 
-def make_plan(job: Job | Request, previous: Manifest | None = None, *, update: bool = False) -> Plan:
+def make_plan(request: Request, previous: Manifest | None = None) -> Plan:
     """Search the catalogs and lay out the work. ``previous`` is the result that ``job.out`` holds now."""
-    request = job if isinstance(job, Request) else Request.resolve(job, update=update)
-    previous = continued(request, previous, update=update)
+    previous, update = continued(request, previous), request.is_update
     is_update = update and previous is not None
     dates, margin = _all_dates(request, previous), _margin(request)
     first = dates[0] - margin
@@ -217,9 +204,9 @@ def _new_series(request: Request, inputs: Inputs) -> Series:
     return describe_series(request, geobox, min(TILE_SIZE, size) if size % TILE_SIZE == 0 else size)
 
 
-def continued(request: Request, previous: Manifest | None, *, update: bool) -> Manifest | None:
+def continued(request: Request, previous: Manifest | None) -> Manifest | None:
     """``previous`` if this job carries it on, None if it is to be replaced, and else a refusal."""
-    job = request.job
+    job, update = request.job, request.is_update
     if previous is None or (job.overwrite and not update):
         return None
     changes = differences(request, previous)

@@ -6,9 +6,9 @@ from datetime import timedelta
 from odc.geo.geobox import GeoBox
 
 from catalogs.publishing import Category, Citation, Credits, Layer, Series, signature
-from flows.planning.identity import identity_of, product_names
 from flows.job.model import Job
 from flows.job.request import Request
+from flows.planning.identity import identity_of, product_names
 from fusion_core import Quality
 
 OBSERVATION_MARGIN = timedelta(32)

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from datetime import date
 
 from catalogs.products import PROVIDERS, known_holes
+from flows.job.request import plain_catalog
 from flows.planning.identity import ENDED_AFTER
 from flows.planning.plan import Plan
-from flows.job.request import plain_catalog
 from fusion_core.methods import DEFAULT_METHOD
 
 _SUCCESSORS = ("VJ113A1", "VJ213A1")

@@ -8,17 +8,17 @@ from typing import Any
 
 from catalogs.publishing import SOFTWARE_VERSION, Manifest, Slices, signature
 from catalogs.search import Granule
+from flows.job.request import plain_catalog
 from flows.planning.identity import definition
 from flows.planning.inputs import granule_record, granule_signature
-from flows.recording.late import added_products, late_items
 from flows.planning.plan import Plan
-from flows.job.request import plain_catalog
 from flows.planning.series import OBSERVATION_MARGIN
+from flows.recording.late import added_products, late_items
 
 Json = dict[str, Any]
 
 # These say where and how fast a job ran, and an address is nobody else's business.
-_UNPUBLISHED_KEYS = {"out", "scheduler", "workers", "secrets", "overwrite", "aoi"}
+_UNPUBLISHED_KEYS = {"out", "scheduler", "workers", "secrets", "overwrite", "aoi", "analyses"}
 
 
 def revision_name(plan: Plan, replaced: Manifest | None) -> str:

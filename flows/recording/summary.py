@@ -3,16 +3,17 @@
 import shlex
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 
 from catalogs.publishing import Manifest
+from catalogs.result import Result
 from catalogs.search import Granule
 from catalogs.storage import Store
-from flows.recording import late
-from flows.recording.advice import advice
 from flows.planning.plan import Plan
 from flows.progress import counted, labelled
+from flows.recording import late
+from flows.recording.advice import advice
 from flows.recording.provenance import run_record
 from fusion_core import Quality
 
@@ -33,6 +34,8 @@ class Summary:
     thumbnail: str | None
     """The key, under the job's ``out``, of a PNG of the latest of them."""
     text: str
+    result: Result | None = field(default=None, compare=False)
+    """What is now published; None after a dry run."""
 
     def __str__(self) -> str:
         return self.text
@@ -65,7 +68,13 @@ class Summary:
         rows["Next"] = [f"stacfuse browse {out}", f"stacfuse profile {out} --fields FILE --out DIR"]
         headline = "Done." if plan.due else f"Up to date: {counted(len(plan.dates), 'date')}, and no raster to rewrite."
         thumbnail = (new or manifest.items)[-1].files["thumbnail"].key
-        return cls(catalog, plan.dates, plan.due, thumbnail, f"{headline}\n{labelled(rows)}")
+        return cls(catalog, plan.dates, plan.due, thumbnail, f"{headline}\n{labelled(rows)}", Result(store, manifest))
+
+
+def missing_inputs(plan: Plan, record: Mapping) -> list[str]:
+    """What the summary would say of holes and of skipped items."""
+    warnings = _warnings(plan, record)
+    return warnings["Holes"] + [f"Skipped {line}" for line in warnings["Skipped"]]
 
 
 def _describe_plan(plan: Plan) -> str:

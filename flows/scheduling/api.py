@@ -75,7 +75,7 @@ def local_server(port: int | None, settings: Mapping[str, str]) -> Iterator[Loca
     port = _free(port)
     api_url = f"http://127.0.0.1:{port}/api"
     environment = {**NO_TELEMETRY, **os.environ, "PREFECT_API_URL": api_url, **settings}
-    command = [sys.executable, "-m", "flows.scheduling.server", str(port)]
+    command = [sys.executable, "-P", str(Path(__file__).with_name("server.py")), str(port)]
     with tempfile.TemporaryFile() as log:
         # In a session of its own, so that Ctrl-C lets flow runs report to it before it goes.
         process = subprocess.Popen(

@@ -1,6 +1,6 @@
 """A Prefect server on loopback that ends with the process that started it, even if that is killed.
 
-Run as ``python -m flows.scheduling.server PORT``, with a pipe from that process as its standard input.
+Run as ``python server.py PORT``, with a pipe from that process as its standard input.
 """
 
 import os

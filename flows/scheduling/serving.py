@@ -10,17 +10,20 @@ from zoneinfo import ZoneInfo
 from catalogs.errors import CatalogError, ServiceError
 from catalogs.publishing import find_previous
 from catalogs.storage import Store
-from flows.job.model import Job
 from flows.job.file import load_job
+from flows.job.model import Job
+from flows.job.request import Request
 from flows.planning.plan import continued
 from flows.scheduling.api import NO_TELEMETRY, is_configured, local_server, use_api
-from flows.job.request import Request
 
 _EXAMPLE = 'Write five fields, as in schedule: "0 5 * * *" for every day at 05:00.'
 
 
-def serve(job_files: Sequence[str], port: int | None) -> None:
-    """Serve until stopped. With no Prefect API configured, a server runs on loopback for as long."""
+def serve(job_files: Sequence[str], port: int | None, entrypoint: str) -> None:
+    """Serve the update flow, whose runs import it from ``entrypoint``, until stopped.
+
+    With no Prefect API configured, a server runs on loopback for as long.
+    """
     jobs = _checked({Path(name).expanduser().absolute(): load_job(name) for name in job_files})
     os.environ.update(NO_TELEMETRY | os.environ)
     _check_schedules(jobs)
@@ -34,7 +37,7 @@ def serve(job_files: Sequence[str], port: int | None) -> None:
             server.wait()
             stack.enter_context(use_api(server.api_url))
             print(f"Runs, logs and summaries are at {server.address}")
-        _serve(jobs)
+        _serve(jobs, entrypoint)
 
 
 def _checked(jobs: dict[Path, Job]) -> dict[Path, Job]:
@@ -48,7 +51,7 @@ def _checked(jobs: dict[Path, Job]) -> dict[Path, Job]:
         try:
             request = Request.resolve(job, update=True)
             with suppress(ServiceError):  # The store may be back by then.
-                continued(request, find_previous(Store.at(job.out), overwrite=job.overwrite)[0], update=True)
+                continued(request, find_previous(Store.at(job.out), overwrite=job.overwrite)[0])
         except (CatalogError, ValueError) as error:
             raise CatalogError(f"In {path}: {error}") from None
         for key, value in (("name", _name(path, job)), ("out", Store.at(job.out).location)):
@@ -77,7 +80,7 @@ def _check_schedules(jobs: dict[Path, Job]) -> None:
             raise CatalogError(f"The schedule '{job.schedule}' in {path} is no cron expression. {_EXAMPLE}") from None
 
 
-def _serve(jobs: dict[Path, Job]) -> None:
+def _serve(jobs: dict[Path, Job], entrypoint: str) -> None:
     import prefect
     from prefect.schedules import Cron
     from prefect.types.entrypoint import EntrypointType
@@ -94,7 +97,8 @@ def _serve(jobs: dict[Path, Job]) -> None:
         )
         for path, job in jobs.items()
     ]
-    for path, job in jobs.items():
+    for deployment, (path, job) in zip(deployments, jobs.items(), strict=True):
+        deployment.entrypoint = entrypoint
         print(f"{_name(path, job)}: updates {Store.at(job.out).location} at '{job.schedule}' ({job.timezone})")
     print("Serving. Press Ctrl-C to stop.")
     # One job at a time, since each uses every core.

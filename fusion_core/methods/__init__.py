@@ -1,9 +1,12 @@
 """The method table. Nothing else knows a method by its name."""
 
 from importlib import import_module
+from typing import TYPE_CHECKING
 
 from fusion_core.errors import unknown_name
-from fusion_core.methods.base import Method
+
+if TYPE_CHECKING:
+    from fusion_core.methods.base import Method
 
 DEFAULT_METHOD = "multiscale"
 
@@ -28,8 +31,12 @@ WITHOUT_COARSE = ("multiscale", "nearest", "linear")
 """The methods that can work from the fine series alone."""
 
 
-def find_method(name: str) -> Method:
+def check_method(name: str) -> None:
     if not isinstance(name, str) or name not in METHODS:
         raise unknown_name("method", name, METHODS)
+
+
+def find_method(name: str) -> "Method":
+    check_method(name)
     module, attribute = METHODS[name].split(":")
     return getattr(import_module(f"{__name__}.{module}"), attribute)

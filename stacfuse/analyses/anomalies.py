@@ -11,12 +11,12 @@ import pandas as pd
 from catalogs.errors import CatalogError
 from catalogs.publishing import Layer, Manifest
 from catalogs.result import Result
-from stacfuse.analyses.bands import Band, bands_of
-from stacfuse.analyses.maps import Destination, Images, Layout, Maps, Published
 from flows.progress import Progress, counted
 from flows.workers import Workers
 from fusion_core.growth.normals import FEWEST_YEARS, Normals
 from fusion_core.tiling import Window
+from stacfuse.analyses.bands import Band, bands_of
+from stacfuse.analyses.maps import Destination, Images, Layout, Maps
 
 Baseline = str | Sequence[int] | None
 
@@ -36,7 +36,7 @@ def parse_baseline(baseline: Baseline) -> tuple[int, int] | None:
     return int(years[1]), int(years[2] or years[1])
 
 
-def map_anomalies(result: Result, baseline: Baseline, destination: Destination, progress: Progress) -> Published:
+def map_anomalies(result: Result, baseline: Baseline, destination: Destination, progress: Progress) -> Result:
     (band,), years = bands_of([result]), parse_baseline(baseline)
     normals = Normals.of(pd.DatetimeIndex(result.dates), years)
     maps = Maps("anomalies", [result], {"baseline": years and list(years)}, destination)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from catalogs.errors import CatalogError
+from catalogs.errors import CatalogError, require_whole
 from catalogs.publishing import (
     KEEP_DAYS,
     SOFTWARE_VERSION,
@@ -23,8 +23,8 @@ from catalogs.publishing import (
 from catalogs.publishing.manifest import FOLDERS
 from catalogs.result import Result
 from catalogs.storage import Store
-from flows.progress import Progress, counted, labelled
 from flows.fusing.stages import write_items
+from flows.progress import Progress, counted, labelled
 from flows.workers import Workers, connect_workers
 from fusion_core.tiling import Window, tiles
 
@@ -34,6 +34,7 @@ Images = Iterator[tuple[str, int, np.ndarray]]
 
 _TILE_SIZES = (512, 256, 128, 64)
 _TILE_BYTES = 1e9
+_MOST_DAYS = 365_000
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,12 @@ class Destination:
     tile_size: int | None = None
     workers: int | None = None
     scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        require_whole(16, tile_size=self.tile_size)
+        require_whole(1, workers=self.workers)
+        if isinstance(self.keep_days, bool | str) or not 0 <= self.keep_days <= _MOST_DAYS:
+            raise CatalogError(f"Cannot use {self.keep_days!r} for keep_days: it must be from 0 to {_MOST_DAYS:,}.")
 
     def chunk(self, dates: int, bytes_per_value: int, margin: int = 0) -> int:
         """The tile size that was asked for, or else the largest whose whole series fits in memory."""
@@ -63,16 +70,6 @@ class Layout:
     images: Callable[[Window, Counter[str]], Images]
     record: Callable[[Counter[str]], Json] = lambda counts: {"counts": dict(counts)}
     """Extra provenance, from the counts of all the tiles."""
-
-
-@dataclass(frozen=True)
-class Published(Result):
-    """A result that has just been made, or was found up to date. ``str`` gives the outcome in words."""
-
-    summary: str = ""
-
-    def __str__(self) -> str:
-        return self.summary
 
 
 @dataclass(frozen=True)
@@ -126,7 +123,7 @@ class Maps:
         lay_out: Callable[[Workers], Layout],
         rows: Callable[[Manifest], dict[str, Sequence[str]]],
         progress: Progress,
-    ) -> Published:
+    ) -> Result:
         """Publish the maps unless they are up to date. ``rows`` says in words what is there."""
         self.check()
         store, to = self.store, self.destination
@@ -142,7 +139,7 @@ class Maps:
                     manifest = self._revise(lay_out(workers), publication, workers, progress)
             lines = rows(manifest)
         lines |= {"Catalog": [store.href("catalog.json")], "Next": [f"stacfuse browse {shlex.quote(store.location)}"]}
-        return Published(store, manifest, f"{headline}\n{labelled(lines)}")
+        return Result(store, manifest, f"{headline}\n{labelled(lines)}")
 
     def _revise(self, layout: Layout, publication: Publication, workers: Workers, progress: Progress) -> Manifest:
         previous, series, dates = publication.previous, layout.series, layout.dates

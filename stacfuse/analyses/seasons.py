@@ -8,8 +8,6 @@ from functools import partial
 
 from catalogs.publishing import Category, Layer, Manifest
 from catalogs.result import Result
-from stacfuse.analyses.bands import Band, bands_of
-from stacfuse.analyses.maps import Destination, Images, Layout, Maps, Published
 from flows.progress import Progress, counted
 from flows.workers import Workers
 from fusion_core.errors import FusionError
@@ -18,6 +16,8 @@ from fusion_core.growth.season_maps import DATES, SeasonMaps
 from fusion_core.growth.seasons import check_season_settings
 from fusion_core.scene import to_days
 from fusion_core.tiling import Window, tiles
+from stacfuse.analyses.bands import Band, bands_of
+from stacfuse.analyses.maps import Destination, Images, Layout, Maps
 
 # The values and their standard deviations, each as float32 and as the kernel's float64.
 _BYTES_PER_VALUE = 28
@@ -52,7 +52,7 @@ class _Finder:
 
 def map_seasons(
     result: Result, threshold: float, min_amplitude: float, destination: Destination, progress: Progress
-) -> Published:
+) -> Result:
     """Publish every pixel's seasons. Season n of a year is the item of its n-th of January, so that items sort."""
     check_season_settings(threshold, min_amplitude)
     (band,), dates = bands_of([result]), result.dates

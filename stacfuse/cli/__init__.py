@@ -1,4 +1,4 @@
-"""The ``stacfuse`` command. Each subcommand is a module, imported only when it is the one asked for."""
+"""The ``stacfuse`` command. Each subcommand calls the function of its name, and prints what that returns."""
 
 import argparse
 import difflib
@@ -7,24 +7,13 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from catalogs.errors import redact, suggest
+import stacfuse
+from catalogs.errors import CatalogError, redact, suggest
 from flows.faults import is_users_to_fix
+from stacfuse.cli.flags import COMMANDS, parse_options
 
-COMMANDS = {
-    "demo": "fuse a simulated season, with no network and no account",
-    "check": "try a job's catalogs, login, products and output, in under a minute",
-    "run": "fuse an area and publish the result",
-    "update": "add new dates to a result, and revise those that new scenes affect",
-    "serve": "update results on the schedules in their job files",
-    "status": "say how current a result is, and what it lacks",
-    "validate": "compare methods on your own area",
-    "browse": "look at a result on a map",
-    "profile": "growth curves and season dates for each field",
-    "harmonics": "seasonal mean, amplitude and phase, and land-cover change",
-}
 _INTERRUPTED = 130
 _NUMBER = re.compile(r"[\[(]?[-+\u2212]?[\d.][-+\u2212\d.,;eE\s]*[\])]?|,")
 
@@ -43,13 +32,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     if not words or words[0] not in COMMANDS:
         return _without_a_command(words)
-    command = import_module(f"{__name__}.{words[0]}")
-    parser = _Parser(prog=f"stacfuse {words[0]}", description=command.__doc__, allow_abbrev=False)
-    command.add_arguments(parser)
-    arguments = parser.parse_args(_with_box_joined(words[1:]))
+    add_flags, purpose = COMMANDS[words[0]]
+    description = f"{purpose[0].upper()}{purpose[1:]}."
+    parser = _Parser(f"stacfuse {words[0]}", description=description, allow_abbrev=False)
+    add_flags(parser)
+    flags = vars(parser.parse_args(_with_box_joined(words[1:])))
     _prepare_process()
     try:
-        command.main(arguments)
+        _call(words[0], {name: value for name, value in flags.items() if value is not None})
     except KeyboardInterrupt:
         print("\nStopped. The same command will go on from here.", file=sys.stderr)
         return _INTERRUPTED
@@ -61,8 +51,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _call(command: str, keywords: dict[str, Any]) -> None:
+    if "options" in keywords:
+        keywords["options"] = parse_options(keywords["options"])
+    as_json, places = keywords.pop("json", False), keywords.pop("places", ())
+    outcome = getattr(stacfuse, command)(*places, **keywords)
+    if outcome is not None:
+        print(outcome.as_json() if as_json else outcome)
+    if command == "check" and not outcome.passed:
+        raise CatalogError(
+            f"The job would fail on: {', '.join(one.subject for one in outcome.findings if not one.worked)}."
+        )
+    if command == "status" and outcome.stale:
+        advice = "Check that updates still run, and that the catalogs still get new items."
+        raise CatalogError(f"The result is stale. {' '.join(outcome.stale)} {advice}")
+
+
 def _without_a_command(words: list[str]) -> int:
-    listing = "\n".join(f"  {name:<11}{summary}" for name, summary in COMMANDS.items())
+    listing = "\n".join(f"  {name:<11}{summary}" for name, (_, summary) in COMMANDS.items())
     parser = _Parser(
         prog="stacfuse",
         usage="stacfuse COMMAND [flags]",
@@ -74,9 +80,7 @@ def _without_a_command(words: list[str]) -> int:
     if words and not words[0].startswith("-") and words[0] != "help":
         parser.error(f"Unknown command '{words[0]}'. {suggest(words[0], COMMANDS)}")
     if words != ["help"] and parser.parse_args(words).version:
-        from importlib.metadata import version
-
-        print(f"stacfuse {version('stacfuse')}")
+        print(f"stacfuse {stacfuse.__version__}")
     else:
         parser.print_help()
     return 0
@@ -110,6 +114,6 @@ def _prepare_process() -> None:
             stream.reconfigure(errors="replace", line_buffering=True)
     handler = logging.StreamHandler()
     handler.setFormatter(_Redacting())
-    for package in ("catalogs", "flows", "fusion_core"):
+    for package in ("catalogs", "flows", "fusion_core", "stacfuse"):
         logger = logging.getLogger(package)
         logger.handlers, logger.propagate = [handler], False

@@ -6,14 +6,16 @@ import shlex
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
+from unittest.mock import patch
 
 from catalogs.errors import CatalogError
 from catalogs.storage import Store
-from flows.scheduling.api import NO_TELEMETRY, is_configured, local_server, use_api
 from flows.progress import Progress
+from flows.scheduling.api import NO_TELEMETRY, is_configured, local_server, use_api
 
 if TYPE_CHECKING:
     from catalogs.result import Result
@@ -26,18 +28,19 @@ _INTERVAL_90 = 1.645
 _BARE_SERVER = {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false"}
 
 
-def run_demo(out: str, progress: Progress) -> str:
-    """Run the demo in the folder ``out``, and return what there is to tell."""
+def run_demo(out: str, progress: Progress) -> "Result":
+    """Run the demo in the folder ``out``. The result's summary tells how close it came."""
     folder = _own_folder(out)
     with _prefect_api() as connect:
         with progress.stage("Simulating a farm landscape"):
             simulation, settings = _simulate(folder)
         with progress.stage("Starting Prefect"):
             from flows.job.file import load_job
+            from flows.job.request import Request
             from flows.prefect_flows import run_from_terminal
 
             connect()
-        summary = run_from_terminal(load_job(**settings), update=False, progress=progress)
+        summary = run_from_terminal(Request.resolve(load_job(**settings)), progress)
 
     from catalogs.result import open_result
     from stacfuse.demonstration.picture import draw
@@ -47,7 +50,7 @@ def run_demo(out: str, progress: Progress) -> str:
         scores = _scores(simulation, result)
         draw(simulation, result, folder / _PICTURE)
     place, fields, profiles = (shlex.quote(path) for path in (str(folder), str(folder / _FIELDS), f"{folder}-profiles"))
-    return "\n".join(
+    text = "\n".join(
         [
             summary.text.rpartition("\n  Next")[0],
             f"  Picture   {folder / _PICTURE}",
@@ -60,6 +63,7 @@ def run_demo(out: str, progress: Progress) -> str:
             f"  stacfuse profile {place} --fields {fields} --out {profiles}",
         ]
     )
+    return replace(result, summary=text)
 
 
 def _own_folder(out: str) -> Path:
@@ -80,7 +84,8 @@ def _prefect_api() -> Iterator[Callable[[], None]]:
         return
     with ExitStack() as stack:
         home = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-        os.environ.update(NO_TELEMETRY | {"PREFECT_HOME": home})
+        # The folder goes, and a program that called the demo may use Prefect afterwards.
+        stack.enter_context(patch.dict(os.environ, NO_TELEMETRY | {"PREFECT_HOME": home}))
         server = stack.enter_context(local_server(0, _BARE_SERVER))
 
         def connect() -> None:

@@ -12,6 +12,8 @@ from distributed import Client
 
 from catalogs.storage import Store
 from flows.job.file import load_job
+from flows.fusing.source import CatalogSource
+from flows.job.request import Request
 from flows.pipeline import preview
 from flows.workers import connect_workers
 from tests.support.file_server import FileServer
@@ -94,10 +96,10 @@ def test_the_scheduler_holds_a_few_tasks_however_many_tiles(cluster):
 
 
 def test_what_workers_are_sent_does_not_grow_with_the_tiles(job):
-    plan = preview(load_job(**job | {"tile_size": 512}))
+    plan = preview(Request.resolve(load_job(**job | {"tile_size": 512})))
     vast = replace(plan, series=plan.series.model_validate(plan.series.model_dump() | {"shape": (51_200, 51_200)}))
     assert len(vast.tiles) == 10_000
-    assert len(pickle.dumps(vast.source)) < len(pickle.dumps(plan.source)) + 100
+    assert len(pickle.dumps(CatalogSource.of(vast))) < len(pickle.dumps(CatalogSource.of(plan))) + 100
 
 
 def test_the_run_outlives_a_worker(job, cluster, spring_result, s3):

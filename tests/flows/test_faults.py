@@ -12,8 +12,7 @@ import pytest
 from catalogs.errors import ServiceError
 from catalogs.result import open_result
 from catalogs.storage import Store, connect
-from flows import load_job
-from flows import run_job
+from flows import load_job, run_job
 from tests.support.file_server import FileServer
 from tests.support.jobs import (
     assert_plain_cube_is_right,

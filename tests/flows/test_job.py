@@ -5,10 +5,10 @@ from datetime import date
 import pytest
 
 from catalogs.errors import CatalogError
-from stacfuse.cli import COMMANDS, run
-from flows.job.model import Job
 from flows.job.file import load_job
+from flows.job.model import Job
 from fusion_core.methods import DEFAULT_METHOD
+from stacfuse.cli import COMMANDS, run
 from tests.support.jobs import stacfuse, succeed
 
 BOX = (-93.7, -42.1, -93.5, -41.9)

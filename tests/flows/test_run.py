@@ -10,6 +10,7 @@ from catalogs.areas import area_mask
 from catalogs.products import BUILT_IN
 from catalogs.result import open_result
 from flows.job.file import load_job
+from flows.job.request import Request
 from flows.pipeline import preview
 from fusion_core import Quality
 from fusion_core.tiling import tiles
@@ -79,7 +80,7 @@ def test_outside_a_shape_is_nodata_and_empty_tiles_are_left_out(farm, spring, tm
     assert ((layers["ndvi"] != -32768) == inside).all()
     assert ((layers["quality"] != Quality.NODATA) == inside).all()
     assert (layers["observations/fine"][:, ~inside] == -32768).all()
-    planned = preview(load_job(**job)).tiles
+    planned = preview(Request.resolve(load_job(**job))).tiles
     assert {tile for tile in tiles(inside.shape, 24) if inside[tile.slices].any()} <= set(planned)
     assert not {(0, 48, 24, 70), (24, 48, 48, 70)} & set(planned)
 

@@ -7,8 +7,7 @@ from datetime import UTC, date, datetime
 import pystac
 import pytest
 
-from flows import load_job
-from flows import run_job
+from flows import load_job, run_job
 from flows.recording.status import newest_by_role, status
 from tests.support.file_server import FileServer
 from tests.support.jobs import files_of, stacfuse, succeed

@@ -9,6 +9,7 @@ import pytest
 from catalogs.result import open_result
 from catalogs.simulation import simulate, write_catalog
 from flows.job.file import load_job
+from flows.job.request import Request
 from flows.pipeline import preview, run_job
 from flows.recording.status import status
 from tests.support.file_server import FileServer
@@ -160,7 +161,7 @@ def test_the_work_follows_the_revision_window_and_not_the_archive(tmp_path):
         write_catalog(years, archive, until=date(2021, month, 1))
         for name, start in starts.items():
             this = load_job(**job, start=start, end=date(2021, month, 1), out=tmp_path / name)
-            before, plan = files_of(tmp_path / name), preview(this, update=True)
+            before, plan = files_of(tmp_path / name), preview(Request.resolve(this, update=True))
             run_job(this, update=True)
             written = files_of(tmp_path / name).items() - before.items()
             work.append((len(plan.found.granules), len(plan.inputs.granules), plan.due, len(written)))

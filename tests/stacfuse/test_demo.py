@@ -18,11 +18,11 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     shutil.unpack_archive(wheel := next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
-    sources = (path for name in ("fusion_core", "catalogs", "flows") for path in (ROOT / name).rglob("*.*"))
+    sources = (path for name in ("fusion_core", "catalogs", "flows", "stacfuse") for path in (ROOT / name).rglob("*.*"))
     needed = {path.relative_to(ROOT).as_posix() for path in sources if "__pycache__" not in path.parts}
     assert needed <= set(zipfile.ZipFile(wheel).namelist())
 
-    script = "import sys, stacfuse.cli; assert '/site/flows/' in flows.__file__; sys.exit(stacfuse.cli.main(['demo']))"
+    script = "import sys, stacfuse.cli; assert '/site/' in stacfuse.__file__; sys.exit(stacfuse.cli.main(['demo']))"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

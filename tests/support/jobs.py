@@ -50,7 +50,7 @@ def stacfuse(*words, **settings):
         status = stop.code
     finally:
         # The command takes over these loggers, and later tests listen to them.
-        for logger in map(logging.getLogger, ("catalogs", "flows", "fusion_core")):
+        for logger in map(logging.getLogger, ("catalogs", "flows", "fusion_core", "stacfuse")):
             logger.handlers, logger.propagate = [], True
     return Outcome(status, out.getvalue(), err.getvalue())
 

@@ -18,7 +18,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 _PRELOADED = [
     "flows.pipeline",
-    "stacfuse.cli.run",
+    "stacfuse._jobs",
     "fusion_core.methods.kalman",
     "stackstac",
     "odc.stac",

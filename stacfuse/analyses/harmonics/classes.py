@@ -13,11 +13,11 @@ from pyproj import Transformer
 from catalogs.areas.geometry import WGS84
 from catalogs.errors import CatalogError
 from catalogs.result import Result
+from flows.progress import counted
+from fusion_core.harmonics import Separability, class_separability
 from stacfuse.analyses.bands import Band
 from stacfuse.analyses.harmonics.points import Points
-from flows.progress import counted
 from stacfuse.reports import COLOURS, chart, render_page, to_csv
-from fusion_core.harmonics import Separability, class_separability
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

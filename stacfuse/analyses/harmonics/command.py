@@ -10,18 +10,18 @@ import numpy as np
 
 from catalogs.publishing import Manifest
 from catalogs.result import Result
-from stacfuse.analyses.harmonics.classes import TABLES, Labels, compare_classes
-from stacfuse.analyses.harmonics.series import describe_series
-from stacfuse.analyses.bands import Band, bands_of
-from stacfuse.analyses.maps import Destination, Images, Layout, Maps, Published
 from flows.progress import Progress, counted
-from stacfuse.reports import ReportFolder
 from flows.workers import Workers
 from fusion_core.errors import FusionError
 from fusion_core.harmonics.change import RADIUS, THRESHOLD, Changes, Detector, check_seasons_repeat
 from fusion_core.harmonics.model import PHASE_NOISE, STREAMS, Model, Settings, check_length, sampled_pixels
 from fusion_core.scene import to_days
 from fusion_core.tiling import Window, sample_windows
+from stacfuse.analyses.bands import Band, bands_of
+from stacfuse.analyses.harmonics.classes import TABLES, Labels, compare_classes
+from stacfuse.analyses.harmonics.series import describe_series
+from stacfuse.analyses.maps import Destination, Images, Layout, Maps
+from stacfuse.reports import ReportFolder
 
 # The default threshold was chosen for NDVI. These are in proportion to each index's usual range.
 _THRESHOLDS = {"evi2": 0.04, "red": 0.015, "nir": 0.03}
@@ -53,7 +53,7 @@ class _Analysis(NamedTuple):
 
 def map_harmonics(
     results: Sequence[Result], options: Options, labels: Labels | None, destination: Destination, progress: Progress
-) -> Published:
+) -> Result:
     """Publish the harmonics of ``results``, which hold one band each."""
     bands, days, no_changes = bands_of(results), to_days(results[0].dates), ""
     check_length(days, f"The result in {results[0].store.location}", "Extend it with 'stacfuse update --end DATE'.")

@@ -1,10 +1,7 @@
 """Labelled points from a user's file, in any format that areas come in."""
 
-import csv
-import io
-import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -17,8 +14,7 @@ from catalogs.areas.formats import read_features
 from catalogs.areas.geometry import WGS84
 from catalogs.areas.limits import Limits
 from catalogs.areas.naming import as_text, find_column
-from catalogs.errors import CatalogError, suggest
-from catalogs.text import read_text
+from catalogs.errors import CatalogError
 
 _MAX_BYTES = int(DEFAULT_MAX_FILE_MB * 1e6)
 

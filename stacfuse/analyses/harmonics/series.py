@@ -1,12 +1,10 @@
 """The layers of a harmonics result, and how it presents itself."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import date
-from typing import Any
 
-from catalogs.publishing import Citation, Layer, Series, signature
-from catalogs.result import Result
+from catalogs.publishing import Citation, Layer, Series
 from stacfuse.analyses.bands import Band
 from stacfuse.analyses.maps import Maps
 

@@ -1,6 +1,5 @@
-"""``stacfuse profile``: a curve for each field, its seasons, and how it follows the weather."""
+"""A curve for each field, its seasons, its standing against its normal, and how it follows the weather."""
 
-from stacfuse.analyses.profiles.command import TABLES, Settings, profile_fields
-from stacfuse.analyses.profiles.weather import read_weather
+from stacfuse.analyses.profiles.command import TABLES, Profiles, Settings, profile_fields
 
-__all__ = ["TABLES", "Settings", "profile_fields", "read_weather"]
+__all__ = ["TABLES", "Profiles", "Settings", "profile_fields"]

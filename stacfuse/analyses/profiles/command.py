@@ -1,5 +1,6 @@
 """From a result and its fields to the tables and the page."""
 
+import html
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,18 +14,18 @@ from catalogs.areas import Field
 from catalogs.areas.naming import find_column
 from catalogs.errors import CatalogError
 from catalogs.result import Result
-from stacfuse.analyses.profiles.comparing import against_the_normal, attributes_of, group_curves, with_attributes
-from stacfuse.analyses.profiles.placing import Placed, place_fields
-from stacfuse.analyses.profiles.report import Tables, render_report
-from stacfuse.analyses.weather import Weather
 from flows.progress import Progress, counted
-from stacfuse.reports import ReportFolder, to_csv
 from fusion_core.errors import FusionError
 from fusion_core.growth import Footprint, field_profiles, find_seasons, weather_lags
 from fusion_core.growth.lags import check_max_lag
 from fusion_core.growth.normals import Normals
 from fusion_core.growth.seasons import check_season_settings
 from fusion_core.scene import to_days
+from stacfuse.analyses.profiles.comparing import against_the_normal, attributes_of, group_curves, with_attributes
+from stacfuse.analyses.profiles.placing import Placed, place_fields
+from stacfuse.analyses.profiles.report import Tables, render_report
+from stacfuse.analyses.weather import Weather
+from stacfuse.reports import ReportFolder, to_csv
 
 logger = logging.getLogger(__name__)
 
@@ -65,6 +66,9 @@ class Profiles:
 
     def __str__(self) -> str:
         return self.summary
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary)}</pre>{self.fields.to_html(index=False, max_rows=20)}"
 
 
 def profile_fields(

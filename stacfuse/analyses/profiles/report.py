@@ -10,12 +10,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from catalogs.result import Result
-from stacfuse.analyses.profiles.comparing import BEHIND
 from flows.progress import counted
-from stacfuse.analyses.weather import Weather
-from stacfuse.reports import ACCENT, COLOURS, chart, render_page
 from fusion_core.growth.lags import FEWEST_CHANGES
 from fusion_core.scene import to_days
+from stacfuse.analyses.profiles.comparing import BEHIND
+from stacfuse.analyses.weather import Weather
+from stacfuse.reports import ACCENT, COLOURS, chart, render_page
 
 _SIGNIFICANCE = 0.05
 _NAMES_SHOWN = 5

@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from catalogs.errors import CatalogError, suggest
-from flows.job.model import Job
 from flows.job.file import parse_scalar
+from flows.job.model import Job
 from fusion_core.methods import BASELINES, METHODS, find_method
 from fusion_core.model import Recipe
 from fusion_core.validation.calls import combinations_of, label_of

@@ -11,9 +11,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from stacfuse.reports import ACCENT, COLOURS, MUTED
-from stacfuse.analyses.validation.study import Study
 from fusion_core.validation import Comparison, relative_residual
+from stacfuse.analyses.validation.study import Study
+from stacfuse.reports import ACCENT, COLOURS, MUTED
 
 PANELS_ACROSS = 5
 MAPPED_WINDOWS = 4

@@ -1,37 +1,60 @@
 """From a job to its tables and its page."""
 
 import math
+from dataclasses import dataclass
 
 import pandas as pd
 
 from catalogs.storage import Store
 from flows.job.model import Job
+from flows.recording.provenance import run_record
+from flows.recording.summary import missing_inputs
 from flows.progress import Progress, counted
-from stacfuse.reports import ReportFolder, chart, render_page, to_csv
 from stacfuse.analyses.validation import charts
 from stacfuse.analyses.validation.candidates import Candidates
 from stacfuse.analyses.validation.study import Effort, Study, plan_for, run_study
 from stacfuse.analyses.validation.verdict import SIGNIFICANCE, flags, verdict
+from stacfuse.reports import ReportFolder, chart, render_page, to_csv
 
 _TABLES = ("scores.csv", "images.csv", "monte_carlo.csv", "sweep.csv")
 
 
-def validate_job(job: Job, candidates: Candidates, effort: Effort, progress: Progress) -> str:
-    """Compare the candidates, write the tables and the report to ``job.out``, and return the outcome in words."""
-    folder = _checked_folder(job)
+@dataclass(frozen=True)
+class Validation:
+    """The ``tables`` that were written, by the names of their files; none in a dry run. ``str`` gives the verdict."""
+
+    tables: dict[str, pd.DataFrame]
+    summary: str
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """A row for each method, the best first."""
+        return self.tables["scores.csv"].set_index("method")
+
+    def __str__(self) -> str:
+        return self.summary
+
+
+def validate_job(job: Job, candidates: Candidates, effort: Effort, progress: Progress) -> Validation:
+    """Compare the candidates, and write the tables and the report to ``job.out``."""
+    folder = ReportFolder(Store.at(job.out), "validate", _TABLES, job.overwrite)
+    folder.check()
+    if job.dry_run:
+        return Validation({}, _describe(job, candidates, effort, folder))
     study = run_study(job, candidates, effort, progress)
+    tables = _tables(study)
     with progress.stage("Writing the report"):
-        written = folder.write(_page(study), {name: to_csv(table) for name, table in _tables(study).items()})
+        written = folder.write(_page(study), {name: to_csv(table) for name, table in tables.items()})
     shown = study.scores[
         ["mae", "rmse", "bias", "r", "coverage_90", "gaps_mae", "outage_mae", "latest_mae"]
     ].rename_axis(None)
     table = shown.to_string(float_format="{:.4f}".format, na_rep="-")
-    return "\n".join([table, "", *verdict(study), *_notes(study), "", *(f"Wrote {path}" for path in written)])
+    lines = [table, "", *verdict(study), *_notes(study), "", *(f"Wrote {path}" for path in written)]
+    return Validation(tables, "\n".join(lines))
 
 
-def describe_validation(job: Job, candidates: Candidates, effort: Effort) -> str:
+def _describe(job: Job, candidates: Candidates, effort: Effort, folder: ReportFolder) -> str:
     """The text of a dry run."""
-    folder = _checked_folder(job)
     plan = plan_for(job, candidates, effort.years)
     (rows, columns), inputs = plan.series.shape, plan.inputs
     swept = f", and {counted(len(candidates.swept), 'combination')} of options" if candidates.swept else ""
@@ -43,12 +66,6 @@ def describe_validation(job: Job, candidates: Candidates, effort: Effort) -> str
         f"in up to {counted(effort.images, 'image')}\n"
         f"  Output    scores.csv and report.html in {folder.store.location}"
     )
-
-
-def _checked_folder(job: Job) -> ReportFolder:
-    folder = ReportFolder(Store.at(job.out), "validate", _TABLES, job.overwrite)
-    folder.check()
-    return folder
 
 
 def _tables(study: Study) -> dict[str, pd.DataFrame]:
@@ -67,7 +84,7 @@ def _tables(study: Study) -> dict[str, pd.DataFrame]:
 def _notes(study: Study) -> list[str]:
     """What was left out."""
     refused = study.hidden.refused | (study.sweep.refused if study.sweep else {})
-    skipped = [f"Skipped {granule.id}: {reason}" for granule, reason in study.plan.inputs.skipped.items()]
+    skipped = missing_inputs(study.plan, run_record(study.plan))
     return [*(f"{name} could not be scored. {reason}" for name, reason in refused.items()), *skipped]
 
 

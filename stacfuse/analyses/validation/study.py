@@ -12,11 +12,13 @@ from dask.system import CPU_COUNT
 
 from catalogs.areas import area_mask
 from catalogs.errors import UnreadableInputs
+from flows.fusing.calibration import calibrated
+from flows.fusing.source import CatalogSource
+from flows.pipeline import skipping_unreadable
 from flows.job.model import Job
+from flows.job.request import Request
 from flows.planning.plan import Plan, make_plan
 from flows.progress import Progress, counted
-from flows.job.request import Request
-from stacfuse.analyses.validation.candidates import Candidates, changed_options
 from flows.workers import LocalWorkers, connect_workers
 from fusion_core.methods import BASELINES
 from fusion_core.model import Recipe
@@ -26,6 +28,7 @@ from fusion_core.validation import CloudGaps, Comparison, Latest, LeaveOneOut, M
 from fusion_core.validation.comparison import compare
 from fusion_core.validation.protocols import NothingHidden, Protocol, trials_of
 from fusion_core.validation.sample import Sample
+from stacfuse.analyses.validation.candidates import Candidates, changed_options
 
 logger = logging.getLogger(__name__)
 
@@ -133,15 +136,10 @@ def _read_sample(plan: Plan, candidates: Candidates, effort: Effort, progress: P
     def inside(window: Window) -> np.ndarray:
         return np.ones(window.shape, bool) if plan.mask is None else area_mask(plan.mask, plan.geobox[window.slices])
 
-    bands = any(recipe.needs_bands for recipe in candidates.recipes)
-    while True:
-        source = replace(plan.source, options=replace(plan.source.options, bands=bands))
-        try:
-            with progress.stage("Reading a sample"):
-                return plan, Sample.take(source, candidates.recipes, effort.pixels, effort.seed, inside)
-        except UnreadableInputs as error:
-            reduced = plan.without(error.failures) if plan.job.skip_unreadable else plan
-            if reduced.found == plan.found:
-                raise
-            progress.say(f"Skipping {counted(len(error.failures), 'unreadable item')}")
-            plan = reduced
+    def read(plan: Plan) -> tuple[Plan, Sample]:
+        source, bands = CatalogSource.of(plan), any(recipe.needs_bands for recipe in candidates.recipes)
+        with progress.stage("Reading a sample"):
+            source = calibrated(replace(source, options=replace(source.options, bands=bands)), plan.patches)
+            return plan, Sample.take(source, candidates.recipes, effort.pixels, effort.seed, inside)
+
+    return skipping_unreadable(plan, progress, read)

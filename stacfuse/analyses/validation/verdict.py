@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from flows.progress import counted
+from fusion_core.validation.scoring import half_width
 from stacfuse.analyses.validation.candidates import changed_options
 from stacfuse.analyses.validation.study import Study
-from fusion_core.validation.scoring import half_width
 
 SIGNIFICANCE = 0.05
 _FEW_IMAGES = 5

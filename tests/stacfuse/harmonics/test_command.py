@@ -5,16 +5,16 @@ import pytest
 import rasterio
 import xarray as xr
 from rio_cogeo.cogeo import cog_validate
+from stacfuse.analyses.bands import bands_of
+from stacfuse.analyses.maps import Destination
 
 from catalogs.publishing import Draft, rasters
 from catalogs.result import open_result
-from stacfuse.analyses.harmonics import tiles
-from stacfuse.analyses.harmonics.bands import bands_of
-from stacfuse.analyses.harmonics.tiles import choose_tile_size
 from fusion_core.harmonics import detect_change, track_harmonics
 from fusion_core.harmonics.model import Settings
 from fusion_core.scene import to_days
 from fusion_core.tiling import Window, sample_windows
+from stacfuse.analyses.harmonics import tiles
 from tests.support.file_server import FileServer
 from tests.support.fused_wood import CLEARING, DATES, FELLED, OUTSIDE, SHAPE, publish_wood
 from tests.support.jobs import MOUNTAIN, assert_same_values, files_of, stacfuse, stored, succeed
@@ -197,5 +197,5 @@ def test_a_few_fields_in_a_large_box_are_found_for_the_fit(tmp_path):
 
 def test_a_longer_series_gets_smaller_tiles():
     for dates in (23, 137, 460, 1800):
-        assert Window(0, 0, *[choose_tile_size(dates, 48)] * 2).grow(48).size * dates * 16 <= 1e9
-    assert choose_tile_size(137, 48) == 512
+        assert Window(0, 0, *[Destination("").chunk(dates, 16, 48)] * 2).grow(48).size * dates * 16 <= 1e9
+    assert Destination("").chunk(137, 16, 48) == 512

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from catalogs.errors import CatalogError
-from stacfuse.analyses.profiles import read_weather
+from stacfuse.analyses.weather import read_weather
 
 DAYS = pd.date_range("2021-04-12", periods=3)
 RAIN, WARMTH = [0.0, 3.5, 1200.25], [-1.5, 8.0, 10.0]

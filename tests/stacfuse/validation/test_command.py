@@ -9,8 +9,8 @@ from distributed import LocalCluster
 
 from catalogs.simulation import simulate, write_catalog
 from flows.job.model import Job
-from stacfuse.analyses.validation import Candidates
 from fusion_core.methods import BASELINES, METHODS
+from stacfuse.analyses.validation import Candidates
 from tests.support.browser import chromium
 from tests.support.jobs import stacfuse, succeed
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from stacfuse.analyses.validation import Candidates
-from stacfuse.analyses.validation.study import Study
-from stacfuse.analyses.validation.verdict import verdict
 from fusion_core.methods import baselines
 from fusion_core.methods.base import Estimate, Margin, Method, NoOptions
 from fusion_core.model import Recipe
 from fusion_core.validation import validate
+from stacfuse.analyses.validation import Candidates
+from stacfuse.analyses.validation.study import Study
+from stacfuse.analyses.validation.verdict import verdict
 
 NOISE = 0.02
 

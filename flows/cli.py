@@ -1,0 +1,5 @@
+"""The command line's earlier address."""
+
+from stacfuse.cli import main
+
+__all__ = ["main"]

@@ -1,0 +1,250 @@
+"""The commands that start from a published result."""
+
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from catalogs.areas import DEFAULT_MAX_FILE_MB, DEFAULT_MAX_VERTICES
+from catalogs.errors import CatalogError, require_whole, suggest
+from flows.job.dates import parse_date
+from flows.progress import Progress, chosen_progress
+from flows.scheduling.api import is_configured
+
+if TYPE_CHECKING:
+    from catalogs.result import Result
+    from flows.recording.status import Status
+    from stacfuse.analyses.profiles import Profiles
+
+Place = str | Path
+Names = str | Sequence[str]
+Baseline = str | tuple[int, int] | None
+
+
+def open(out: "Place | Result") -> "Result":
+    """The result that was published to ``out``, a folder or a URL, as it is now.
+
+    Returns
+    -------
+    Result
+        Its `cube` is the whole series as a lazy Dataset. In a notebook it shows a picture and a summary.
+    """
+    from catalogs.result import Result, open_result
+
+    return out if isinstance(out, Result) else open_result(out)
+
+
+def status(out: Place, *, max_age: float | None = None) -> "Status":
+    """How current a result is, and what it lacks. ``stale`` names what is older than ``max_age`` days."""
+    from flows.recording.status import status
+
+    return status(out, max_age=max_age)
+
+
+def browse(out: Place, *, port: int | None = None, no_open: bool = False) -> None:
+    """Show a result on a map, and serve its catalog to QGIS and STAC Browser, until stopped."""
+    import os
+    import threading
+    import webbrowser
+
+    from catalogs.viewer import serve
+
+    def announce(address: str) -> None:
+        print(f"  Map      {address}/\n  Catalog  {address}/catalog.json  (for QGIS and STAC Browser)")
+        print("Press Ctrl+C to stop.")
+        # Without a screen, a text browser would take over the terminal.
+        has_screen = sys.platform in ("darwin", "win32") or os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"}
+        if has_screen and sys.stdout.isatty() and not no_open:
+            threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
+
+    serve(out, port, on_ready=announce)
+
+
+def profile(
+    result: "Place | Result",
+    *,
+    fields: Place,
+    out: Place | None = None,
+    overwrite: bool = False,
+    layer: str | None = None,
+    name_column: str | None = None,
+    group_by: str | None = None,
+    aoi_crs: str | None = None,
+    buffer: float | None = None,
+    max_vertices: int = DEFAULT_MAX_VERTICES,
+    max_file_mb: float = DEFAULT_MAX_FILE_MB,
+    season_threshold: float = 0.5,
+    min_amplitude: float = 0.1,
+    baseline: Baseline = None,
+    weather: Place | Sequence[Place] = (),
+    weather_column: Names = (),
+    weather_sum: Names = (),
+    weather_mean: Names = (),
+    date_order: str | None = None,
+    max_lag: int = 60,
+    progress: bool = True,
+) -> "Profiles":
+    """Give each of the ``fields`` its curve, its seasons, its standing against its normal, and its lag behind weather.
+
+    The keywords are the flags of ``stacfuse profile``. With ``out``, the tables and a report are also written there.
+
+    Returns
+    -------
+    Profiles
+        The DataFrames ``profiles``, ``fields``, ``seasons``, and where they apply ``lags`` and ``groups``.
+    """
+    from catalogs.areas import read_fields
+    from catalogs.storage import Store
+    from stacfuse.analyses.anomalies import parse_baseline
+    from stacfuse.analyses.profiles import TABLES, Settings, profile_fields
+    from stacfuse.analyses.weather import read_weather
+    from stacfuse.reports import ReportFolder
+
+    require_whole(0, max_vertices=max_vertices, max_lag=max_lag)
+    if (weather_column or weather_sum or weather_mean) and not weather:
+        raise CatalogError("--weather-column and its kin choose from a weather file. Pass one with --weather CSV.")
+    if date_order not in (None, "dmy", "mdy"):
+        raise CatalogError(f"Cannot use {date_order!r} for --date-order. Choose from: dmy, mdy.")
+    settings = Settings(season_threshold, min_amplitude, max_lag, parse_baseline(baseline), group_by)
+    source, folder = open(result), None if out is None else ReportFolder(Store.at(out), "profile", TABLES, overwrite)
+    if folder:
+        folder.check()
+    limits: dict[str, Any] = {"max_vertices": max_vertices, "max_file_mb": max_file_mb}
+    shapes = read_fields(fields, layer=layer, name_column=name_column, crs=aoi_crs, buffer=buffer, **limits)
+    columns: dict[str, Any] = {"columns": weather_column, "sums": weather_sum, "means": weather_mean}
+    columns = {key: _listed(names) for key, names in columns.items()}
+    series = read_weather(
+        _listed(weather), **columns, date_order=date_order, max_bytes=int(min(max_file_mb, 1e9) * 1e6)
+    )
+    return profile_fields(source, shapes, series, settings, folder, chosen_progress(progress))
+
+
+def seasons(
+    result: "Place | Result",
+    *,
+    out: Place,
+    season_threshold: float = 0.5,
+    min_amplitude: float = 0.1,
+    progress: bool = True,
+    **publishing: Any,
+) -> "Result":
+    """Publish in ``out`` each pixel's growing seasons: their dates with uncertainties, their size and their number.
+
+    Parameters
+    ----------
+    season_threshold
+        The share of the rise and of the fall that marks green-up and senescence.
+    min_amplitude
+        The least rise that is a season, in the index's units.
+    **publishing
+        ``overwrite``, ``keep_days``, ``tile_size``, ``workers`` and ``scheduler``, as for `run`.
+    """
+    from stacfuse.analyses.seasons import map_seasons
+
+    return _publish("seasons", map_seasons, (open(result), season_threshold, min_amplitude), out, publishing, progress)
+
+
+def anomalies(
+    result: "Place | Result", *, out: Place, baseline: Baseline = None, progress: bool = True, **publishing: Any
+) -> "Result":
+    """Publish in ``out`` each date's ``difference`` from the pixel's normal, and the same in deviations, ``z``.
+
+    Parameters
+    ----------
+    baseline
+        The first and last year of the normal, as in ``"2015:2024"``. By default, all the result's years.
+    **publishing
+        As for `seasons`.
+    """
+    from stacfuse.analyses.anomalies import map_anomalies
+
+    return _publish("anomalies", map_anomalies, (open(result), baseline), out, publishing, progress)
+
+
+def harmonics(
+    *results: "Place | Result",
+    out: Place,
+    process_noise: float | None = None,
+    phase_noise: float | None = None,
+    threshold: float | None = None,
+    radius: int | None = None,
+    points: Place | None = None,
+    label_column: str | None = None,
+    label_start: str | date | None = None,
+    label_end: str | date | None = None,
+    points_crs: str | None = None,
+    progress: bool = True,
+    **publishing: Any,
+) -> "Result":
+    """Publish in ``out`` each pixel's yearly mean, amplitude and phase through time, and maps of land-cover change.
+
+    ``results`` hold one band each. The keywords are the flags of ``stacfuse harmonics``; ``publishing`` is as for `seasons`.
+    """
+    from stacfuse.analyses.harmonics import Labels, Options, map_harmonics, read_points
+
+    given: dict[str, Any] = {
+        "process_noise": process_noise,
+        "phase_noise": phase_noise,
+        "threshold": threshold,
+        "radius": radius,
+    }
+    options, labels = Options(**{name: value for name, value in given.items() if value is not None}), None
+    about = {"label-column": label_column, "label-start": label_start, "label-end": label_end, "points-crs": points_crs}
+    if points is not None:
+        period = _day(label_start, end=False), _day(label_end, end=True)
+        labels = Labels(read_points(points, label_column or "label", points_crs), *period)
+    elif stray := [flag for flag, value in about.items() if value is not None]:
+        raise CatalogError(f"--{stray[0]} describes labelled points. Pass them with --points FILE.")
+    if not results:
+        raise CatalogError("Give the result whose harmonics are wanted: the --out of 'stacfuse run'.")
+    return _publish("harmonics", map_harmonics, (list(map(open, results)), options, labels), out, publishing, progress)
+
+
+def bound_analysis(name: str, keywords: dict[str, Any]) -> Callable[[Place], object]:
+    """An entry under a job's ``analyses``, as a function of the result. Its keys are checked now."""
+    function: Any = {"seasons": seasons, "anomalies": anomalies, "profile": profile, "harmonics": harmonics}[name]
+    parameters = inspect.signature(function).parameters
+    known = [key for key, one in parameters.items() if one.kind is one.KEYWORD_ONLY and key != "progress"]
+    _check_keywords(keywords, [*known, *_PUBLISHING * ("publishing" in parameters)], f"under 'analyses: {name}'")
+    for key in ("out", *["fields"] * (function is profile)):
+        if not keywords.get(key):
+            raise CatalogError(f"'analyses: {name}' needs '{key}'. Add it to the job file.")
+    return lambda result: function(result, **keywords, progress=False)
+
+
+_PUBLISHING = ["overwrite", "keep_days", "tile_size", "workers", "scheduler"]
+
+
+def _check_keywords(given: dict[str, Any], known: list[str], place: str) -> None:
+    for key in given.keys() - set(known):
+        raise CatalogError(f"Unknown key '{key}' {place}. {suggest(key, known)}")
+
+
+def _publish(
+    kind: str, make: Callable[..., "Result"], arguments: tuple, out: Place, publishing: dict[str, Any], shown: bool
+) -> "Result":
+    """As a Prefect flow run, if an API is configured."""
+    from stacfuse.analyses.maps import Destination
+
+    def work(progress: Progress) -> "Result":
+        return make(*arguments, Destination(str(out), **publishing), progress)
+
+    _check_keywords(publishing, _PUBLISHING, f"for {kind}")
+    if not is_configured():
+        return work(chosen_progress(shown))
+    from flows.prefect_flows import as_flow_run
+
+    return as_flow_run(f"stacfuse-{kind}", {}, lambda: work(chosen_progress(shown)))
+
+
+def _listed(value: Any) -> list:
+    return [value] if isinstance(value, str | Path) else list(value)
+
+
+def _day(value: str | date | None, *, end: bool) -> date | None:
+    try:
+        return None if value is None else parse_date(value, end=end)
+    except ValueError as error:
+        raise CatalogError(f"Cannot use --label-{'end' if end else 'start'}: {str(error).rstrip('.')}.") from None
