@@ -13,6 +13,7 @@ import xarray as xr
 from pyproj import Transformer
 from scipy import ndimage
 
+import stacfuse
 from benchmarks.kernels import SHARED
 from catalogs.result import open_result
 from catalogs.simulation import Simulation, simulate, write_catalog
@@ -21,7 +22,6 @@ from flows.pipeline import run_job
 from fusion_core import fuse
 from fusion_core.harmonics import class_separability, detect_change
 from fusion_core.methods import DEFAULT_METHOD
-import stacfuse
 
 TUNING_SEEDS, REPORTED_SEEDS = (0, 1, 2), (10, 11, 12)
 

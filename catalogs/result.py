@@ -53,7 +53,7 @@ class Result:
         caption = html.escape(f"{self.manifest.series.layers[0].title}, {item.date}")
         return (
             '<div style="display: flex; flex-wrap: wrap; gap: 1em"><figure style="margin: 0">'
-            f'<img src="data:image/png;base64,{picture}" alt="{caption}" width="280" style="image-rendering: pixelated">'
+            f'<img src="data:image/png;base64,{picture}" alt="{caption}" width="280">'
             f"<figcaption>{caption}</figcaption></figure><pre>{html.escape(str(self))}</pre></div>"
         )
 
@@ -61,7 +61,8 @@ class Result:
         series, dates = self.manifest.series, self.dates
         return (
             f"{series.title}\n  Dates     {len(dates):,}, {dates[0]} to {dates[-1]}\n"
-            f"  Grid      {series.shape[1]} × {series.shape[0]} pixels of {series.transform[0]:g} m in {series.crs[:40]}\n"
+            f"  Grid      {series.shape[1]} × {series.shape[0]} pixels of {series.transform[0]:g} m "
+            f"in {series.crs[:40]}\n"
             f"  Layers    {', '.join(layer.name for layer in series.layers)}\n"
             f"  Catalog   {self.store.href('catalog.json')}"
         )

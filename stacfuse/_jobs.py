@@ -38,7 +38,7 @@ def run(job_file: JobFile = None, *, progress: bool = True, **keys: Any) -> "Res
     Returns
     -------
     Result
-        What `open` gives, with this run's ``summary``. With ``dry_run`` there is none, and it returns the plan's summary.
+        What `open` gives, with this run's ``summary``. With ``dry_run``, the plan's summary in its place.
 
     Raises
     ------
@@ -58,7 +58,7 @@ def _run(job: Job, progress: bool, *, update: bool) -> "Result | Summary":
     if job.secrets or (is_configured() and not job.dry_run):
         from flows.prefect_flows import run_from_terminal as carry_out
     else:
-        from flows.pipeline import run_request as carry_out  # type: ignore[assignment]
+        from flows.pipeline import run_request as carry_out
 
     summary = carry_out(request, chosen_progress(progress))
     return replace(summary.result, summary=summary.text) if summary.result else summary

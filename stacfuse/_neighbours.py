@@ -1,4 +1,4 @@
-"""Find ``flows``, ``catalogs`` and ``fusion_core`` beside this package, although a project has its own of those names."""
+"""Find ``flows``, ``catalogs`` and ``fusion_core`` beside this package, whatever else has those names."""
 
 import sys
 from importlib import import_module
@@ -27,14 +27,14 @@ def claim_names() -> None:
 
 
 def share_names() -> None:
-    """For somebody's program: their packages stay theirs, and also lead to our modules. Raises ImportError on a clash."""
+    """For somebody's program: their packages stay theirs, and lead to our modules too. A clash is an ImportError."""
     if _OursFirst in sys.meta_path:
         return
     for name in _PACKAGES:
         ours = _ROOT / name
         spec = sys.modules[name].__spec__ if name in sys.modules else find_spec(name)
         if spec is None or spec.submodule_search_locations is None:
-            raise _clash(name, spec and spec.origin)
+            raise _clash(name, spec.origin if spec else None)
         if name == "fusion_core" and Path(spec.origin or "").parent != ours:
             raise _clash(name, spec.origin)
         folders = import_module(name).__path__

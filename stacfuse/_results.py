@@ -180,7 +180,8 @@ def harmonics(
 ) -> "Result":
     """Publish in ``out`` each pixel's yearly mean, amplitude and phase through time, and maps of land-cover change.
 
-    ``results`` hold one band each. The keywords are the flags of ``stacfuse harmonics``; ``publishing`` is as for `seasons`.
+    ``results`` hold one band each. The keywords are the flags of ``stacfuse harmonics``;
+    ``publishing`` is as for `seasons`.
     """
     from stacfuse.analyses.harmonics import Labels, Options, map_harmonics, read_points
 

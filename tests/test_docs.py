@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import stacfuse
 from catalogs.simulation import simulate, write_catalog
 from flows.job.model import Job
 from fusion_core import METHODS, fuse
-import stacfuse
 from stacfuse import cli
 from tests.support.jobs import succeed
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from itertools import pairwise
 
 import shapely
 
@@ -12,7 +13,8 @@ from catalogs.errors import CatalogError
 from catalogs.tables.numbers import Column, read_numbers, uses_decimal_comma
 from catalogs.tables.rows import Rows, Table, cell, require_titles
 
-_EXTRAS = r"(?:gps|point|pt|plot|site|decimal|dec|centroid|utm|geo)?{}(?:dd|deg|degrees|decimal|coord|coordinate|m|e|n|wgs84)*"
+_BEFORE = "(?:gps|point|pt|plot|site|decimal|dec|centroid|utm|geo)?"
+_AFTER = "(?:dd|deg|degrees|decimal|coord|coordinate|m|e|n|wgs84)*"
 # Compared without case, accents, spaces or punctuation. Degrees come first.
 _AXES = (
     (
@@ -21,9 +23,8 @@ _AXES = (
     ),
     ("x|easting|east|rechtswert", "y|northing|north|hochwert"),
 )
-_DEGREES = re.compile(
-    r"([nsew]?) ?([-+]?)(\d{1,3}(?:\.\d+)?) ?[°º]?(?: ?(?<!\d)(\d\d?(?:\.\d+)?) ?['′’]?(?: ?(?<!\d)(\d\d?(?:\.\d+)?) ?[\"″”'′]*)?)? ?([nsew]?)"
-)
+_MINUTES = r"(?: ?(?<!\d)(\d\d?(?:\.\d+)?) ?['′’]?(?: ?(?<!\d)(\d\d?(?:\.\d+)?) ?[\"″”'′]*)?)?"
+_DEGREES = re.compile(rf"([nsew]?) ?([-+]?)(\d{{1,3}}(?:\.\d+)?) ?[°º]?{_MINUTES} ?([nsew]?)")
 
 
 def read_table(table: Table, limits: Limits) -> list[Feature] | None:
@@ -35,8 +36,10 @@ def read_table(table: Table, limits: Limits) -> list[Feature] | None:
     line, titles, places = headers[name]
     body = [(n, row) for n, row in table.rows(name) if n > line and row != titles and not row[0].startswith("#")]
     require_titles(body, titles, limits.source)
-    columns = [{number: cell(row, place) for number, row in body} for place in places]
-    shapes = _from_wkt(*columns, limits) if len(places) == 1 else _points(columns, [titles[p] for p in places], limits)
+    columns: list[Column] = [{number: cell(row, place) for number, row in body} for place in places]
+    shapes = (
+        _from_wkt(columns[0], limits) if len(places) == 1 else _points(columns, [titles[p] for p in places], limits)
+    )
     features = []
     for number, row in body:
         properties = {title: cell(row, place) for place, title in enumerate(titles) if title and place not in places}
@@ -47,24 +50,15 @@ def read_table(table: Table, limits: Limits) -> list[Feature] | None:
 
 def _header(rows: Rows) -> tuple[int, list[str], tuple[int, ...]] | None:
     """The line and the titles of the header, and the one or two columns of the shapes."""
-    for index, (line, titles) in enumerate(rows):
-        below = (row for _, row in rows[index + 1 : index + 2])
-        if not any(map(is_wkt, titles)) and (
-            places := [p for row in below for p, text in enumerate(row) if is_wkt(text)]
-        ):
-            # Split by the wrong delimiter, the outline falls apart.
-            return (
-                (line, titles, (places[0],)) if rows[index + 1][1][places[0]].upper().endswith((")", "EMPTY")) else None
-            )
+    for (line, titles), (_, below) in pairwise([*rows, (0, [])]):
+        for place in (place for place, text in enumerate(below) if is_wkt(text)):
+            # Split by the wrong delimiter, an outline falls apart, or is not where a title is.
+            return (line, titles, (place,)) if below[place].upper().endswith((")", "EMPTY")) else None
         plain = [re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFD", title.lower())) for title in titles]
         for axes in _AXES:
-            found = [
-                [p for p, title in enumerate(plain) if re.fullmatch(_EXTRAS.format(f"(?:{names})"), title)]
-                for names in axes
-            ]
-            has_wkt = any(is_wkt(text) for _, row in rows[index + 1 : index + 2] for text in row)
-            if all(found) and not has_wkt:
-                return line, titles, (found[0][0], found[1][0])
+            x, y = ([p for p, t in enumerate(plain) if re.fullmatch(f"{_BEFORE}(?:{one}){_AFTER}", t)] for one in axes)
+            if x and y:
+                return line, titles, (x[0], y[0])
     return None
 
 

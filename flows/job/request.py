@@ -85,7 +85,8 @@ class Request:
 
 
 def analyses_of(job: Job) -> dict[str, Callable[[str], object]]:
-    """What the job keeps current, as functions of its result. They are found by name, since they are built on this package."""
+    """What the job keeps current, as functions of its result."""
+    # Found by name, since the analyses are built on this package.
     return {name: pkgutil.resolve_name(_BIND_ANALYSIS)(name, keys) for name, keys in job.analyses.items()}
 
 

@@ -22,7 +22,7 @@ class Seasons(NamedTuple):
 
     curve: np.ndarray
     measures: np.ndarray
-    """``(season, measure)`` in the order of MEASURES. Dates are days since 1970, and NaN where the series cuts them off."""
+    """``(season, measure)`` in the order of MEASURES. Dates are days since 1970, or NaN if cut off."""
 
     def __call__(self, name: str) -> np.ndarray:
         return self.measures[:, MEASURES.index(name)]
@@ -42,8 +42,12 @@ def measure_seasons(
     for dates, columns in groups:
         if dates.sum() >= 3 and len(columns):
             own, first = days[dates] - days[dates][0], days[dates][0]
-            layers = [_by_curve(layer, dates, columns) for layer in (values, values[:, :0] if sd is None else sd)]
-            found, measures = _seasons(*layers, own, *_smoothing_bands(own), margin, threshold, min_amplitude)
+            own_values, own_sd = (
+                _by_curve(one, dates, columns) for one in (values, values[:, :0] if sd is None else sd)
+            )
+            found, measures = _seasons(
+                own_values, own_sd, own, *_smoothing_bands(own), margin, threshold, min_amplitude
+            )
             measures[:, :3] += first
             curves.append(columns[found])
             rows.append(measures)
@@ -217,6 +221,6 @@ def _date_spreads(
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
 def _on_day(series: np.ndarray, days: np.ndarray, day: float) -> float:
-    later = min(max(np.searchsorted(days, day), 1), len(days) - 1)
+    later = min(max(int(np.searchsorted(days, day)), 1), len(days) - 1)
     share = (day - days[later - 1]) / (days[later] - days[later - 1])
     return series[later - 1] + share * (series[later] - series[later - 1])

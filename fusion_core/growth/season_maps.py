@@ -43,7 +43,7 @@ class SeasonMaps:
         return {int(year): int(self.number[self.year == year].max()) for year in np.unique(self.year)}
 
     def images(self, year: int, number: int) -> Iterator[tuple[str, np.ndarray]]:
-        """Float32 ``(y, x)`` of each measure, NaN where there is no such season; and the year's ``count`` of seasons."""
+        """Float32 ``(y, x)`` of each measure, NaN with no such season, and the year's ``count`` of seasons."""
         in_year, shape = self.year == year, self.has_data.shape
         chosen = np.flatnonzero(in_year & (self.number == number))
         for name, measure in self.measures.items():

@@ -28,8 +28,8 @@ def find_seasons(
     -------
     A row per season: ``curve`` (from 0), the ``year`` of its peak, its number in that year (``season``),
     ``green_up``, ``peak``, ``senescence``, ``length_days``, ``peak_value``, ``amplitude`` (above the troughs) and
-    ``integral`` (above the troughs, from green-up to senescence, in index × days). Given the curves' standard deviations
-    ``sd``, also those of the dates, in days: ``green_up_sd``, ``peak_sd`` and ``senescence_sd``.
+    ``integral`` (above the troughs, from green-up to senescence, in index × days).
+    Given the curves' standard deviations ``sd``, also the dates' own: ``green_up_sd``, ``peak_sd``, ``senescence_sd``.
     """
     check_season_settings(threshold, min_amplitude)
     rows, days = as_curves(curves, dates)

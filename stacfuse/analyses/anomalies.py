@@ -54,7 +54,8 @@ def map_anomalies(result: Result, baseline: Baseline, destination: Destination, 
             title=f"Anomalies of {name}",
             description=(
                 f"The difference from each pixel's normal of {normals.years[0]} to {normals.years[-1]}, which leaves "
-                f"out the date's own year, and the same in standard deviations. Made from '{result.manifest.series.title}'."
+                f"out the date's own year, and the same in standard deviations. "
+                f"Made from '{result.manifest.series.title}'."
             ),
             chunk=destination.chunk(len(result.dates), _BYTES_PER_VALUE),
             layers=layers,

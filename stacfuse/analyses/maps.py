@@ -96,7 +96,7 @@ class Maps:
         return {item.date for result in self.results for item in result.manifest.items if item.status == "provisional"}
 
     def series(self, **about: Any) -> Series:
-        """A series on the source's grid and under its licence, with the ``title``, ``layers`` and so on of ``about``."""
+        """A series on the source's grid and under its licence, with the ``title`` and so on of ``about``."""
         fused = self.results[0].manifest.series
         identity = {f"{self.kind}_of": [r.manifest.series.identity for r in self.results], "options": self.options}
         return Series(
@@ -151,8 +151,13 @@ class Maps:
         windows, finished = tiles(series.shape, series.chunk), draft.finished_tiles()
         receipts = list(finished.values())
         with progress.stage(f"Mapping {counted(len(windows), 'tile')}", len(windows), len(finished)) as advance:
+
+            def note(receipt: dict[str, int]) -> None:
+                receipts.append(receipt)
+                advance()
+
             remaining = [tile for tile in windows if (tile.top, tile.left) not in finished]
-            workers.run(_write_tile, (layout.images, draft), remaining, lambda one: (receipts.append(one), advance()))
+            workers.run(_write_tile, (layout.images, draft), remaining, note)
         items = write_items(draft, dates, series.blocks(), workers, progress)
         record = {"software": {"stacfuse": SOFTWARE_VERSION}, "method": self.kind, "sources": self.sources}
         record |= layout.record(sum(map(Counter[str], receipts), Counter[str]()))

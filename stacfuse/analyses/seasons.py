@@ -66,8 +66,8 @@ def map_seasons(
 
     def lay_out(workers: Workers) -> Layout:
         windows, found = tiles(result.geobox.shape.yx, chunk), list[dict[int, int]]()
-        with progress.stage("Counting the seasons", len(windows)) as advance:
-            workers.run(_Finder.most_in_a_year, finder, windows, lambda most: (found.append(most), advance()))
+        with progress.stage("Counting the seasons"):
+            workers.run(_Finder.most_in_a_year, finder, windows, found.append)
         most = {year: max(one.get(year, 1) for one in found) for year in range(dates[0].year, dates[-1].year + 1)}
         slots = tuple(date(year, 1, number) for year, count in most.items() for number in range(1, count + 1))
         series = maps.series(

@@ -11,8 +11,8 @@ import pytest
 from distributed import Client
 
 from catalogs.storage import Store
-from flows.job.file import load_job
 from flows.fusing.source import CatalogSource
+from flows.job.file import load_job
 from flows.job.request import Request
 from flows.pipeline import preview
 from flows.workers import connect_workers

@@ -8,7 +8,8 @@ from catalogs.errors import CatalogError
 from flows.job.file import load_job
 from flows.job.model import Job
 from fusion_core.methods import DEFAULT_METHOD
-from stacfuse.cli import COMMANDS, run
+from stacfuse import _jobs
+from stacfuse.cli import COMMANDS
 from tests.support.jobs import stacfuse, succeed
 
 BOX = (-93.7, -42.1, -93.5, -41.9)
@@ -22,7 +23,7 @@ def typed(monkeypatch):
 
     def parse(*words):
         jobs = []
-        monkeypatch.setattr(run, "main", lambda arguments: jobs.append(run.job_from(arguments)))
+        monkeypatch.setattr(_jobs, "_run", lambda job, *_, **__: jobs.append(job))
         succeed("run", *words)
         return jobs[0]
 

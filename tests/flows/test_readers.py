@@ -7,7 +7,6 @@ from datetime import date, datetime, timedelta
 import numpy as np
 import pytest
 import xarray as xr
-from stacfuse.analyses.bands import bands_of
 
 from catalogs import CatalogError, open_result
 from catalogs.publishing import publication
@@ -15,6 +14,7 @@ from catalogs.simulation import write_catalog
 from catalogs.storage import Store
 from catalogs.viewer.curves import read_curve
 from fusion_core.tiling import Window
+from stacfuse.analyses.bands import bands_of
 from tests.support.jobs import assert_plain_cube_is_right, plain_cube, succeed
 from tests.support.known_result import degrees_of, publish
 from tests.support.schemas import key_of, read_catalog

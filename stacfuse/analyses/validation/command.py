@@ -7,9 +7,9 @@ import pandas as pd
 
 from catalogs.storage import Store
 from flows.job.model import Job
+from flows.progress import Progress, counted
 from flows.recording.provenance import run_record
 from flows.recording.summary import missing_inputs
-from flows.progress import Progress, counted
 from stacfuse.analyses.validation import charts
 from stacfuse.analyses.validation.candidates import Candidates
 from stacfuse.analyses.validation.study import Effort, Study, plan_for, run_study

@@ -11,14 +11,13 @@ import pandas as pd
 from dask.system import CPU_COUNT
 
 from catalogs.areas import area_mask
-from catalogs.errors import UnreadableInputs
 from flows.fusing.calibration import calibrated
 from flows.fusing.source import CatalogSource
-from flows.pipeline import skipping_unreadable
 from flows.job.model import Job
 from flows.job.request import Request
+from flows.pipeline import skipping_unreadable
 from flows.planning.plan import Plan, make_plan
-from flows.progress import Progress, counted
+from flows.progress import Progress
 from flows.workers import LocalWorkers, connect_workers
 from fusion_core.methods import BASELINES
 from fusion_core.model import Recipe

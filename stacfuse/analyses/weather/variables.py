@@ -25,7 +25,7 @@ _SERVICE_NAMES = {
     RAIN: "prcp snow rsk rs r1 rr nsh_tag prectot prectotcorr prectotcorr_sum tp ppt mdpr",
     WATER: "et et0 eto etp etc pet aet evap evptrns pev",
     TOTAL: "gdd gdu hdd cdd sdk tsun",
-    TEMPERATURE: "t temp dewp max min tmax tmin tavg tmean tobs tmk txk tnk tgk t2m t2m_max t2m_min t2mdew t2mwet ts d2m",
+    TEMPERATURE: "t temp dewp max min tmax tmin tavg tmean tobs tmk txk tnk tgk t2m t2m_max t2m_min t2mdew t2mwet d2m",
     PERCENT: "upm rh2m rhum",
     WIND: "wdsp mxspd gust awnd fm fx ws2m ws10m wspd wpgt wdir",
     PRESSURE: "slp stp pm ps pres vpm",
@@ -48,8 +48,10 @@ _BY_WORDS = (
     (TOTAL, r"\bmm\b"),
 )
 _NOT_WEATHER = re.compile(
-    r"(stations?|stn|site|estaci[oó]n|location)( ?(id|no|nr|num|number|nummer|code|name))?|.*\b(id|code|flags?|attributes|quality)"
-    r"|no|nr|index|wban|usaf|wmo.*|num poste|(lat|latitude|lon|long|longitude|elev|elevation|alt|altitude)( deg| m| ft)?"
+    r"(stations?|stn|site|estaci[oó]n|location)( ?(id|no|nr|num|number|nummer|code|name))?"
+    r"|.*\b(id|code|flags?|attributes|quality)"
+    r"|no|nr|index|wban|usaf|wmo.*|num poste"
+    r"|(lat|latitude|lon|long|longitude|elev|elevation|alt|altitude)( deg| m| ft)?"
     r"|qn( \d+)?|qc|frshtt|rskf|rsf|obs time|wt\d\d|eor|coco"
 )
 _NINES = re.compile(r"9{4,}(\.[09]+)?")

@@ -5,8 +5,6 @@ import pytest
 import rasterio
 import xarray as xr
 from rio_cogeo.cogeo import cog_validate
-from stacfuse.analyses.bands import bands_of
-from stacfuse.analyses.maps import Destination
 
 from catalogs.publishing import Draft, rasters
 from catalogs.result import open_result
@@ -14,7 +12,9 @@ from fusion_core.harmonics import detect_change, track_harmonics
 from fusion_core.harmonics.model import Settings
 from fusion_core.scene import to_days
 from fusion_core.tiling import Window, sample_windows
+from stacfuse.analyses.bands import bands_of
 from stacfuse.analyses.harmonics import tiles
+from stacfuse.analyses.maps import Destination
 from tests.support.file_server import FileServer
 from tests.support.fused_wood import CLEARING, DATES, FELLED, OUTSIDE, SHAPE, publish_wood
 from tests.support.jobs import MOUNTAIN, assert_same_values, files_of, stacfuse, stored, succeed

@@ -88,3 +88,93 @@ def test_amounts_add_up_between_dates_and_the_rest_is_averaged(read):
 def test_an_eight_day_total_is_shared_among_its_days(read):
     weather = read("date,ET\n2021-01-01,8\n2021-01-09,16\n2021-01-17,24\n")["ET"]
     np.testing.assert_allclose(weather.since_previous(pd.to_datetime(["2021-01-12", "2021-01-20"])), [12, 20])
+
+
+def values_of(weather):
+    return {name: (series.is_amount, series.values.tolist()) for name, series in weather.items()}
+
+
+def test_gsods_missing_codes_are_missing_and_said_so(read, caplog):
+    rows = "72546014933,2021-03-11,41.5,0.12,9.9,1013.2\n72546014933,2021-03-12,9999.9,99.99,999.9,999.9\n"
+    assert values_of(read("STATION,DATE,TEMP,PRCP,WDSP,SLP\n" + rows)) == {
+        "TEMP": (False, [41.5]),
+        "PRCP": (True, [0.12]),
+        "WDSP": (False, [9.9]),
+        "SLP": (False, [1013.2, 999.9]),
+    }
+    assert caplog.text.count("a code for a missing value") == 3
+
+
+@pytest.mark.parametrize(
+    ("title", "good", "bad"),
+    [("Rain (mm)", 3, -7), ("rain", 3, 5000), ("Air temp", 8, 250), ("t2m", 281, 0), ("Humidity (%)", 99.9, 180)],
+)
+def test_no_impossible_value_passes_in_silence(read, caplog, title, good, bad):
+    rows = "".join(f"2021-03-{day:02},{bad if day == 20 else good}\n" for day in range(1, 21))
+    assert read(f"date,{title}\n{rows}")[title].values.tolist() == [good] * 19
+    assert f"such as {bad} on 2021-03-20, which is not physically possible" in caplog.text
+
+
+SUMMED = ["RSK", "GDD", "Rain", "DailyRain", "PRECTOTCORR", "ET0", "Niederschlagshöhe", "Water (mm)", "snowfall_sum"]
+AVERAGED = ["Grain moisture (%)", "Soil temp 100 mm (C)", "Pressure (mm Hg)", "Cumulative rain (mm)", "TMK"]
+AVERAGED += [
+    "precipitation_probability (%)",
+    "Snow depth (mm)",
+    "Rain rate (mm/h)",
+    "Drainage class",
+    "Soil water (mm)",
+]
+
+
+def test_sum_or_mean_by_title_and_by_flag(read):
+    text = f"date,{','.join(SUMMED + AVERAGED)}\n2021-03-01{',14' * len(SUMMED + AVERAGED)}\n"
+    assert [name for name, series in read(text).items() if series.is_amount] == SUMMED
+    changed = read(text, sums=["tmk"], means=["Rain"])
+    assert (str(changed["TMK"]), str(changed["Rain"])) == ("TMK: summed", "Rain: averaged")
+
+
+@pytest.mark.parametrize(
+    ("title", "days"),
+    [
+        ("irrigation (mm)", [3, 13, 22, 34, 45, 55]),
+        ("irrigation (mm)", [3, 10, 17, 24]),
+        ("rain", [3, 4, 5, 19, 20, 41]),
+    ],
+)
+def test_each_amount_of_a_log_stays_on_its_day(read, title, days):
+    listed = pd.Timestamp("2021-05-01") + pd.to_timedelta(days, "D")
+    weather = read(f"date,{title}\n" + "".join(f"{day:%Y-%m-%d},25\n" for day in listed))[title]
+    dates = pd.date_range("2021-05-09", listed[-1] + pd.Timedelta(days=7), freq="8D")
+    expected = [25 * ((listed <= end) & (listed > end - pd.Timedelta(days=8))).sum() for end in dates]
+    assert weather.since_previous(dates).tolist() == expected
+
+
+STATION = "USW00014933"
+GHCN = {
+    "wide": '"STATION","DATE","LATITUDE","NAME","PRCP","PRCP_ATTRIBUTES","TMAX","TMAX_ATTRIBUTES"\n'
+    f'"{STATION}","2021-04-12","41.5","DES MOINES, IA US","   35",",,7,0700","  156",",,7"\n'
+    f'"{STATION}","2021-04-13","41.5","DES MOINES, IA US","    0","T,,7,0700","  456",",X,7"\n',
+    "in ordinary units": "STATION,DATE,PRCP,PRCP_ATTRIBUTES,TMAX\n"
+    f'{STATION},2021-04-12,3.5,",,7,0700",15.6\n{STATION},2021-04-13,0.0,",,7,0700",\n',
+    "long": f"ID,DATE,ELEMENT,DATA_VALUE\n{STATION},20210412,PRCP,35\n{STATION},20210412,TMAX,156\n{STATION},20210413,PRCP,0\n",
+    "long and bare": f"{STATION},20210412,PRCP,35,,,W,2400\n{STATION},20210412,TMAX,156,,,W,\n"
+    f"{STATION},20210413,PRCP,0,T,,W,\n{STATION},20210413,TMAX,456,,X,W,\n",
+}
+
+
+@pytest.mark.parametrize("form", GHCN)
+def test_ghcn_in_each_form(read, form):
+    assert values_of(read(GHCN[form])) == {"PRCP": (True, [3.5, 0]), "TMAX": (False, [15.6])}
+
+
+def test_the_dwds_daily_form(read):
+    text = "STATIONS_ID;MESS_DATUM;QN_3;  FM;QN_4; RSK;RSKF; TMK;eor\n  433;20210412; 10;-999; 3; 1.5; 6; 8.1;eor\n"
+    assert values_of(read(text)) == {"RSK": (True, [1.5]), "TMK": (False, [8.1])}
+
+
+def test_nasa_powers_monthly_form(read):
+    months = "JAN,FEB,MAR,APR,MAY,JUN,JUL,AUG,SEP,OCT,NOV,DEC"
+    rows = f"PRECTOTCORR,2021{',2.0' * 13}\nT2M,2021,{','.join(map(str, range(1, 14)))}\n"
+    weather = read(f"-BEGIN HEADER-\nNASA/POWER\n-END HEADER-\nPARAMETER,YEAR,{months},ANN\n{rows}")
+    dates = pd.to_datetime(["2021-02-20", "2021-02-28"])
+    np.testing.assert_allclose([series.since_previous(dates) for series in weather.values()], [[16, 16], [2, 2]])
