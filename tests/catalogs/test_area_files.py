@@ -122,7 +122,7 @@ def test_archives(tmp_path):
     members = {f"export/v1/FARM{part.suffix.upper()}": part.read_bytes() for part in folder.iterdir()}
     assert_farm(zipped(tmp_path / "farm.zip", members | {"__MACOSX/export/._FARM.SHP": "junk", "notes.json": "{}"}))
     assert_farm(zipped(tmp_path / "farm.kmz", {"doc.kml": export(tmp_path / "farm.kml").read_bytes()}))
-    with pytest.raises(CatalogError, match=r"2 \.shp files"):
+    with pytest.raises(CatalogError, match=r"2 layers.*--layer"):
         read_area(zipped(tmp_path / "two.zip", members | {"roads.shp": ""}))
     with pytest.raises(CatalogError, match="no shapes in it"):
         read_area(zipped(tmp_path / "none.zip", {"notes.txt": "hello"}))
@@ -207,7 +207,8 @@ def test_virtual_tables_are_refused(tmp_path):
         ("<kml><NetworkLink><Link><href>farm.kml</href></Link></NetworkLink></kml>", "only links"),
         ('<!DOCTYPE kml [<!ENTITY a "b">]><kml/>', "entities"),
         ("<kml><Placemark>", "not valid KML"),
-        ("lat,lon\n45,20", "not in a format"),
+        ("lat,lon\n45,20", "is a point.*--buffer"),
+        ("crop,yield\nmaize,9", "not in a format|no column"),
     ],
     ids=lambda _: "",
 )

@@ -39,11 +39,10 @@ def test_an_item_for_each_year_and_season_holds_what_profile_would_find(folder, 
     validate_catalog(folder / "seasons", shared)
     items = {key: item for key, item in read_catalog(folder / "seasons").items() if item["type"] == "Feature"}
     slots = [(item["properties"]["stacfuse:year"], item["properties"]["stacfuse:season"]) for item in items.values()]
-    assert slots == sorted(slots)
-    assert {(year, n) for year in range(2018, 2022) for n in (1, 2)} <= set(slots)
     cube = stacfuse.open(folder / "fused").cube().load()
     curves, spreads = (cube[name].values.reshape(len(cube.time), -1).T for name in ("ndvi", "ndvi_sd"))
     table = find_seasons(curves, cube.time, sd=spreads)
+    assert slots == sorted(set(zip(table["year"], table["season"], strict=True)))
     key, item = list(items.items())[slots.index((2019, 1))]
     own = table.query("year == 2019 and season == 1").set_index("curve").reindex(range(len(curves)))
     for name in ("green_up", "peak", "senescence"):

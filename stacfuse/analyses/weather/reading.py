@@ -123,7 +123,7 @@ def _real(
         if dropped.any():
             line = dropped.idxmax()
             logger.warning(
-                f"{place}: leaving out {counted(dropped.sum(), 'value')}, such as {numbers[line]:g} on "
+                f"{place}: leaving out {counted(int(dropped.sum()), 'value')}, such as {numbers[line]:g} on "
                 f"{moments[line][0]}, which is {what}."
             )
     return numbers[is_real] / divisor
