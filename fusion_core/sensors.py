@@ -36,19 +36,20 @@ class _Estimate(NamedTuple):
     variance: float
 
 
-def learn_offsets(products: Sequence[Looks], fine: Looks | None = None, *, centre: Centre) -> list[float]:
+def learn_offsets(products: Sequence[Looks], fine: Looks | None = None, *, centre: Centre) -> list[float | None]:
     """What each product reads above the first, all at the same places. ``centre`` sums up one image's differences.
 
     Each is compared with those before it where they overlap in time, and through ``fine``, a third series at those
-    places. The two estimates are weighted by their precision; with neither, the offset is 0.
+    places. The two estimates are weighted by their precision; with neither, the offset is None.
     """
-    known, offsets = products[0], [0.0]
+    known = products[0]
+    offsets: list[float | None] = [0.0]
     for product in products[1:]:
         estimates = [_from_overlap(product, known, centre), _through(fine, product, known, centre) if fine else None]
         usable = [estimate for estimate in estimates if estimate]
         weights = [1 / estimate.variance for estimate in usable]
-        offsets.append(float(np.average([one.value for one in usable], weights=weights)) if usable else 0.0)
-        known = known.joined(product, offsets[-1])
+        offsets.append(float(np.average([one.value for one in usable], weights=weights)) if usable else None)
+        known = known.joined(product, offsets[-1] or 0.0)
     return offsets
 
 

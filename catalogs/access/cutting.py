@@ -16,7 +16,7 @@ from rasterio.io import MemoryFile
 
 from catalogs.access import documents, earthdata, granule_cache, hdf
 from catalogs.access.assets import Asset, CutOut, ReadFailure
-from catalogs.access.documents import is_http, is_remote
+from catalogs.access.documents import is_http, is_remote, without_query
 from catalogs.access.lattice import Window
 from catalogs.errors import CatalogError
 
@@ -32,7 +32,7 @@ def cut_out_layer(asset: Asset, token: str | None) -> Path:
     """The GeoTIFF of ``asset.layer``. ``token`` is the query string that its address needs, if any."""
     assert asset.layer is not None
     assert asset.cut_out is not None
-    granule = granule_cache.name_for(asset.href.partition("?")[0], asset.version, _changed(asset.href))
+    granule = granule_cache.name_for(without_query(asset.href), asset.version, _changed(asset.href))
     folder, wanted = granule_cache.folder(), asset.cut_out
     paths = {
         layer: folder / f"{granule}-{granule_cache.name_for(layer, wanted.bounds)}{granule_cache.CUT_OUT}"

@@ -42,6 +42,11 @@ def is_http(href: str) -> bool:
     return href.lower().startswith(("http://", "https://"))
 
 
+def without_query(href: str) -> str:
+    """In a path or a bucket's key, a question mark is a character like any other."""
+    return href.partition("?")[0] if is_http(href) else href
+
+
 def is_passing(status: int) -> bool:
     """Whether a failure with this HTTP status may go away by itself."""
     return status in (NO_ANSWER, 408, 429) or (status >= 500 and status != 501)
@@ -71,7 +76,7 @@ def read_json(href: str) -> Json:
     if is_http(href):
         return request_json(href)
     try:
-        content = b"".join(stream_object(href)) if is_remote(href) else _read_file(Path(href))
+        content = b"".join(stream_object(_unquoted(href))) if is_remote(href) else _read_file(Path(href))
     except OSError as error:
         raise CatalogError(f"Could not read {redact(href)}: {error.strerror}.") from None
     return _parse(content, href)
@@ -156,6 +161,11 @@ def _session() -> requests.Session:
     return _thread.session
 
 
+def _unquoted(url: str) -> str:
+    """STAC's links are URLs, where a bucket's listing and GDAL give and take keys as they are."""
+    return unquote(urlsplit(url)._replace(query="", fragment="").geturl())
+
+
 def _read_file(path: Path) -> bytes:
     with path.open("rb") as file:
         content = file.read(min(path.stat().st_size, _LARGEST_DOCUMENT) + 1)
@@ -190,11 +200,11 @@ def _in_bucket(url: str) -> Iterator[tuple[Any, str]]:
     from catalogs.storage.clouds import BUCKET_SCHEMES
     from catalogs.storage.connect import connect
 
-    scheme, bucket, key = urlsplit(url)[:3]
+    (scheme, bucket), key = urlsplit(url)[:2], url.partition("://")[2].partition("/")[2]
     if scheme not in BUCKET_SCHEMES:
         raise CatalogError(f"Could not read {redact(url)}: it is not a path or an http, s3, gs or az URL.")
     try:
-        yield connect(f"{scheme}://{bucket}", login=buckets.login(url)), unquote(key).lstrip("/")
+        yield connect(f"{scheme}://{bucket}", login=buckets.login(url)), key.lstrip("/")
     except FileNotFoundError:
         raise Refused(f"Could not read {redact(url)}: no such object.", 404) from None
     except (exceptions.PermissionDeniedError, exceptions.UnauthenticatedError):

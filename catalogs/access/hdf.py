@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from catalogs.access.assets import ReadFailure
+from catalogs.access.documents import without_query
 from catalogs.access.lattice import SINUSOIDAL, Window
 
 _HDF4, _HDF5 = b"\x0e\x03\x13\x01", b"\x89HDF"
@@ -29,7 +30,7 @@ class Field(NamedTuple):
 
 
 def is_hdf(href: str) -> bool:
-    return href.partition("?")[0].lower().endswith((".hdf", ".h5", ".he5"))
+    return without_query(href).lower().endswith((".hdf", ".h5", ".he5"))
 
 
 def plain_name(layer: str) -> str:

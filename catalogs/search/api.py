@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
@@ -16,6 +17,7 @@ from catalogs.search.region import Box, Region
 _PAGE_SIZE = 100
 _MOST_REPEATED_PAGES = 3
 _MOST_EMPTY_PAGES = 25
+_MOST_PAGES_OF_COLLECTIONS = 25
 _MOST_ITEMS_IN_ONE_SEARCH = 1_000_000
 _TRIES_OF_A_SHORT_LIST = 3
 _LONGEST_LABEL_LAG_DAYS = 16
@@ -64,14 +66,16 @@ class Api:
         self._can_query = any(name.endswith("item-search#query") for name in map(str, landing.get("conformsTo") or ()))
 
     def collections(self) -> list[str] | None:
-        """The ids of all collections, or None where the server does not list them on one page."""
-        try:
-            page = request_json(f"{self._url.partition('?')[0].rstrip('/')}/collections", parameters={"limit": 1000})
-            if any(link["rel"] == "next" for link in page.get("links", ())):
-                return None
-            return [collection["id"] for collection in page["collections"]]
-        except (CatalogError, KeyError, TypeError):
-            return None
+        """The ids of all collections, or None where the server does not list them all."""
+        url, ids = f"{self._url.partition('?')[0].rstrip('/')}/collections?limit=1000", []
+        with suppress(CatalogError, KeyError, TypeError):
+            for _ in range(_MOST_PAGES_OF_COLLECTIONS):
+                page = request_json(url)
+                ids += [collection["id"] for collection in page["collections"]]
+                if not (onward := links_to(page, "next")):
+                    return ids if len(ids) >= (matched_count(page) or 0) else None
+                url = absolute(onward[0]["href"], url)
+        return None
 
     def listings(self, product: Product, region: Region, start: date, end: date) -> Iterator[Listing]:
         """Every item that may be wanted, and perhaps others."""
@@ -108,12 +112,15 @@ class Api:
         """The items of ``query``. A list that is shorter than the server's own count is asked for again."""
         seen: set[str] = set()
         for pause in (*documents.PAUSES[: _TRIES_OF_A_SHORT_LIST - 1], None):
-            matched, page = None, {}
+            matched, page, lost = None, {}, 0
             for page in self._pages(query, pauses):
                 matched = matched_count(page) if matched is None else matched
+                lost += max((_count(page, "Returned") or 0) - len(page["features"]), 0)
                 for item in page["features"]:
                     seen.add(_fingerprint(item))
                     yield Listing(item, self._search_url, item.get("collection") or query.collection)
+            if matched is None and lost:
+                matched = len(seen) + lost
             if matched is None or len(seen) >= matched:
                 break
             if pause is None:
@@ -172,7 +179,11 @@ class Api:
 
 def matched_count(page: Json) -> int | None:
     """How many items the server says that there are, in any of the standard's spellings."""
-    counts = (page.get("numberMatched"), page.get("numMatched"), (page.get("context") or {}).get("matched"))
+    return _count(page, "Matched")
+
+
+def _count(page: Json, word: str) -> int | None:
+    counts = (page.get(f"number{word}"), page.get(f"num{word}"), (page.get("context") or {}).get(word.lower()))
     return next((int(str(count)) for count in counts if str(count).isdecimal()), None)
 
 

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import date, datetime
 
 from shapely.geometry.base import BaseGeometry
 
@@ -18,10 +18,10 @@ _SAME_GROUND_SHARE = 0.98
 
 
 def latest_copies(found: Sequence[Found], area: BaseGeometry, omissions: Omissions) -> list[Found]:
-    """Without each item that a later copy replaces."""
-    kept: dict[str, list[Found]] = defaultdict(list)
+    """Without each item that a later copy of the same day replaces."""
+    kept: dict[tuple[str, date], list[Found]] = defaultdict(list)
     for granule, listing in sorted(found, key=_age, reverse=True):
-        later = kept[granule.product.acquisition(granule.id)]
+        later = kept[granule.product.acquisition(granule.id), granule.start]
         if any(granule.tile or _replaces(its, listing, area) for _, its in later):
             omissions.leave_out(granule.product.name, granule.id, "replaced by a later processing")
         else:

@@ -58,10 +58,10 @@ def find_granules(
     source = open_catalog(provider.url if provider else catalog, omissions)
     access = Access(provider.name if provider else None, requester_pays)
     search = _Search(catalog, source, area, start, end, access, max_items, omissions)
-    granules: dict[tuple[str | None, str], Granule] = {}
+    granules: dict[tuple, Granule] = {}
     for product in products:
         for granule, listing in search.of(product, len(granules)):
-            granules.setdefault((listing.collection, granule.id), granule)
+            granules.setdefault((listing.collection, *_identity(granule)), granule)
     return sorted(granules.values(), key=lambda granule: (granule.day, granule.id))
 
 
@@ -90,7 +90,7 @@ class _Search:
 
     def _copies(self, product: Product, found_before: int) -> list[Found]:
         """Each version of each item once. Every filter is applied here, whatever the server claims to have done."""
-        copies: dict[tuple[str, str], Found] = {}
+        copies: dict[tuple, Found] = {}
         unwanted = set()
         rules = " and ".join(f"{key} is {' or '.join(patterns)}" for key, patterns in product.where.items())
         for granule, listing in self._in_place_and_time(product):
@@ -98,7 +98,7 @@ class _Search:
                 unwanted.add(granule.id)
                 self.omissions.leave_out(product.name, granule.id, f"the product takes only those whose {rules}")
                 continue
-            copies[granule.id, granule.version] = granule, listing
+            copies[*_identity(granule), granule.version] = granule, listing
             if found_before + len(copies) > self.max_items:
                 raise CatalogError(
                     f"The search finds more than {self.max_items:,} items. Choose a smaller area or fewer dates, "
@@ -204,6 +204,11 @@ class _Search:
             else:
                 self.omissions.leave_out(product.name, granule.id, OUTSIDE_AREA)
         return placed
+
+
+def _identity(granule: Granule) -> tuple:
+    """A home-made catalog may give one id to the items of several days or tiles."""
+    return granule.id, granule.start, granule.grid
 
 
 def _fault(error: Exception) -> str:

@@ -79,6 +79,10 @@ class Folder:
 
     def _assets(self, item_id: str, files: list[tuple[_File, Named]]) -> Json:
         """Of two files of one name the larger is taken, as the other may be a broken download or a subset."""
+        if odd := next((file.href for file, _ in files if re.search("[\ud800-\udfff]", file.href)), None):
+            reason = "the name of its folder is not UTF-8"
+            self._omissions.cannot_read(item_id, reason, f"Could not read {odd!a}: {reason}.")
+            return {}
         largest: dict[str, _File] = {}
         for file, named in sorted(files, key=lambda entry: -entry[0].size):
             if largest.setdefault(named.key, file) is not file:

@@ -36,7 +36,17 @@ class Omissions:
             key = "", f"of {collection}, which the job does not take from that folder"
             unused[key] = unused.get(key, set()) | set(names)
         return [
-            {"product": product, "reason": reason, "count": len(ids), "ids": sorted(ids)[:_IDS_KEPT]}
+            {
+                "product": product,
+                "reason": reason,
+                "count": len(ids),
+                "ids": list(map(_as_text, sorted(ids)[:_IDS_KEPT])),
+            }
             for (product, reason), ids in sorted(unused.items())
             if ids
         ]
+
+
+def _as_text(name: str) -> str:
+    """A file's name may hold line breaks, or bytes that are no UTF-8 and could not be written as JSON."""
+    return "".join(letter if letter.isprintable() else "?" for letter in name)

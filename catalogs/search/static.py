@@ -40,6 +40,9 @@ class StaticCatalog:
             for item in [document] if kind == "Feature" else _features(href, document):
                 listing = Listing(item, href, item.get("collection") or collection, in_own_file=kind == "Feature")
                 self._collections.add(listing.collection or "(none)")
+                if collection in wanted and listing.collection not in wanted:
+                    reason = f"listed in {collection}, but says that it is of {listing.collection}"
+                    self._omissions.leave_out("", str(item.get("id")), reason)
                 yield listing
             return
         if not isinstance(document.get("links"), list) or depth > _DEEPEST:
@@ -62,10 +65,15 @@ class StaticCatalog:
 
 
 def _links(href: str, document: Json, *, with_items: bool) -> dict[str, str]:
-    """What to read next, with its relation. A next page or a list of items that lies elsewhere is a live API's."""
+    """What to read next, with its relation. A list of items that lies elsewhere is a live API's."""
     relations = ["child", "next", *(["item" if links_to(document, "item") else "items"] if with_items else [])]
     links = {absolute(link["href"], href): link["rel"] for link in document["links"] if link.get("rel") in relations}
-    return {target: rel for target, rel in links.items() if rel in ("child", "item") or _is_beside(target, href)}
+    if any(rel == "next" and is_remote(target) and not _is_beside(target, href) for target, rel in links.items()):
+        raise CatalogError(
+            f"{redact(href)} is one page of a catalog, and the next lies elsewhere. Put all the pages together, or "
+            "give the API as the catalog. If a part is meant, remove its 'next' link."
+        )
+    return {target: rel for target, rel in links.items() if rel != "items" or _is_beside(target, href)}
 
 
 def _is_beside(target: str, href: str) -> bool:

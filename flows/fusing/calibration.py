@@ -1,5 +1,6 @@
 """Learn from a job's sample patches what each of its products reads above the first of its kind."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,6 +14,8 @@ from fusion_core.cells import CellMap
 from fusion_core.scene import to_days
 from fusion_core.sensors import Looks, learn_offsets
 from fusion_core.tiling import Window
+
+logger = logging.getLogger(__name__)
 
 _PLACES = 1500
 # The mean of fewer of a cell's pixels says too little of what the coarse sensor saw.
@@ -34,8 +37,13 @@ def calibrated(source: CatalogSource, patches: Sequence[Window]) -> CatalogSourc
     return source
 
 
-def _with_offsets(source: CatalogSource, names: Sequence[str], offsets: Sequence[float]) -> CatalogSource:
-    learnt = {name: round(offset, 4) for name, offset in zip(names[1:], offsets[1:], strict=True)}
+def _with_offsets(source: CatalogSource, names: Sequence[str], offsets: Sequence[float | None]) -> CatalogSource:
+    learnt = {}
+    for name, offset in zip(names[1:], offsets[1:], strict=True):
+        if offset is None:
+            logger.warning(f"Too few clear images to learn what {name} reads above {names[0]}, so it is used as it is.")
+        else:
+            learnt[name] = round(offset, 4)
     return replace(source, options=replace(source.options, offsets={**source.options.offsets, **learnt}))
 
 

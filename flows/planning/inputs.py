@@ -89,7 +89,7 @@ def search(request: Request, first: date, last: date, established: Collection[st
     job, omissions = request.job, Omissions(skip_unreadable=request.job.skip_unreadable)
     fine = find(request, job.catalog, request.fine, first, last, omissions)
     sources = {product.name: Source(job.catalog, product) for product in request.fine}
-    coarse: dict[str, Granule] = {}
+    coarse: dict[tuple, Granule] = {}
     for candidates in request.coarse_sources:
         name = candidates[0].product.name
         try:
@@ -99,9 +99,17 @@ def search(request: Request, first: date, last: date, established: Collection[st
                 raise
             logger.warning("%s", refusal)
             sources[name], granules = candidates[0], []
-        coarse = {granule.id: granule for granule in granules} | coarse
+        for granule in granules:
+            if (taken := coarse.setdefault(_observation(granule), granule)) is not granule:
+                omissions.leave_out(name, granule.id, f"already taken as {taken.product.name}")
     in_order = tuple(sorted(coarse.values(), key=lambda granule: (granule.day, granule.id)))
     return Inputs(first, last, tuple(fine), in_order, {}, omissions.unreadable, omissions.records(), sources)
+
+
+def _observation(granule: Granule) -> tuple:
+    """NASA's ids name one granule in every catalog. Others may be shared by unrelated products."""
+    files = () if granule.tile else sorted(asset.href for asset in granule.assets.values())
+    return granule.id, *files
 
 
 def find_in_first(

@@ -1,5 +1,6 @@
 """A folder or a prefix of downloaded files as a catalog."""
 
+import os
 import shutil
 from datetime import date
 
@@ -40,16 +41,34 @@ def assert_all_is_read(catalog):
     np.testing.assert_allclose([*fine.ravel(), *coarse.ravel()], NDVI, atol=5e-4)
 
 
-def test_on_a_disk(folder):
-    assert_all_is_read(folder)
+PLACES = ["in", "in/plot #1? 50%20 é"]
 
 
-def test_in_a_bucket(folder, monkeypatch):
+@pytest.mark.parametrize("place", PLACES)
+def test_on_a_disk(folder, tmp_path_factory, place):
+    assert_all_is_read(shutil.copytree(folder, tmp_path_factory.mktemp("copy") / place))
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_in_a_bucket(folder, monkeypatch, place):
     with s3_server(monkeypatch) as server:
         bucket = server.new_bucket()
         for path in filter(lambda path: path.is_file(), folder.rglob("*")):
-            connect(bucket).put(f"in/{path.relative_to(folder)}", path)
-        assert_all_is_read(f"{bucket}/in/")
+            connect(bucket).put(f"{place}/{path.relative_to(folder)}", path)
+        for prefix in {"in/", place}:
+            assert_all_is_read(f"{bucket}/{prefix}")
+
+
+def test_a_name_that_is_not_text_is_counted_as_text(folder):
+    (folder / os.fsdecode(b"donn\xe9es\n.txt")).touch()
+    find(folder, omissions=(omissions := Omissions()))
+    assert ["donn?es?.txt"] in [record["ids"] for record in omissions.records()]
+
+
+def test_a_folder_whose_name_gdal_cannot_take_is_named(folder):
+    (folder / "2021").rename(folder / os.fsdecode(b"\xe9t\xe9"))
+    with pytest.raises(CatalogError, match="the name of its folder is not UTF-8"):
+        find(folder)
 
 
 def test_all_that_is_not_used_is_counted(folder):

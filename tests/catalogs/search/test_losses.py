@@ -8,6 +8,7 @@ import shapely
 
 from catalogs.errors import CatalogError, ServiceError
 from catalogs.loading import ReadOptions, load_coarse, load_fine
+from catalogs.products import NotServed
 from catalogs.search import Omissions
 from tests.support.archive import NDVI, find, utm_grid
 from tests.support.file_server import HANG_UP, Response
@@ -41,6 +42,32 @@ def test_a_true_reprocessing_replaces_its_original_and_is_counted(archive):
     assert [(r["reason"], r["ids"]) for r in omissions.records()] == [("replaced by a later processing", [old["id"]])]
 
 
+@pytest.mark.parametrize("name", ["S2_T33TWL", "S2_{}T100000"])
+def test_items_of_other_days_are_no_copies_whatever_their_ids(archive, name):
+    for day in ("2021-06-03", "2021-06-08"):
+        item = archive.sentinel2(day, id=name.format(day.replace("-", "")))
+    item["assets"] = archive.items[0]["assets"]
+    assert len(find(archive.catalog, "sentinel-2-l2a")) == 2
+
+
+def test_an_item_that_names_another_collection_than_its_own_is_counted(archive):
+    archive.landsat()
+    archive.landsat("2021-06-09")["collection"] = "landsat"
+    path = archive.catalog
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"type": "Collection", "id": "landsat-c2-l2"}))
+    assert len(find(path, omissions=(omissions := Omissions()))) == 1
+    assert [record["ids"] for record in omissions.records()] == [[archive.items[1]["id"]]]
+
+
+def test_a_server_that_pages_its_collections_is_known_to_lack_one(planetary_computer):
+    onward = {"rel": "next", "href": "collections?page=2"}
+    for page, is_second in (({"links": [onward]}, False), ({}, True)):
+        answer = Response.json({"collections": [{"id": f"other-{is_second:d}"}], **page})
+        planetary_computer.fail("/stac/collections", answer, when=lambda r, it=is_second: ("page" in r.query) == it)
+    with pytest.raises(NotServed, match="other-0, other-1"):
+        find("planetary-computer")
+
+
 @pytest.fixture
 def server(planetary_computer):
     for month in range(1, 8):
@@ -48,7 +75,7 @@ def server(planetary_computer):
     return planetary_computer
 
 
-@pytest.mark.parametrize("count", [{"numberMatched": 7}, {"context": {"matched": 7}}])
+@pytest.mark.parametrize("count", [{"numberMatched": 7}, {"context": {"matched": 7}}, {"numberReturned": 7}])
 def test_a_list_shorter_than_its_count_is_asked_for_again_and_then_refused(server, count):
     short = Response.json({"features": server.items[:4], **count})
     server.fail("/stac/search", short, times=2)
@@ -146,3 +173,15 @@ def test_a_list_of_items_is_followed_to_its_next_page_and_refused_if_that_is_gon
     assert len(find(archive.folder / "a.json")) == 2
     with pytest.raises(CatalogError, match="holds 1 of 2 items"):
         find(archive.folder / "b.json")
+
+
+def test_a_catalogs_next_page_in_another_folder_is_followed_and_on_a_server_is_refused(archive):
+    archive.landsat()
+    (first := archive.folder / "first" / "catalog.json").parent.mkdir()
+    page = {"type": "Catalog", "links": [{"rel": "next", "href": f"../{archive.catalog.name}"}]}
+    first.write_text(json.dumps(page))
+    assert len(find(first)) == 1
+    page["links"][0]["href"] = "https://example.invalid/page/2"
+    first.write_text(json.dumps(page))
+    with pytest.raises(CatalogError, match="one page of a catalog"):
+        find(first)
