@@ -33,8 +33,8 @@ def find(catalog, product, start=date(2015, 1, 1), end=date(2015, 12, 31), area=
     return find_granules(str(catalog), [BUILT_IN[product]], area, start, end, max_items=100)
 
 
-# Landsat takes one more page, for the name that USGS gives its collection.
-@pytest.mark.parametrize(("product", "count", "pages"), [("landsat-c2-l2", 9, 4), ("modis-13Q1-061", 23, 6)])
+# Each other name of a collection takes one more page: the one at USGS for Landsat, and the two at NASA for MODIS.
+@pytest.mark.parametrize(("product", "count", "pages"), [("landsat-c2-l2", 9, 4), ("modis-13Q1-061", 23, 8)])
 def test_paging_finds_what_the_static_catalog_holds(server, static, monkeypatch, product, count, pages):
     monkeypatch.setattr(api, "_PAGE_SIZE", 4)
     before = server.searches()
