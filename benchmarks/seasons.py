@@ -19,6 +19,7 @@ import rasterio
 from pyproj import Transformer
 
 from benchmarks.accuracy.cases import real
+from benchmarks.accuracy.coarse_series import mato_grosso
 from benchmarks.job.archives import archive
 from benchmarks.job.runs import run
 from catalogs.simulation import simulate
@@ -28,6 +29,7 @@ from fusion_core import fuse
 from fusion_core.growth import field_profiles, find_seasons
 from fusion_core.growth.normals import Normals
 from fusion_core.growth.season_maps import DATES, SeasonMaps
+from fusion_core.methods.multiscale.coarse import fit_coarse, smooth_coarse
 from fusion_core.scene import to_days
 from stacfuse.analyses.profiles.comparing import BEHIND, against_the_normal
 
@@ -42,7 +44,7 @@ def _table(values: np.ndarray, sd: np.ndarray | None, dates: pd.DatetimeIndex) -
 
 
 def dates_on_the_simulator(seeds: int = 3) -> pd.DataFrame:
-    """Each true season of each pixel against the found one with the nearest peak. One that is missed is far off."""
+    """Each true season of each pixel against the found one with the nearest peak. Errors are median days."""
     dates, parts = pd.date_range("2021-01-01", "2021-12-31", freq="8D"), []
     for seed in range(seeds):
         farm = simulate(160, date(2020, 10, 1), date(2022, 3, 31), seed)
@@ -52,23 +54,27 @@ def dates_on_the_simulator(seeds: int = 3) -> pd.DataFrame:
             found = _table(cube.ndvi.values, cube.ndvi_sd.values if "ndvi_sd" in cube else None, dates)
             pairs = pd.merge_asof(true, found.assign(at=found.peak), on="peak", by="pixel", direction="nearest")
             pairs = pairs.rename(columns={"peak": "peak_x", "at": "peak_y"})
+            same_count = true.pixel.value_counts().sub(found.pixel.value_counts(), fill_value=0) == 0
             for key in DATES:
                 own = pairs.dropna(subset=f"{key}_x")
                 error, sd = (own[f"{key}_y"] - own[f"{key}_x"]).abs(), own[f"{key}_sd_y"]
                 inside = (error <= _Z_90 * sd).astype(float) if sd.notna().any() else np.nan
-                parts.append(pd.DataFrame({"series": name, "date": key, "error": error.fillna(365), "inside": inside}))
+                part = pd.DataFrame({"series": name, "date": key, "error": error.fillna(365), "cover": inside})
+                counted = own.pixel.map(same_count)
+                parts.append(part.assign(right_count=counted, cover_if_right=part.cover.where(counted)))
     groups = pd.concat(parts).groupby(["series", "date"], sort=False)
-    return groups.agg(median_days=("error", "median"), mean_days=("error", "mean"), cover=("inside", "mean"))
+    return groups.mean().assign(error=groups.error.median())
 
 
 def counts_in_mato_grosso(data: Path) -> pd.DataFrame:
-    """The peaks within each label's crop year, in the raw MODIS series."""
-    folder = data / "modis-series" / "mato-grosso"
-    samples, dates = pd.read_csv(folder / "samples.csv"), pd.to_datetime((folder / "timeline").read_text().split())
+    """The peaks within each label's crop year, in the MODIS series as the default method cleans it."""
+    folder, (series,) = data / "modis-series" / "mato-grosso", mato_grosso(data, None)
+    samples, days = pd.read_csv(folder / "samples.csv"), np.arange(series.days[0], series.days[-1], 8)
     with rasterio.open(folder / "ndvi.tif") as cube:
         places = Transformer.from_crs(4326, cube.crs, always_xy=True).transform(samples.longitude, samples.latitude)
-        curves = cube.read()[:, *rasterio.transform.rowcol(cube.transform, *places)].T
-    seasons = find_seasons(curves, dates + pd.Timedelta(days=8)).join(samples, on="curve")
+        cells = rasterio.transform.rowcol(cube.transform, *places)
+    curves = smooth_coarse(series, days, fit_coarse([series])).signal[:, *cells].T
+    seasons = find_seasons(curves, pd.to_datetime(days, unit="D")).join(samples, on="curve")
     inside = seasons[(seasons.peak >= seasons["from"]) & (seasons.peak < seasons["to"])]
     counts = np.bincount(inside.curve, minlength=len(samples))
     expected = samples.label.map(_CROPS_A_YEAR)

@@ -34,11 +34,11 @@ def portal(data: Path) -> list[CoarseSeries]:
     return [_series(stored["dates"], stored["ndvi"] * _SCALE, flag, None)]
 
 
-def mato_grosso(data: Path) -> list[CoarseSeries]:
+def mato_grosso(data: Path, size: int | None = 12) -> list[CoarseSeries]:
     """This one has no flags, so its cloud dips count as good observations."""
     folder = data / "modis-series" / "mato-grosso"
     with rasterio.open(folder / "ndvi.tif") as ndvi, rasterio.open(folder / "doy.tif") as doy:
-        values, day = (raster.read(masked=True).astype(float).filled(np.nan)[:, :12, :12] for raster in (ndvi, doy))
+        values, day = (raster.read(masked=True).astype(float).filled(np.nan)[:, :size, :size] for raster in (ndvi, doy))
     starts = np.array((folder / "timeline").read_text().split(), "datetime64[D]")
     return [_series(starts, values, np.zeros(values.shape), day)]
 

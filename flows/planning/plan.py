@@ -31,8 +31,8 @@ TILE_SIZE = 512
 # The most images, in and out, that a tile of each size can hold with its margin in 2 GB.
 _IMAGES_PER_TILE = {TILE_SIZE: 450, 384: 720, 256: 1300, 128: math.inf}
 _IMAGES_PER_SAMPLE, _FEWEST_PATCHES = 200, 3
-# An update looks back a year at least, so that a pixel under months of cloud still has its own past to go by.
-_UPDATE_HISTORY = timedelta(365)
+# An update looks back over a year, so that a forecast, or a pixel under months of cloud, has last year to go by.
+_UPDATE_HISTORY = timedelta(365 + 96)
 # Searching this much further shows whether the archive has moved on, and so whether the last dates are final.
 _LOOK_AHEAD = timedelta(32)
 # Items that vanish from a catalog mostly come back. For this long, no date that lacks one becomes final.

@@ -14,6 +14,8 @@ _SMOOTHING = savgol_coeffs(41, 2)
 SHORTEST_SEASON_DAYS = 28
 # A rise must also be this share of the curve's whole range, or every wobble on a plateau would split a season.
 _LEAST_SHARE_OF_RANGE = 0.3
+# Over a year or more, an evergreen curve is in the lower half of its range for under this share of the time.
+_EVERGREEN_SHARE, _ABOUT_A_YEAR = 0.25, 350
 _Z_90 = 1.645
 
 
@@ -101,14 +103,16 @@ def _seasons(
                 part[day] += value * weight[day]
         low, high = _extremes(curve)
         least = max(min_amplitude, _LEAST_SHARE_OF_RANGE * (high - low))
-        for turn in range(1, _find_turns(curve, low, least, turns) if high - low >= least else 0, 2):
+        if high - low < least or _is_evergreen(curve, low, high):
+            continue
+        for turn in range(1, _find_turns(curve, low, least, turns), 2):
             before, peak, after = turns[turn - 1], turns[turn], turns[turn + 1]
             if margin <= peak < len(curve) - margin and _measure(
                 curve, before, peak, after, threshold, least, rows[count]
             ):
                 rows[count, 6:] = np.nan
                 if len(sd):
-                    _date_spreads(curve, before, peak, after, threshold, sd[number], days, rows[count])
+                    _date_spreads(curve, before, peak, after, threshold, least, sd[number], days, rows[count])
                 owners[count] = number
                 count += 1
     return owners[:count], rows[:count]
@@ -120,6 +124,12 @@ def _extremes(curve: np.ndarray) -> tuple[float, float]:
     for day in range(len(curve)):
         low, high = min(low, curve[day]), max(high, curve[day])
     return low, high
+
+
+@numba.njit(nogil=True, cache=True)
+def _is_evergreen(curve: np.ndarray, low: float, high: float) -> bool:
+    """Whether it has only short, shallow dips, as cloud leaves on a rainforest. The spans between are no seasons."""
+    return len(curve) >= _ABOUT_A_YEAR and low > high / 2 and np.mean(curve < (low + high) / 2) < _EVERGREEN_SHARE
 
 
 @numba.njit(nogil=True, cache=True)
@@ -193,6 +203,7 @@ def _date_spreads(
     peak: int,
     after: int,
     threshold: float,
+    least: float,
     sd: np.ndarray,
     days: np.ndarray,
     row: np.ndarray,
@@ -200,8 +211,9 @@ def _date_spreads(
     """Put the dates' standard deviations in ``row``: how far each moves when the curve moves through its 90 % interval.
 
     The level of a crossing is itself unsure, through the peak and the trough. Each date is rounded to a day.
+    Where a dip may really part two seasons, as after a cut of hay that no image saw, the intervals reach to it.
     """
-    top, at_peak = curve[peak], _on_day(sd, days, peak)
+    top, at_peak, other_peak = curve[peak], _on_day(sd, days, peak), 0.0
     for side, trough in ((0, before), (2, after)):
         if not np.isnan(row[side]):
             level, at_trough = curve[trough] + threshold * (top - curve[trough]), _on_day(sd, days, trough)
@@ -210,13 +222,38 @@ def _date_spreads(
             )
             reach = _Z_90 * np.sqrt(variance)
             width = _crossing(curve, peak, trough, level - reach) - _crossing(curve, peak, trough, level + reach)
-            row[6 + side] = np.sqrt((width / (2 * _Z_90)) ** 2 + 1 / 12)
+            dip = _doubtful_dip(curve, peak, int(row[side]), least, sd, days)
+            timing = 1 + _abrupt_days(curve, row[side], top - curve[trough], days) ** 2
+            row[6 + side] = np.sqrt((width / (2 * _Z_90)) ** 2 + ((row[side] - dip) / _Z_90) ** 2 + timing / 12)
+            if dip != int(row[side]):
+                other_peak = max(other_peak, abs((row[side] + dip) / 2 - peak))
     # The true peak may lie wherever the curve comes within the error of its top.
     early, late = (
         _crossing(curve, peak, before, top - at_peak) - peak,
         _crossing(curve, peak, after, top - at_peak) - peak,
     )
-    row[7] = np.sqrt((early**2 + early * late + late**2) / 3 + 1 / 12)
+    row[7] = np.sqrt((early**2 + early * late + late**2) / 3 + (other_peak / _Z_90) ** 2 + 1 / 12)
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _abrupt_days(curve: np.ndarray, day: float, height: float, days: np.ndarray) -> float:
+    """The days in which a change may lie unseen: a whole step if half of it comes in one, as at harvest."""
+    step, before = (days[-1] - days[0]) / (len(days) - 1), min(int(day), len(curve) - 2)
+    return step * min(1.0, 2 * step * abs(curve[before + 1] - curve[before]) / height)
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _doubtful_dip(curve: np.ndarray, peak: int, end: int, least: float, sd: np.ndarray, days: np.ndarray) -> int:
+    """The first trough from ``peak`` to ``end`` whose depth could be ``least``, at 90 %. With none, ``end``."""
+    step, lowest = 1 if end > peak else -1, peak
+    for day in range(peak, end, step):
+        if curve[day] <= curve[lowest]:
+            lowest = day
+        elif curve[day + step] < curve[day]:
+            reach = _Z_90 * np.hypot(_on_day(sd, days, lowest), _on_day(sd, days, day))
+            if curve[day] - curve[lowest] + reach >= least:
+                return lowest
+    return end
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")

@@ -11,11 +11,11 @@ from fusion_core.growth.normals import Normals, pooled_z
 
 BEHIND = 2.0
 """A field that is this many standard deviations below its normal is named as behind."""
-_WINDOWS = {"z_month": pd.Timedelta(days=32), "z_year": pd.Timedelta(days=365)}
+_WINDOWS = {"z_month": pd.Timedelta(days=32), "z_season": pd.Timedelta(days=120), "z_year": pd.Timedelta(days=365)}
 
 
 def against_the_normal(profiles: xr.Dataset, normals: Normals) -> tuple[xr.Dataset, pd.DataFrame]:
-    """The profiles with their normals, and for each field its standing over the last month and year of the series."""
+    """The profiles with their normals, and for each field its standing over the last month, season and year."""
     anomaly, dates = (
         normals.anomalies(profiles["mean"].values.T, profiles["uncertainty"].values.T),
         profiles.indexes["time"],

@@ -40,7 +40,7 @@ class Tables:
         names = list(self.fields["field"][self.fields["behind"] > BEHIND])
         furthest = f" The furthest: {', '.join(repr(name[:60]) for name in names[:_NAMES_SHOWN])}." if names else ""
         return [
-            f"{counted(len(names), 'field')} over {BEHIND:g} standard deviations below normal, in the last month or "
+            f"{counted(len(names), 'field')} over {BEHIND:g} standard deviations below normal, in the last month, season or "
             f"year of the series.{furthest}"
         ]
 
@@ -133,7 +133,7 @@ def _page_data(tables: Tables) -> dict[str, Any]:
         row.field: {
             "name": row.field,
             "hectares": round(row.hectares, 1 if row.hectares >= 1 else 3),
-            "standing": _whole(1000 * np.array([row.z_month, row.z_year])) if "normal" in profiles else None,
+            "standing": _whole(1000 * np.array([row.z_month, row.z_season, row.z_year])) if "normal" in profiles else None,
             "status": row.status,
             "seasons": [],
             "lags": [],

@@ -26,6 +26,8 @@ def slow_seasons(values, days, threshold, min_amplitude):
     first = days[known][0]
     daily = np.interp(np.arange(first, days[known][-1] + 1), days[known], values[known])
     curve = np.convolve(np.pad(daily, len(SMOOTHING) // 2, "reflect", reflect_type="odd"), SMOOTHING, "valid")
+    if len(curve) >= 350 and curve.min() > curve.max() / 2 and np.quantile(curve, 0.25) > curve.min() + np.ptp(curve) / 2:
+        return []
     least = max(min_amplitude, 0.3 * np.ptp(curve))
     # Low ends make a peak of a season that the series cuts off, so that it is told from its neighbour.
     peaks = find_peaks(np.pad(curve, 1, constant_values=curve.min()), prominence=least)[0] - 1
@@ -95,6 +97,20 @@ def test_one_two_and_three_crops_a_season_across_new_year_and_evergreen_land():
     np.testing.assert_allclose(third["peak"], [np.nan, np.nan, 300, *[np.nan] * 4], atol=2)
     assert first["green_up_sd"][0] > first["green_up_sd"][2] > 0
     assert maps.most_in_a_year() == dict.fromkeys((2020, 2021, 2022), 3)
+
+
+def test_cloud_dips_on_a_rainforest_are_no_seasons_but_a_gentle_yearly_swing_is():
+    dips, swing = 0.85 - (every_year(40, 330, width=24) - 0.2) / 2.5, 0.72 + 0.08 * np.sin(DAYS / 58.1)
+    assert np.ptp(dips) > 0.2
+    assert set(measure_seasons(np.stack([dips, swing], axis=1), None, DAYS, 0.5, 0.1).curve) == {1}
+
+
+def test_a_dip_that_may_part_two_seasons_widens_the_dates_intervals():
+    plain = every_year(180, width=180)
+    values = np.stack([plain, plain - (every_year(200, width=30) - 0.2) / 3], axis=1)
+    found = measure_seasons(values, values * 0 + 0.05, DAYS, 0.5, 0.1)
+    assert found.curve.tolist() == [0, 0, 0, 1, 1, 1]
+    assert (found("senescence_sd")[3:] > 2 * found("senescence_sd")[:3]).all()
 
 
 def test_the_dates_intervals_hold_errors_that_last_some_weeks():
