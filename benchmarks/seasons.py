@@ -119,15 +119,16 @@ def planted_failures(seeds: int = 2) -> pd.DataFrame:
 
 
 def flood_in_the_valley(data: Path) -> pd.DataFrame:
-    """The dates with the most pixels over three deviations below their normal."""
+    """The dates on which the flooded pixels lie furthest below normal. They are water in the image with the most."""
     case = real(data, "valley")
     dates = pd.date_range(*case.fine.time.values[[0, -1]], freq="8D")
     cube = fuse(case.fine, case.coarse, dates)
     anomaly = Normals.of(dates).anomalies(cube.ndvi.values, cube.ndvi_sd.values)
-    table = pd.DataFrame(
-        {"below": (anomaly.z < -3).mean(axis=(1, 2)), "difference": anomaly.difference.mean(axis=(1, 2))}, dates
-    )
-    return pd.concat([table.nlargest(6, "below"), table.median().to_frame("median date").T])
+    is_water = (case.fine < 0).values
+    flooded = is_water[is_water.sum(axis=(1, 2)).argmax()]
+    z, difference = (np.median(layer[:, flooded], axis=1) for layer in (anomaly.z, anomaly.difference))
+    table = pd.DataFrame({"z": z, "difference": difference, "area below -3": (anomaly.z < -3).mean(axis=(1, 2))}, dates)
+    return pd.concat([table.nsmallest(5, "difference"), table.median().to_frame("median date").T])
 
 
 def speed(cache: Path) -> str:

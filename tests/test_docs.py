@@ -6,10 +6,14 @@ import pkgutil
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pytest
+from nbclient import NotebookClient
 
 import stacfuse
 from catalogs.simulation import simulate, write_catalog
@@ -79,6 +83,21 @@ def test_the_recipes_and_the_three_readers(tmp_path, monkeypatch):
         values = names[reader]["ndvi"] if reader == "cube" else names[reader].squeeze()
         np.testing.assert_allclose(values, names["ndvi"], atol=1e-6)
         np.testing.assert_array_equal(values.x, names["ndvi"].x)
+
+
+def test_the_tutorial_runs_and_draws(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", 4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
+    assert "<img" in outputs[0].data["text/html"]
+    assert not [output for output in outputs if "Warning" in output.get("text", "")]
+
+
+def test_the_site_builds_strictly_and_covers_the_interface(tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, check=True)
+    indexed = {entry["location"] for entry in json.loads((tmp_path / "search/search_index.json").read_text())["docs"]}
+    assert [name for name in stacfuse.__all__ if f"python.html#stacfuse.{name}" not in indexed] == []
 
 
 def test_the_example_method_works(monkeypatch):

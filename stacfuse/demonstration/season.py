@@ -5,6 +5,7 @@ import os
 import shlex
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import date
@@ -95,8 +96,10 @@ def _prefect_api() -> Iterator[Callable[[], None]]:
             server.wait()
             stack.enter_context(use_api(server.api_url))
             # Both send in the background, and would complain at exit that the server has gone.
-            stack.callback(EventsWorker.drain_all)
-            stack.callback(APILogWorker.drain_all)
+            # Under a notebook's event loop they would only return a coroutine, hence the thread.
+            thread = stack.enter_context(ThreadPoolExecutor(1))
+            stack.callback(lambda: thread.submit(EventsWorker.drain_all).result())
+            stack.callback(lambda: thread.submit(APILogWorker.drain_all).result())
 
         yield connect
 

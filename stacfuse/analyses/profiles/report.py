@@ -133,7 +133,9 @@ def _page_data(tables: Tables) -> dict[str, Any]:
         row.field: {
             "name": row.field,
             "hectares": round(row.hectares, 1 if row.hectares >= 1 else 3),
-            "standing": _whole(1000 * np.array([row.z_month, row.z_season, row.z_year])) if "normal" in profiles else None,
+            "standing": _whole(1000 * np.array([row.z_month, row.z_season, row.z_year]))
+            if "normal" in profiles
+            else None,
             "status": row.status,
             "seasons": [],
             "lags": [],

@@ -26,7 +26,11 @@ def slow_seasons(values, days, threshold, min_amplitude):
     first = days[known][0]
     daily = np.interp(np.arange(first, days[known][-1] + 1), days[known], values[known])
     curve = np.convolve(np.pad(daily, len(SMOOTHING) // 2, "reflect", reflect_type="odd"), SMOOTHING, "valid")
-    if len(curve) >= 350 and curve.min() > curve.max() / 2 and np.quantile(curve, 0.25) > curve.min() + np.ptp(curve) / 2:
+    if (
+        len(curve) >= 350
+        and curve.min() > curve.max() / 2
+        and np.quantile(curve, 0.25) > curve.min() + np.ptp(curve) / 2
+    ):
         return []
     least = max(min_amplitude, 0.3 * np.ptp(curve))
     # Low ends make a peak of a season that the series cuts off, so that it is told from its neighbour.
