@@ -1,4 +1,7 @@
-"""Well-known text, with or without PostGIS's SRID prefix: one geometry, or one after another."""
+"""Well-known text, with or without PostGIS's SRID prefix: one geometry, or one after another.
+
+Shapely parses each geometry. This only splits the text, since GEOS knows neither the prefix nor several in a row.
+"""
 
 import re
 

@@ -1,4 +1,7 @@
-"""One writer at a time, by conditional writes. A holder that dies loses its lease, with no clocks compared."""
+"""One writer at a time, by conditional writes. A holder that dies loses its lease, with no clocks compared.
+
+A lock library would need a server, or one cloud's own service. This needs only the store, be it a folder or a bucket.
+"""
 
 import json
 import logging

@@ -1,4 +1,8 @@
-"""The rows of a CSV or a workbook, for each way in which it might be split."""
+"""The rows of a CSV or a workbook, for each way in which it might be split.
+
+The caller takes the split under which it finds its header. csv.Sniffer and pandas guess from the first lines, and
+so are misled by title rows and decimal commas.
+"""
 
 import csv
 import io

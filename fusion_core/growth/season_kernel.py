@@ -129,7 +129,9 @@ def _extremes(curve: np.ndarray) -> tuple[float, float]:
 @numba.njit(nogil=True, cache=True)
 def _is_evergreen(curve: np.ndarray, low: float, high: float) -> bool:
     """Whether it has only short, shallow dips, as cloud leaves on a rainforest. The spans between are no seasons."""
-    return len(curve) >= _ABOUT_A_YEAR and low > high / 2 and np.mean(curve < (low + high) / 2) < _EVERGREEN_SHARE
+    if len(curve) < _ABOUT_A_YEAR or low <= high / 2:
+        return False
+    return bool(np.mean(curve < (low + high) / 2) < _EVERGREEN_SHARE)
 
 
 @numba.njit(nogil=True, cache=True)

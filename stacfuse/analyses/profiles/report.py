@@ -40,8 +40,8 @@ class Tables:
         names = list(self.fields["field"][self.fields["behind"] > BEHIND])
         furthest = f" The furthest: {', '.join(repr(name[:60]) for name in names[:_NAMES_SHOWN])}." if names else ""
         return [
-            f"{counted(len(names), 'field')} over {BEHIND:g} standard deviations below normal, in the last month, season or "
-            f"year of the series.{furthest}"
+            f"{counted(len(names), 'field')} over {BEHIND:g} standard deviations below normal, in the last month, "
+            f"season or year of the series.{furthest}"
         ]
 
     def lag_sentences(self, index: str) -> list[str]:
