@@ -48,7 +48,7 @@ class Engine(BackendEntrypoint):
                 variable.data = indexing.LazilyIndexedArray(_Array(result.stored, path, variable.shape))
             else:
                 variable.load()
-        return xr.decode_cf(
+        decoded = xr.decode_cf(
             stored,
             drop_variables=drop_variables,
             mask_and_scale=mask_and_scale,
@@ -56,6 +56,22 @@ class Engine(BackendEntrypoint):
             decode_coords=decode_coords,
             decode_timedelta=decode_timedelta,
         )
+        layers = {name: layer.variable for name, layer in decoded.data_vars.items() if layer.ndim == 3}
+        return decoded.assign({name: _Layer(v.dims, v._data, v.attrs, v.encoding) for name, v in layers.items()})
+
+
+class _Layer(xr.Variable):
+    """A variable whose Dask tasks are named after its revision.
+
+    ``open_dataset`` would name them after the address, and Dask would then take one revision for another.
+    """
+
+    __slots__ = ()
+
+    def chunk(self, *args: Any, **kwargs: Any) -> Any:
+        # Given no name, Dask makes one from the array, which holds the revision.
+        kwargs["from_array_kwargs"] = {k: v for k, v in (kwargs.get("from_array_kwargs") or {}).items() if k != "name"}
+        return xr.Variable(self.dims, self._data, self.attrs, self.encoding).chunk(*args, **kwargs)
 
 
 class _Array(BackendArray):

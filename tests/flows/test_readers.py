@@ -15,6 +15,7 @@ from catalogs.storage import Store
 from catalogs.viewer.curves import read_curve
 from fusion_core.tiling import Window
 from stacfuse.analyses.bands import bands_of
+from tests.support.file_server import FileServer
 from tests.support.jobs import assert_plain_cube_is_right, plain_cube, succeed
 from tests.support.known_result import degrees_of, publish
 from tests.support.schemas import key_of, read_catalog
@@ -80,6 +81,18 @@ def test_what_updates_replace_stays_whole_for_a_week_and_is_then_deleted(update,
         ):
             with pytest.raises(CatalogError, match=r"has been replaced since it was opened.*Open it again"):
                 read()
+
+
+def test_dask_tells_two_revisions_at_one_address_apart(update, tmp_path):
+    update(4)
+    with FileServer(tmp_path / "out") as server:
+        old = xr.open_dataset(server.url, engine="stacfuse", chunks={}).ndvi
+        before = old.compute()
+        after = open_result(update(5)).cube().ndvi.compute()
+        new = xr.open_dataset(server.url, engine="stacfuse", chunks={}).ndvi
+        change = (new - old).compute()
+    assert abs(change).max() > 0
+    xr.testing.assert_equal(change, after - before)
 
 
 def test_keep_days_of_zero_keeps_nothing(update):
