@@ -126,7 +126,10 @@ class Store:
         return None
 
     def put(self, key: str, content: bytes, *, immutable: bool = False) -> None:
-        """Write ``key``. With ``immutable``, a bucket tells web caches that it will never change."""
+        """Write ``key``. With ``immutable``, a bucket tells web caches that it will never change.
+
+        Chunks are never marked so, because a copy inside the store takes the headers of its source.
+        """
         self._put(key, content, "overwrite", immutable)
 
     def create(self, key: str, content: bytes) -> None:

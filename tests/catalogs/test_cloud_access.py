@@ -118,6 +118,29 @@ def test_wrong_keys_and_no_keys_are_told_apart(bucket, monkeypatch):
         round_trip(bucket)
 
 
+@pytest.mark.parametrize(
+    ("scheme", "name", "value", "expected"),
+    [
+        ("s3", "AWS_ACCESS_KEY_ID", "hunter2\n", "access key id holds a line break"),
+        ("s3", "AWS_SESSION_TOKEN", "hunter2\n", "token holds a line break"),
+        ("s3", "AWS_REGION", "us-east-1 ", "region holds"),
+        ("s3", "AWS_ENDPOINT_URL", "127.0.0.1:1", "not a plain URL"),
+        ("gs", "GOOGLE_BEARER_TOKEN", "hunter2\n", "token holds a line break"),
+        ("gs", "GOOGLE_SERVICE_ACCOUNT", json.dumps({"private_key": "hunter2" * 200}), "names no file"),
+        ("gs", "GOOGLE_APPLICATION_CREDENTIALS", json.dumps({"private_key": "hunter2"}), "names no file"),
+        ("az", "AZURE_STORAGE_TOKEN", "hunter2\n", "token holds a line break"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_mistyped_setting_is_one_message_without_its_value(s3, scheme, name, value, expected, monkeypatch):
+    settings = {"GOOGLE_BASE_URL": s3.url, "AZURE_STORAGE_ENDPOINT": s3.url, "AZURE_STORAGE_ACCOUNT_NAME": "farm"}
+    for setting in (settings | {name: value}).items():
+        monkeypatch.setenv(*setting)
+    with pytest.raises(CatalogError, match=expected) as caught:
+        Store.at(f"{scheme}://bucket").get("key")
+    assert "hunter2" not in str(caught.value)
+
+
 def test_googles_tokens_are_renewed(monkeypatch, tmp_path):
     with gcs.gcs_server(monkeypatch, tmp_path) as server:
         server.token_seconds = 60

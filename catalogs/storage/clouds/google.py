@@ -1,6 +1,7 @@
 """Google Cloud Storage, through a service account's key or google-auth's application default credentials."""
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,7 +23,7 @@ def files() -> list[str]:
 
 def find(_account_host: str) -> Source:
     with _explained():
-        path = variable(*_KEY_FILE)
+        path = _key_file(*_KEY_FILE)
         key = json.loads(Path(path).read_bytes() if path else variable("GOOGLE_SERVICE_ACCOUNT_KEY") or "{}")
         is_public = key.get("disable_oauth") or is_on("GOOGLE_SKIP_SIGNATURE", "GS_NO_SIGN_REQUEST")
         credentials = None if is_public else _credentials(key)
@@ -46,6 +47,17 @@ def find(_account_host: str) -> Source:
     return current
 
 
+def _key_file(*names: str) -> str:
+    """The path in the first of these variables that is set. A wrong one is not repeated: it may be the key itself."""
+    path = variable(*names)
+    if path and not os.path.exists(path):  # noqa: PTH110 - pathlib raises for a long name.
+        raise CatalogError(
+            f"Cannot get Google credentials: {next(filter(variable, names))} names no file. Set it to the path of a "
+            "key file, or put the key's JSON in GOOGLE_SERVICE_ACCOUNT_KEY."
+        )
+    return path
+
+
 def _credentials(key: dict[str, Any]) -> Any:
     import google.auth
     from google.oauth2 import credentials, service_account
@@ -58,7 +70,7 @@ def _credentials(key: dict[str, Any]) -> Any:
         account = account.with_always_use_jwt_access(True)
         account._create_self_signed_jwt(None)
         return account
-    named = variable("GOOGLE_APPLICATION_CREDENTIALS")
+    named = _key_file("GOOGLE_APPLICATION_CREDENTIALS")
     with suppress(*(() if named else (google.auth.exceptions.DefaultCredentialsError,))):
         return google.auth.default(_SCOPES)[0]
     return None

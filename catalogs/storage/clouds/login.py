@@ -1,8 +1,13 @@
 """What the three clouds have in common."""
 
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
+
+from catalogs.errors import CatalogError
+
+_ENDPOINT = re.compile(r"https?://([\w.-]+|\[[\da-f:.]+\])(:\d{1,5})?(/[\w.~%/-]*)?", re.ASCII | re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -11,6 +16,20 @@ class Login:
 
     obstore: dict[str, str] = field(repr=False)
     gdal: dict[str, str] = field(repr=False)
+
+    def __post_init__(self) -> None:
+        """obstore panics at what cannot go into a URL or a header. No value is repeated, since it may be a secret."""
+        for name, value in self.obstore.items():
+            if not value.isprintable() or (name == "region" and " " in value):
+                raise CatalogError(
+                    f"The bucket's {name.replace('_', ' ')} holds a line break or another stray character. "
+                    "Remove it from the variable, file or secret that sets it."
+                )
+            if name in ("endpoint", "base_url") and not _ENDPOINT.fullmatch(value):
+                raise CatalogError(
+                    "The bucket's endpoint is not a plain URL. Write it as in https://host:9000, in AWS_ENDPOINT_URL, "
+                    "GOOGLE_BASE_URL or AZURE_STORAGE_ENDPOINT."
+                )
 
     @property
     def is_anonymous(self) -> bool:
