@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -18,6 +19,7 @@ from werkzeug import Request, Response
 
 from catalogs.storage import Lease, Store
 from flows.scheduling.api import is_configured, local_server
+from flows.scheduling.server import __file__ as server_script
 from tests.support.file_server import FileServer
 from tests.support.jobs import assert_same_values, flags, stacfuse
 from tests.support.processes import free_port, running, wait_for
@@ -33,7 +35,11 @@ class Api:
         self.environment = {"PREFECT_API_URL": url, "PREFECT_HOME": str(home), "PREFECT_WORKER_QUERY_SECONDS": "1"}
 
     def __call__(self, method, path, **body):
-        response = requests.request(method, f"{self.url}/{path}", json=body or None, timeout=120)
+        for _ in range(5):  # The server answers 503 while SQLite is locked, and Prefect's own client asks again.
+            response = requests.request(method, f"{self.url}/{path}", json=body or None, timeout=120)
+            if response.status_code != 503:
+                break
+            time.sleep(1)
         response.raise_for_status()
         return response.json() if response.content else None
 
@@ -137,8 +143,13 @@ def test_a_killed_worker_blocks_nothing_and_stale_inputs_are_notified(api, sprin
         base_job_template=ProcessWorker.get_default_base_job_template(),
     )
     write_job(deploy / "jobs" / "example.yaml", **spring | {"end": "2022-06-01", "step": 160}, out=out)
+    # The first release's limit of one run, whose slot a killed run holds. Deploying again lifts it.
+    limit = {"concurrency_limit": 1, "concurrency_options": {"collision_strategy": "CANCEL_NEW"}}
+    flow = api("POST", "flows/", name="stacfuse-update")["id"]
+    deployment = api("POST", "deployments/", name="old", flow_id=flow, **limit)["id"]
+    api("PATCH", f"v2/concurrency_limits/deployment:{deployment}", active_slots=1)
     assert api.command("prefect", "--no-prompt", "deploy", "--name", "old", cwd=deploy).returncode == 0
-    deployment = api("GET", "deployments/name/stacfuse-update/old")["id"]
+    assert api("GET", f"deployments/{deployment}")["global_concurrency_limit"] is None
 
     def tick():
         run = api("POST", f"deployments/{deployment}/create_flow_run", tags=[])["id"]
@@ -154,8 +165,12 @@ def test_a_killed_worker_blocks_nothing_and_stale_inputs_are_notified(api, sprin
         api.save_block(
             "custom-webhook", "team", name="team", url=url, json_data={"text": "{{body}}"}, allow_private_urls=True
         )
-        done = api.command("python", deploy / "notify.py", "custom-webhook/team")
-        assert done.returncode == 0, done.stderr
+        notify = partial(api.command, "python", deploy / "notify.py")
+        assert notify("custom-webhook/taem").stderr.startswith("Prefect has no block")
+        for _ in range(2):
+            done = notify("custom-webhook/team")
+            assert done.returncode == 0, done.stderr
+        assert len(api("POST", "automations/filter")) == 1
 
         with worker() as process:
             s3.refuse, killed = lambda _, path: path.endswith(".tif"), tick()
@@ -169,9 +184,14 @@ def test_a_killed_worker_blocks_nothing_and_stale_inputs_are_notified(api, sprin
         assert killed()["name"] == "Crashed"
         wait_for(lambda: messages, "the notification", 60)
     assert f"The fine inputs of {out}/catalog.json end on 2021-12" in messages[0]
-    events = api("POST", "events/filter", filter={"event": {"prefix": ["stacfuse."]}})["events"]
-    ours = [event["event"] for event in events if event["resource"]["prefect.resource.name"] == out]
-    assert sorted(ours) == ["stacfuse.inputs.stale", "stacfuse.result.published"]
+
+    def emitted():
+        events = api("POST", "events/filter", filter={"event": {"prefix": ["stacfuse."]}})["events"]
+        return [event["event"] for event in events if event["resource"]["prefect.resource.name"] == out]
+
+    # The server acts on an event at once, and stores it some seconds later.
+    wait_for(lambda: len(emitted()) >= 2, "the stored events", 60)
+    assert sorted(emitted()) == ["stacfuse.inputs.stale", "stacfuse.result.published"]
 
 
 def test_run_goes_through_the_flow_and_retries_a_stage(api, spring, spring_result, farm_catalog, tmp_path):
@@ -217,7 +237,7 @@ def test_serve_needs_no_set_up_and_goes_on_after_it_was_killed(spring, spring_re
         # As the first release left it: with a limit of one run, whose slot the dying run holds.
         api("PATCH", f"deployments/{deployment['id']}", concurrency_limit=1)
         api("PATCH", f"v2/concurrency_limits/deployment:{deployment['id']}", active_slots=1)
-        kill_with_children(process, but="flows.scheduling.server")
+        kill_with_children(process, but=server_script)
     s3.refuse = lambda *_: False
     s3.requests.clear()
 
