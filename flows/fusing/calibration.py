@@ -10,6 +10,8 @@ import numpy as np
 from catalogs.loading import fine_axis, load_coarse, load_fine
 from catalogs.search import Granule
 from flows.fusing.source import CatalogSource, by_product, coarse_series, load_all
+from flows.planning.identity import product_names
+from flows.planning.plan import Plan
 from fusion_core.cells import CellMap
 from fusion_core.scene import to_days
 from fusion_core.sensors import Looks, learn_offsets
@@ -22,8 +24,20 @@ _PLACES = 1500
 _LEAST_CLEAR_SHARE = 0.7
 
 
+def as_last_calibrated(plan: Plan) -> CatalogSource:
+    """The plan's inputs less the offsets of the previous revision, with the result's oldest coarse product first."""
+    source, order = CatalogSource.of(plan), product_names(plan.series.identity, "coarse")
+    products = dict.fromkeys(order, ()) | by_product(source.coarse)
+    offsets = plan.previous.provenance.get("offsets", {}) if plan.previous else {}
+    coarse = tuple(granule for granules in products.values() for granule in granules)
+    return replace(source, coarse=coarse, options=replace(source.options, offsets=offsets))
+
+
 def calibrated(source: CatalogSource, patches: Sequence[Window]) -> CatalogSource:
-    """``source`` with the offsets between its fine products, and between its coarse ones, taken off."""
+    """``source`` with the offsets between its fine products, and between its coarse ones, taken off.
+
+    What is learnt corrects the offsets that it has, so they stand when the product they refer to is no longer read.
+    """
     products = by_product(source.fine)
     if len(products) > 1:
         names = [name for name in source.fine_order if name in products] or list(products)
@@ -38,13 +52,13 @@ def calibrated(source: CatalogSource, patches: Sequence[Window]) -> CatalogSourc
 
 
 def _with_offsets(source: CatalogSource, names: Sequence[str], offsets: Sequence[float | None]) -> CatalogSource:
-    learnt = {}
+    learnt = dict(source.options.offsets)
     for name, offset in zip(names[1:], offsets[1:], strict=True):
-        if offset is None:
+        if offset is not None:
+            learnt[name] = round(learnt.get(name, 0) + offset, 4)
+        elif name not in learnt:
             logger.warning(f"Too few clear images to learn what {name} reads above {names[0]}, so it is used as it is.")
-        else:
-            learnt[name] = round(offset, 4)
-    return replace(source, options=replace(source.options, offsets={**source.options.offsets, **learnt}))
+    return replace(source, options=replace(source.options, offsets=learnt))
 
 
 def _fine_looks(source: CatalogSource, granules: Sequence[Granule], patch: Window, patches: int) -> Looks:

@@ -15,7 +15,7 @@ import shapely
 from catalogs.areas import area_mask
 from catalogs.errors import CatalogError
 from catalogs.publishing import Block, Draft, Item, item_id
-from flows.fusing.calibration import calibrated
+from flows.fusing.calibration import as_last_calibrated, calibrated
 from flows.fusing.source import CatalogSource
 from flows.planning.plan import Plan
 from flows.progress import Progress, counted
@@ -43,7 +43,7 @@ def fit(plan: Plan, workers: Workers, progress: Progress) -> Fitted:
     recipes = [(recipe, dates) for recipe, dates in recipes if dates]
     results: list[Fitted] = []
     with progress.stage(f"Fitting {' and '.join(recipe.name for recipe, _ in recipes)} on a sample"):
-        workers.run(_fit, (recipes, CatalogSource.of(plan), workers.spare_threads), [plan.patches], results.append)
+        workers.run(_fit, (recipes, as_last_calibrated(plan), workers.spare_threads), [plan.patches], results.append)
     return results[0]
 
 

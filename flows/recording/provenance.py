@@ -63,7 +63,7 @@ def run_record(plan: Plan) -> Json:
         "inputs": list(map(granule_record, inputs.granules)),
         "skipped": [granule_record(granule) | {"reason": reason} for granule, reason in inputs.skipped.items()]
         + unread_records(plan),
-        "unused": list(inputs.unused),
+        "unused": _published(inputs.unused),
         **({"default_method_on": list(map(str, plan.beyond_the_method))} if plan.beyond_the_method else {}),
         "holes": [
             {"product": hole.product, "start": str(hole.first), "end": str(hole.last)}
@@ -92,7 +92,7 @@ def result_record(plan: Plan, run: Json) -> Json:
         older = [hole | {"end": min(hole["end"], eve)} for hole in earlier["holes"] if hole["start"] <= eve]
         record["holes"] = _joined(older + record["holes"])
     signatures = earlier.get("input_signatures", {}) | {str(day): plan.input_signature(day) for day in plan.due}
-    record |= {"late": late_items(plan), "added": added_products(plan), "unused": list(plan.found.unused)}
+    record |= {"late": late_items(plan), "added": added_products(plan), "unused": _published(plan.found.unused)}
     record["roles"] = {one.name: "fine" if one in plan.request.fine else "coarse" for one in plan.request.products}
     if not plan.due:
         record["skipped"] = list({entry["id"]: entry for entry in record["skipped"] + unread_records(plan)}.values())
@@ -103,6 +103,11 @@ def collection_fields(record: Json) -> Json:
     """What is missing from the inputs belongs where a reader of the catalog will see it."""
     skipped = [{"id": entry["id"], "reason": entry["reason"]} for entry in record["skipped"]]
     return {"stacfuse:options": record["options"], "stacfuse:holes": record["holes"], "stacfuse:skipped": skipped}
+
+
+def _published(unused: Sequence[Json]) -> list[Json]:
+    """What belongs to none of the job's products is only counted: a folder of downloads may hold private files."""
+    return [entry if entry["product"] else entry | {"ids": []} for entry in unused]
 
 
 def _joined(holes: list[Json]) -> list[Json]:

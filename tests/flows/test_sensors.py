@@ -89,6 +89,25 @@ def test_an_added_fine_product_is_matched_to_the_archives_own(farm, tmp_path):
     assert "It differs in: fine" in stacfuse("update", **job, fine="hls2-l30").message
 
 
+def test_an_offset_outlives_the_product_that_it_was_learnt_against(tmp_path):
+    years = simulate(size=24, start=date(2021, 1, 1), end=date(2023, 8, 31))
+    write_catalog(years, tmp_path / "modis", until=date(2021, 8, 31))
+    write_viirs(years, tmp_path / "viirs", years.start, years.end)
+    (tmp_path / "viirs" / "tax return.pdf").touch()
+    job = {"catalog": tmp_path / "landsat", "bbox": years.bbox, "start": "2021-03-01", "step": 32}
+    job |= {"out": tmp_path / "out", "coarse_catalog": tmp_path / "modis"}
+    # The successor is named first, and is matched to the archive's own product all the same.
+    both = ("--coarse", "VJ113A1", "--coarse", "modis-13Q1-061", "--coarse-catalog", tmp_path / "viirs")
+    records = []
+    for end, words in ((date(2021, 4, 30), ()), (date(2023, 6, 30), both), (years.end, both)):
+        write_catalog(years, job["catalog"], until=end)
+        said = succeed("update", *words, **job, end=end).out
+        records.append(open_result(job["out"]).manifest.provenance)
+    assert records[2]["offsets"] == records[1]["offsets"] == {"VJ113A1": pytest.approx(0.03, abs=0.015)}
+    assert "1 file: not a granule" in said
+    assert not any(b"tax return" in path.read_bytes() for path in job["out"].rglob("*") if path.is_file())
+
+
 @pytest.mark.parametrize("method", ["multiscale", "kalman"])
 def test_years_after_the_last_composite_an_update_goes_on_and_says_what_to_add(tmp_path, method):
     years = simulate(size=24, start=date(2021, 1, 1), end=date(2023, 8, 31))
