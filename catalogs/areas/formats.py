@@ -21,7 +21,10 @@ _ZIP, _SQLITE, _SHAPEFILE = b"PK", b"SQLite format 3\x00", b"\x00\x00\x27\x0a"
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _ARCHIVED = (".shp", ".gpkg", ".kml", ".geojson", ".json", ".wkt", ".csv")  # In order of preference.
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, OSError, ValueError)
-_FORMATS = "Give GeoJSON, a GeoPackage, a shapefile, KML, KMZ, WKT, or a table with longitude and latitude or WKT."
+_FORMATS = (
+    "Give GeoJSON, a GeoPackage, a shapefile, KML, KMZ, WKT, "
+    "or a table with titled columns of longitude and latitude or WKT."
+)
 
 
 def is_inline(area: str | Path) -> bool:

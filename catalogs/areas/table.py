@@ -1,8 +1,8 @@
 """Shapes from a CSV or a workbook: points under the usual column names, or a column of WKT."""
 
+import logging
 import re
 import unicodedata
-from itertools import pairwise
 
 import shapely
 
@@ -11,18 +11,21 @@ from catalogs.areas.limits import Limits, choose_layer
 from catalogs.areas.wkt import is_wkt, read_wkt
 from catalogs.errors import CatalogError
 from catalogs.tables.numbers import Column, read_numbers, uses_decimal_comma
-from catalogs.tables.rows import Rows, Table, cell, require_titles
+from catalogs.tables.rows import Rows, Table, cell, is_comment, require_titles
 
-_BEFORE = "(?:gps|point|pt|plot|site|decimal|dec|centroid|utm|geo)?"
+logger = logging.getLogger(__name__)
+
+_BEFORE = "(?:gps|point|pt|plot|site|field|parcel|sample|station|location|center|centre|decimal|dec|centroid|utm|geo)?"
 _AFTER = "(?:dd|deg|degrees|decimal|coord|coordinate|m|e|n|wgs84)*"
 # Compared without case, accents, spaces or punctuation. Degrees come first.
+# The German words come last, since they also mean a plot's length and width.
 _AXES = (
-    (
-        "longitude|longitud|longitudine|long|lon|lng|lange|langengrad",
-        "latitude|latitud|latitudine|lat|breite|breitengrad",
-    ),
+    ("longitude|longitud|longitudine|long|lon|lng|langengrad", "latitude|latitud|latitudine|lat|breitengrad"),
     ("x|easting|east|rechtswert", "y|northing|north|hochwert"),
+    ("lange", "breite"),
 )
+_UNIT = re.compile(r"\W*(°\s?[ne]?|dd|deg\w*|dec\w*\W+deg\w*|grad|m|met(er|re)s|wgs ?84)\W*", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _MINUTES = r"(?: ?(?<!\d)(\d\d?(?:\.\d+)?) ?['′’]?(?: ?(?<!\d)(\d\d?(?:\.\d+)?) ?[\"″”'′]*)?)?"
 _DEGREES = re.compile(rf"([nsew]?) ?([-+]?)(\d{{1,3}}(?:\.\d+)?) ?[°º]?{_MINUTES} ?([nsew]?)")
 
@@ -34,7 +37,16 @@ def read_table(table: Table, limits: Limits) -> list[Feature] | None:
         return None
     name = choose_layer(list(headers), limits) if table.is_workbook else next(iter(headers))
     line, titles, places = headers[name]
-    body = [(n, row) for n, row in table.rows(name) if n > line and row != titles and not row[0].startswith("#")]
+    body = [(n, row) for n, row in table.rows(name) if n > line and row != titles]
+    if body and all(_UNIT.fullmatch(cell(body[0][1], place)) for place in places):
+        del body[0]
+    if len(body) > 1 and _TOTAL.fullmatch(body[-1][1][0]):
+        logger.warning("Passing over line %d of %s, which is a row of totals.", body.pop()[0], limits.source)
+    if hidden := [number for number, row in body if is_comment(row) and len(row) > max(*places, 1)]:
+        logger.warning(
+            "Skipping rows that begin with # in %s: %d, from line %d.", limits.source, len(hidden), hidden[0]
+        )
+    body = [(number, row) for number, row in body if not is_comment(row)]
     require_titles(body, titles, limits.source)
     columns: list[Column] = [{number: cell(row, place) for number, row in body} for place in places]
     shapes = (
@@ -50,16 +62,24 @@ def read_table(table: Table, limits: Limits) -> list[Feature] | None:
 
 def _header(rows: Rows) -> tuple[int, list[str], tuple[int, ...]] | None:
     """The line and the titles of the header, and the one or two columns of the shapes."""
-    for (line, titles), (_, below) in pairwise([*rows, (0, [])]):
-        for place in (place for place, text in enumerate(below) if is_wkt(text)):
-            # Split by the wrong delimiter, an outline falls apart, or is not where a title is.
-            return (line, titles, (place,)) if below[place].upper().endswith((")", "EMPTY")) else None
+    for index, (line, titles) in enumerate(rows):
+        below = rows[index + 1][1] if index + 1 < len(rows) else []
+        for place in (place for place, text in enumerate(below) if _is_shape(text)):
+            # The first rows may lack a shape. With the wrong delimiter, an outline falls apart or has no title.
+            above = [one for one in rows[: index + 1] if cell(one[1], place)]
+            is_titled = above and not _is_shape(above[-1][1][place])
+            return (*above[-1], (place,)) if is_titled and below[place].upper().endswith((")", "EMPTY")) else None
         plain = [re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFD", title.lower())) for title in titles]
         for axes in _AXES:
             x, y = ([p for p, t in enumerate(plain) if re.fullmatch(f"{_BEFORE}(?:{one}){_AFTER}", t)] for one in axes)
             if x and y:
                 return line, titles, (x[0], y[0])
     return None
+
+
+def _is_shape(text: str) -> bool:
+    """Not a name such as "Point (north)"."""
+    return is_wkt(text) and bool(re.search(r"\d\s+[-+−]?\.?\d|EMPTY$", text.upper()))
 
 
 def _from_wkt(column: Column, limits: Limits) -> dict[int, Feature]:

@@ -25,6 +25,7 @@ _DELIMITERS = ";\t|, "
 _MOST_TITLE_ROWS = 200
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _LONGEST_CELL = 2**28  # A field's outline as WKT is one cell.
+_END = "\ue000"  # Put on a line after the text. Only an unclosed quotation mark joins it to a cell.
 
 
 class Table:
@@ -44,19 +45,25 @@ class Table:
             yield name, list(islice(self._rows(name), _MOST_TITLE_ROWS))
 
     def rows(self, name: str) -> Rows:
-        return list(self._rows(name))
+        rows = list(self._rows(name))
+        if rows and rows[-1][1][-1].endswith(_END):
+            raise CatalogError(
+                f"{self.source}, line {rows[-1][0]} opens a quotation mark that is never closed. Close it."
+            )
+        return rows
 
     def _rows(self, name: str) -> Iterator[tuple[int, list[str]]]:
         for line, row in enumerate(self._sheets[name], 1) if self.is_workbook else self._split(name):
             cells = [_tidy(cell) for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells:
+            if cells and cells != [_END]:
                 yield line, cells
 
     def _split(self, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         csv.field_size_limit(_LONGEST_CELL)
-        reader, line = csv.reader(io.StringIO(self._text), delimiter=delimiter, skipinitialspace=True), 1
+        text = io.StringIO(f"{self._text}\n{_END}")
+        reader, line = csv.reader(text, delimiter=delimiter, skipinitialspace=True), 1
         for row in reader:
             yield line, row
             line = reader.line_num + 1
@@ -64,6 +71,11 @@ class Table:
 
 def cell(row: list[str], place: int) -> str:
     return row[place] if place < len(row) else ""
+
+
+def is_comment(row: list[str]) -> bool:
+    """A row that begins with #, unless that numbers it, as in "#12"."""
+    return row[0].startswith("#") and not (len(row) > 1 and re.match(r"# ?\d{1,4}(?![\d.,/:-])", row[0]))
 
 
 def require_titles(rows: Rows, titles: list[str], source: str) -> None:

@@ -15,6 +15,11 @@ POINTS = {
     "tabs and x, y": "X\tY\tid\tcrop\n-20.151\t45.741\tP1\tmaize\n",
     "minutes and seconds": "id;Latitude (°);Longitude (°);crop\nP1;45°44'27.6\"N;20° 9' 3.6\" W;maize\n",
     "WKT": "id;geometry;crop\nP1;POINT (-20.151 45.741);maize\n",
+    "units, totals": "id,field_lat,field_lon,crop\n,deg,deg,\nP1,45.741,-20.151,maize\nTotal,45.741,-20.151\n",
+    "length and width": "id;Länge (m);Breite (m);lat;lon;crop\nP1;20;6;45,741;-20,151;maize\n",
+    "a name like WKT": "id,place,lat,lon,crop\nP1,Point (north),45.741,-20.151,maize\n",
+    "no shape at first": "id,wkt,crop\nP0,,oats\nP1,POINT (-20.151 45.741),maize\n",
+    "PostGIS": "id,crop,geom\nP1,maize,SRID=4326;POINT(-20.151 45.741)\n",
     "QGIS": 'WKT,id,crop\n"POINT Z (-20.151 45.741 80)",P1,maize\n',
 }
 
@@ -38,6 +43,12 @@ def assert_is_the_plot(fields):
 def test_a_table_of_points(saved, form):
     assert_is_the_plot(read_fields(saved(POINTS[form])))
     assert read_area(saved(POINTS[form]), buffer=50).contains(shapely.Point(-20.151, 45.7414))
+
+
+def test_a_number_sign_is_a_name_or_a_stated_comment(saved, caplog):
+    fields = read_fields(saved("id,lat,lon\n#1,45,20\n#old,45,21\nB,45,22\n"))
+    assert [field.name for field in fields] == ["#1", "B"]
+    assert "1, from line 3" in caplog.text
 
 
 def test_a_workbook_and_its_sheets(tmp_path):
@@ -66,6 +77,8 @@ def test_metres_with_decimal_commas(saved):
         ("id,lat,lon\nP1,45.7,\n", "line 2 has only one of lon and lat"),
         ("id,lat,lon\nP1,45.7,east\n", "line 2: 'east' is not a number"),
         (f'id,wkt\nA,"{SQUARE}"\nB,a square\n', "line 3: 'a square' is not WKT"),
+        ("A,POINT (20 45)\nB,POINT (21 45)\n", "titled columns"),
+        ('id,lat,lon,note\nA,45,20,"wet\nB,46,20,dry\n', "line 2 opens a quotation mark"),
         ("id,crop\nP1,maize\n", "longitude and latitude or WKT"),
     ],
 )
