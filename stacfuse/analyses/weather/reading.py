@@ -1,6 +1,7 @@
 """From users' files to weather series. No value that cannot be real is let through, or dropped in silence."""
 
 import logging
+import re
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from catalogs.errors import CatalogError, suggest
-from catalogs.tables.numbers import Column, is_numeric, read_numbers, uses_decimal_comma
+from catalogs.tables.numbers import NUMBER, Column, is_numeric, read_numbers, uses_decimal_comma
 from catalogs.tables.rows import Table
 from catalogs.text import read_bytes
 from flows.progress import counted
@@ -82,7 +83,10 @@ def _series_of(
             return title.casefold() in wanted | adds_up.keys()
         # A long whole number that never changes is the station's, whatever its title.
         is_label = len(texts := set(column.values())) == 1 and len(min(texts)) > 4 and min(texts).isdecimal()
-        return is_numeric(column) and variables.is_weather(title) and not is_label
+        # A column of rain that is mostly words is refused for them, not passed over.
+        is_known = variables.kind_of(title, pd.Series()) is not variables.OTHER
+        has_numbers = is_numeric(column) or (is_known and any(map(NUMBER.fullmatch, texts)))
+        return has_numbers and variables.is_weather(title) and not is_label
 
     chosen = {title: column for title, column in sheet.columns.items() if is_chosen(title, column)}
     if not chosen and not wanted:
@@ -99,11 +103,16 @@ def _series_of(
         if numbers.empty and title.casefold() in wanted:
             raise CatalogError(f"{source} has no number in the column '{title}'. Choose another --weather-column.")
         if not numbers.empty:
-            by_day = _once_each(numbers.to_dict(), moments, source).groupby(level=0)
+            each, is_event = _once_each(numbers.to_dict(), moments, source), variables.is_event(title)
+            if is_event and len(each) < len(numbers):
+                logger.warning(f"{place}: a date and amount that stand twice count once. If both count, add them up.")
             is_amount = adds_up.get(title.casefold(), kind.is_amount)
             note = "given in tenths, so divided by 10" * in_tenths
-            values = by_day.sum() if is_amount else by_day.mean()
-            series.append(Weather(title, values, is_amount, variables.is_event(title), note))
+            values = each.groupby(level=0).agg("sum" if is_amount else "mean")
+            # In a rain book a blank or a dash is a dry day, and a trace is a wet one.
+            unknown = {moments[n][0] for n, text in column.items() if n not in numbers and re.search(r"[\w?]", text)}
+            has_zeros = any("0" in column[line] for line in numbers.index[numbers == 0])
+            series.append(Weather(title, values, is_amount, is_event, note, frozenset(unknown), has_zeros))
     if not series and not wanted:
         raise CatalogError(f"Every value in {source} is missing. Check that it is the right file.")
     return series

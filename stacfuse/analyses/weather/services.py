@@ -47,6 +47,12 @@ def in_plain_form(sheet: Sheet, source: str) -> Sheet:
     element = columns.get("ELEMENT") or columns.get("DATATYPE")
     stations = set((columns.get("ID") or columns.get("STATION") or {}).values())
     is_ghcn = any(_GHCN_STATION.fullmatch(station.removeprefix("GHCND:")) for station in stations)
+    if "STP" in sheet.columns and "STATION" in columns:
+        # GSOD writes a station pressure of 1002.4 as 002.4.
+        whole = {
+            n: re.sub(r"^0?\d?\d(\.\d)?$", lambda m: f"{float(m[0]) + 1000:.1f}", t) for n, t in columns["STP"].items()
+        }
+        sheet = replace(sheet, columns=sheet.columns | {"STP": whole})
     if element and value:
         if len(stations) > 1:
             raise CatalogError(f"{source} holds {len(stations):,} stations. Keep the rows of one.")

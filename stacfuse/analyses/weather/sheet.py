@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from catalogs.errors import CatalogError
 from catalogs.tables.numbers import Column
-from catalogs.tables.rows import Rows, cell, require_titles
+from catalogs.tables.rows import Rows, cell, is_comment, require_titles
 from stacfuse.analyses.weather.days import is_date
 
 logger = logging.getLogger(__name__)
@@ -101,7 +101,7 @@ def _date_cell(row: list[str], columns: dict[str, int]) -> str:
 
 def _is_data(line: int, row: list[str], date: str, source: str) -> bool:
     """Units, totals and notes are not. A row of numbers alone, with no date, is a mistake."""
-    if row[0].startswith("#") or (len(row) == 1 and not date[:1].isdigit()):
+    if is_comment(row) or (len(row) == 1 and not date[:1].isdigit()):
         return False
     if not _SUMMARY_LABEL.fullmatch(date) or is_date(date, is_titled=True):
         return True

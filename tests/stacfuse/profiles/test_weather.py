@@ -107,7 +107,10 @@ def test_gsods_missing_codes_are_missing_and_said_so(read, caplog):
 
 @pytest.mark.parametrize(
     ("title", "good", "bad"),
-    [("Rain (mm)", 3, -7), ("rain", 3, 5000), ("Air temp", 8, 250), ("t2m", 281, 0), ("Humidity (%)", 99.9, 180)],
+    [
+        *[("Rain (mm)", 3, -7), ("rain", 3, 5000), ("Air temp", 8, 250), ("t2m", 281, 0), ("Humidity (%)", 99.9, 180)],
+        *[("Temp (°C)", 8, 99.9), ("RH", 50, 180), ("Wind (m/s)", 3, 150), ("Pressure", 990, 0), ("Cum. rain", 5, -7)],
+    ],
 )
 def test_no_impossible_value_passes_in_silence(read, caplog, title, good, bad):
     rows = "".join(f"2021-03-{day:02},{bad if day == 20 else good}\n" for day in range(1, 21))
@@ -124,6 +127,7 @@ AVERAGED += [
     "Drainage class",
     "Soil water (mm)",
 ]
+AVERAGED += ["precipprob", "snow", "GDD cum", "Rain (running total)", "Water table (mm)"]
 
 
 def test_sum_or_mean_by_title_and_by_flag(read):
@@ -138,7 +142,9 @@ def test_sum_or_mean_by_title_and_by_flag(read):
     [
         ("irrigation (mm)", [3, 13, 22, 34, 45, 55]),
         ("irrigation (mm)", [3, 10, 17, 24]),
+        ("Water applied (mm)", [3, 10, 17, 24]),
         ("rain", [3, 4, 5, 19, 20, 41]),
+        ("rain", [2, 33]),
     ],
 )
 def test_each_amount_of_a_log_stays_on_its_day(read, title, days):
@@ -147,6 +153,39 @@ def test_each_amount_of_a_log_stays_on_its_day(read, title, days):
     dates = pd.date_range("2021-05-09", listed[-1] + pd.Timedelta(days=7), freq="8D")
     expected = [25 * ((listed <= end) & (listed > end - pd.Timedelta(days=8))).sum() for end in dates]
     assert weather.since_previous(dates).tolist() == expected
+
+
+def test_in_a_rain_book_a_trace_is_wet_and_a_missing_day_is_not_dry(read):
+    rain = read("date,rain\n2021-05-03,25\n2021-05-04,T\n2021-05-13,-999\n2021-05-29,7\n")["rain"]
+    np.testing.assert_equal(rain.since_previous(pd.date_range("2021-05-09", periods=4, freq="8D")), [25, np.nan, 0, 7])
+
+
+@pytest.mark.parametrize(
+    "totals",
+    [
+        {"04-30": 0, "05-31": 62, "06-30": 0},
+        {"04-15": 0, "05-15": 62, "06-15": 0},
+        {"04-30": 0, "05-10": 20, "05-20": 20, "05-31": 22, "06-10": 0},
+    ],
+)
+def test_a_total_stays_in_its_own_month(read, totals):
+    rain = read("date,rain\n" + "".join(f"2021-{day},{total}\n" for day, total in totals.items()))["rain"]
+    assert rain.daily[rain.daily > 0].to_dict() == dict.fromkeys(pd.date_range("2021-05-01", "2021-05-31"), 2)
+
+
+def test_an_accumulation_is_a_running_total_only_if_it_keeps_rising(read):
+    rows = "".join(f"2021-03-{day:02},{5 * (day == 9)},{5 * (day > 9)}\n" for day in range(1, 31))
+    assert [one.is_amount for one in read(f"date,Accumulated rain,Acc. rain\n{rows}").values()] == [True, False]
+
+
+def test_rain_that_is_mostly_words_is_not_passed_over(read):
+    with pytest.raises(CatalogError, match="'dry' is not a number"):
+        read("date,rain,t\n2021-05-02,dry,3\n2021-05-03,dry,4\n2021-05-04,4,5\n")
+
+
+def test_gsods_station_pressure_gets_its_thousand_back(read):
+    text = "STATION,DATE,STP\n72546014933,2021-03-11,998.2\n72546014933,2021-03-12,002.4\n"
+    assert values_of(read(text)) == {"STP": (False, [998.2, 1002.4])}
 
 
 STATION = "USW00014933"
