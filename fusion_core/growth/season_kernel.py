@@ -111,7 +111,7 @@ def _seasons(
                 curve, before, peak, after, threshold, least, rows[count]
             ):
                 rows[count, 6:] = np.nan
-                if len(sd):
+                if len(sd) and not np.isnan(_on_day(sd[number], days, peak)):
                     _date_spreads(curve, before, peak, after, threshold, least, sd[number], days, rows[count])
                 owners[count] = number
                 count += 1

@@ -117,6 +117,13 @@ def test_a_dip_that_may_part_two_seasons_widens_the_dates_intervals():
     assert (found("senescence_sd")[3:] > 2 * found("senescence_sd")[:3]).all()
 
 
+def test_with_no_uncertainty_the_dates_have_none():
+    values = every_year(180, width=100)[:, None]
+    found = measure_seasons(values, values * np.nan, DAYS, 0.5, 0.1)
+    assert len(found.curve) == 3
+    assert np.isnan(found.measures[:, 6:]).all()
+
+
 def test_the_dates_intervals_hold_errors_that_last_some_weeks():
     random, truth = np.random.default_rng(0), every_year(180, width=100)[:, None]
     knots = np.arange(DAYS[0], DAYS[-1] + 50, 50)
