@@ -65,7 +65,9 @@ def _layer(layer: Layer, series: Series) -> Json:
     title = _COUNT_OF_DAYS.sub("", layer.title).removesuffix(_DAY_OF_YEAR)
     label = title if len(title) <= _LONGEST_LABEL or layer.name == "ndvi" else _in_words(layer.name)
     if is_spread:
-        label = "Uncertainty" if layer.name == "ndvi_sd" else f"{_in_words(layer.name.removesuffix('_sd'))} ±"
+        label = (
+            "Uncertainty" if layer.name == "ndvi_sd" else f"{_layer(series.arrays[layer.name[:-3]], series)['label']} ±"
+        )
     empty = "No change" if layer.name.startswith("change_") else "No season" if series.item_properties else "No data"
     sensors, origin = sensor_labels(series), _COUNT_OF_DAYS.search(layer.title)
 
@@ -80,7 +82,7 @@ def _layer(layer: Layer, series: Series) -> Json:
         "emptyMeans": "No data" if layer.categories else empty,
         "label": label,
         "spread": f"{layer.name}_sd" if f"{layer.name}_sd" in names else None,
-        "hasCurve": not (is_spread or origin or layer.categories or series.item_properties),
+        "hasCurve": not (is_spread or origin or layer.categories),
         "categories": [
             category.model_dump()
             | {"label": by_name(_in_words(category.name)), "description": by_name(category.description)}

@@ -112,9 +112,9 @@ def _layers(band: Band, most: int) -> tuple[Layer, ...]:
                 )
             )
     counts = tuple(
-        Category(value=n, name=counted(n, "season").replace(" ", "_"), description="Peaks in the year", colour=colour)
+        Category(value=n, name=words.replace(" ", "_"), description=f"{words} in the year", colour=colour)
         for n in range(most + 1)
-        for colour in [_COUNT_COLOURS[min(n, len(_COUNT_COLOURS) - 1)]]
+        for words, colour in [(counted(n, "season"), _COUNT_COLOURS[min(n, len(_COUNT_COLOURS) - 1)])]
     )
     return (
         *layers,

@@ -113,4 +113,12 @@ def test_the_pages_show_normal_bands_and_seasons_in_dates(folder):
         page.wait_for_selector("body[data-state=ready]")
         assert page.text_content("#date") == "2019, season 1"
         assert {"Mar", "May", "Jul"} <= set(page.locator(".ramp span").all_text_contents())
+
+        page.get_by_text("Peak", exact=True).first.click()
+        page.locator(".leaflet-container").first.click()
+        dots = page.locator("#chart .estimate").get_attribute("d")
+        places = [float(dot.split(",")[0]) for dot in dots.split("M")[1:]]
+        assert "L" not in dots
+        assert np.diff(places).min() > 10
+        assert page.get_attribute("#chart", "aria-label").startswith("Peak from")
     assert not faults

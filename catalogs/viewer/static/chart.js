@@ -1,7 +1,7 @@
 // A pixel's curve: the estimate, its 90 % band, the observations, and a strip of what each date rests on.
 
 import { svg } from "./elements.js";
-import { dateText, dayOf, monthTicks, nearest, valueText, valueTicks } from "./format.js";
+import { dateText, dayOf, monthTicks, valueText, valueTicks } from "./format.js";
 
 /** Standard deviations on each side of the estimate that hold 90 % of normal errors. */
 export const BAND_WIDTH = 1.645;
@@ -12,16 +12,19 @@ const STRIP_HEIGHT = 6;
 /**
  * Draw in `element`. `plot` has the `layer`; the `dates`, with the `values`, `spreads` and `classes` of each (null
  * for none); the `sensors`, each with its `points`; and the current `date`. `onDate` gets a date that is clicked.
+ * Seasons (`isSeasons`) are no curve: each is a dot on a bar of its range.
  */
 export function drawChart(element, plot, onDate) {
-  const { layer, dates, values, spreads, sensors, date } = plot;
+  const { layer, dates, values, spreads, sensors, date, isSeasons } = plot;
   const { width, height } = element.getBoundingClientRect();
   const box = { left: MARGIN.left, right: width - MARGIN.right, top: MARGIN.top, bottom: height - MARGIN.bottom };
   const edge = (sign) =>
     values.map((value, i) => (value === null ? null : value + sign * BAND_WIDTH * (spreads[i] ?? 0)));
   const [lower, upper] = [edge(-1), edge(1)];
   const points = sensors.flatMap((sensor) => sensor.points);
-  const x = scale([...dates, ...points.map(([day]) => day)].map(dayOf), 2, box.left + 5, box.right - 5);
+  const days = isSeasons ? seasonDays(dates) : dates.map(dayOf);
+  const ends = isSeasons ? [dates[0], `${dates.at(-1).slice(0, 4)}-12-31`] : points.map(([day]) => day);
+  const x = scale([...days, ...ends.map(dayOf)], 2, box.left + 5, box.right - 5);
   const y = scale(
     [...lower, ...upper, ...points.map(([, value]) => value)],
     (layer.high - layer.low) / 5,
@@ -29,13 +32,14 @@ export function drawChart(element, plot, onDate) {
     box.top + 5,
   );
 
-  const at = (series, i) => `${x(dayOf(dates[i]))},${y(series[i])}`;
-  const runs = unbrokenRuns(values, layer);
+  const at = (series, i) => `${x(days[i])},${y(series[i])}`;
+  const runs = unbrokenRuns(values, layer).flatMap((run) => (isSeasons ? run.map((i) => [i]) : [run]));
   const band = (run) => `M${[...run.map((i) => at(upper, i)), ...run.map((i) => at(lower, i)).reverse()].join("L")}Z`;
-  const [now, current] = [x(dayOf(date)), values[dates.indexOf(date)]];
+  const [now, current] = [x(days[dates.indexOf(date)]), values[dates.indexOf(date)]];
+  element.classList.toggle("seasons", isSeasons);
   element.replaceChildren(
-    ...axes(x, y, box),
-    ...strip(plot, x, box),
+    ...axes(x, y, box, isSeasons),
+    ...strip(plot, days.map(x), box),
     ...(layer.spread ? [svg("path", { class: "band", d: runs.map(band).join("") })] : []),
     svg("line", { class: "now", x1: now, x2: now, y1: box.top, y2: box.bottom }),
     // The closing "h0" gives a lone date a dot.
@@ -44,7 +48,18 @@ export function drawChart(element, plot, onDate) {
     ...(current === null ? [] : [svg("circle", { class: "current", cx: now, cy: y(current), r: 4 })]),
   );
   element.setAttribute("aria-label", `${layer.title} from ${dateText(dates[0])} to ${dateText(dates.at(-1))}`);
-  element.onclick = ({ clientX }) => onDate(nearest(dates, x.invert(clientX - element.getBoundingClientRect().left)));
+  element.onclick = ({ clientX }) => {
+    const gaps = days.map((day) => Math.abs(x(day) - (clientX - element.getBoundingClientRect().left)));
+    onDate(dates[gaps.indexOf(Math.min(...gaps))]);
+  };
+}
+
+/** Season n is filed under the n-th of January. This spreads a year's seasons evenly over the year. */
+function seasonDays(dates) {
+  return dates.map((date) => {
+    const year = dates.filter((other) => other.startsWith(date.slice(0, 4)));
+    return dayOf(year[0]) + (365 * (year.indexOf(date) + 0.5)) / year.length;
+  });
 }
 
 /** Maps the range of `values`, widened to `leastSpan` so that noise is not blown up, onto pixels. */
@@ -54,11 +69,7 @@ function scale(values, leastSpan, start, end) {
   const spare = Math.max(leastSpan - (most - least), 0) / 2;
   const [low, high] = [least - spare, most + spare];
   const toPixel = (value) => Number((start + ((value - low) / (high - low)) * (end - start)).toFixed(1));
-  return Object.assign(toPixel, {
-    low,
-    high,
-    invert: (pixel) => low + ((pixel - start) / (end - start)) * (high - low),
-  });
+  return Object.assign(toPixel, { low, high });
 }
 
 /** The indices of each stretch of `values` without a null, and, for an angle, without a wrap round the circle. */
@@ -72,20 +83,20 @@ function unbrokenRuns(values, { ramp, low, high }) {
   return runs.filter((run) => run.length);
 }
 
-function axes(x, y, { left, right, bottom }) {
+function axes(x, y, { left, right, bottom }, onlyYears) {
   const levels = valueTicks(y.low, y.high, 6).flatMap(({ value, label }) => [
     svg("line", { class: "grid", x1: left, x2: right, y1: y(value), y2: y(value) }),
     svg("text", { x: left - 5, y: y(value) + 4, "text-anchor": "end" }, label),
   ]);
-  const months = monthTicks(x.low, x.high, (right - left) / 48).flatMap(({ day, label }) => [
+  const count = Math.min((right - left) / 48, onlyYears ? (x.high - x.low) / 300 : Infinity);
+  const months = monthTicks(x.low, x.high, count).flatMap(({ day, label }) => [
     svg("line", { class: "axis", x1: x(day), x2: x(day), y1: bottom, y2: bottom + STRIP_HEIGHT + 8 }),
     svg("text", { x: x(day), y: bottom + STRIP_HEIGHT + 21, "text-anchor": "middle" }, label),
   ]);
   return [...levels, ...months, svg("line", { class: "axis", x1: left, x2: right, y1: bottom, y2: bottom })];
 }
 
-function strip({ dates, classes }, x, box) {
-  const middles = dates.map((date) => x(dayOf(date)));
+function strip({ dates, classes }, middles, box) {
   return classes.flatMap((category, i) => {
     if (!category) return [];
     const [from, to] = [middles[i - 1] ?? middles[i] - 6, middles[i + 1] ?? middles[i] + 6].map(

@@ -91,7 +91,7 @@ function hint(pixel, curve) {
 }
 
 /** The layer on the map if it makes a curve here, or else the first. The observations are of the first layer alone. */
-function plotOf({ values, observations }, { layers, dates, sensors }, view) {
+function plotOf({ values, observations }, { layers, dates, dateNames, sensors }, view) {
   const mapped = layers.find(({ name }) => name === view.layer);
   const layer = mapped.hasCurve && values[mapped.name].some((value) => value !== null) ? mapped : layers[0];
   const isToldAnyway = mapped === layer || mapped.name === layer.spread || mapped.categories.length;
@@ -101,6 +101,7 @@ function plotOf({ values, observations }, { layers, dates, sensors }, view) {
     aside: isToldAnyway ? null : { layer: onDate(mapped, view.date), value: values[mapped.name][dates.indexOf(view.date)] },
     dates,
     date: view.date,
+    isSeasons: dates[0] in dateNames,
     values: values[layer.name],
     spreads: values[layer.spread] ?? [],
     classes: values[classified?.name]?.map((code) => classified.categories.find(({ value }) => value === code)) ?? [],
