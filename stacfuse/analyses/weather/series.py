@@ -56,7 +56,7 @@ class Weather:
         days = self._first_days
         if self.is_log:
             every_day = self.values.asfreq("D", fill_value=0)
-            is_unknown = np.isin(every_day.index.date, list(self.unknown)) & (not self.is_event)
+            is_unknown = every_day.index.isin(pd.DatetimeIndex(list(self.unknown))) & (not self.is_event)
             return every_day[~is_unknown | (every_day != 0)]
         if self.is_amount and not self._has_periods:
             return self.values

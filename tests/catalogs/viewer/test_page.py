@@ -99,7 +99,8 @@ def test_a_click_gives_the_curve_and_its_csv(visit, url):
     with visit(f"{url}/#date={DATES[1]}&map={POINT},16") as page:
         expect(page.locator("#hint")).to_contain_text("Click anywhere")
         page.click(SIDE_MAP)
-        expect(page.locator("#reading")).to_contain_text(f"{values[1]:.3f}± {1.96 * spreads[1]:.3f}NDVI on 10 Feb 2021")
+        reading = f"{values[1]:.3f}± {1.645 * spreads[1]:.3f}NDVI on 10 Feb 2021"
+        expect(page.locator("#reading")).to_contain_text(reading)
         for marks, count in {".band": 1, ".estimate": 1, ".fine": 2, ".coarse": 4, ".class": 4}.items():
             expect(page.locator(f"#chart {marks}")).to_have_count(count)
         lines = page.locator("#chart .estimate").get_attribute("d")
