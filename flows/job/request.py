@@ -140,8 +140,10 @@ def _area(job: Job) -> "shapely.Geometry":
     limits: dict[str, Any] = {"max_vertices": job.max_vertices, "max_file_mb": job.max_file_mb}
     area = areas.read_area(str(job.aoi), layer=job.layer, crs=job.aoi_crs, buffer=job.buffer, **limits)
     (west, south, east, north), eastings = area.bounds, shapely.get_coordinates(area)[:, 0] % 360
-    # It may lie across 180°.
-    _check_extent(job, min(east - west, float(eastings.max() - eastings.min())), south, north)
+    sides = shapely.bounds(shapely.get_parts(area))
+    # It may lie across 180°, unless a part of it lies across 0°.
+    across_180 = 360 if ((sides[:, 0] < 0) & (sides[:, 2] > 0)).any() else float(eastings.max() - eastings.min())
+    _check_extent(job, min(east - west, across_180), south, north)
     return area
 
 
