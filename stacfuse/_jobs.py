@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from catalogs.errors import require_whole
+from catalogs.errors import CatalogError, require_whole
 from flows.job.file import load_job
 from flows.job.model import Job
 from flows.job.request import Request
@@ -73,6 +73,9 @@ def load(job_file: JobFile = None, *, progress: bool = True, **keys: Any) -> "xr
         ``ndvi``, ``ndvi_sd`` and ``quality`` over ``(time, y, x)``, as `Result.cube` gives them. Its attribute
         ``provenance`` lists the inputs, and any that were skipped or left out, as JSON.
     """
+    for key in ("out", "dry_run", "analyses"):
+        if keys.get(key):
+            raise CatalogError(f"stacfuse.load publishes nothing, so it takes no '{key}'. Use stacfuse.run for that.")
     request = Request.resolve(load_job(job_file, **keys | {"out": "unpublished", "analyses": {}}))
 
     from flows.pipeline import fuse_in_memory
@@ -128,7 +131,7 @@ def validate(
     """
     require_whole(1, years=years, images=images, sample_pixels=sample_pixels)
     require_whole(0, draws=draws, seed=seed)
-    entries, sweeps = ([one] if isinstance(one, str) else list(one) for one in (method, sweep))
+    entries, sweeps = ([one] if isinstance(one, str) else list(one or ()) for one in (method, sweep))
     methods = [name.strip().lower() for entry in entries for name in entry.split(",") if name.strip()]
     job = load_job(job_file, **keys)
     if methods and job.method not in methods:

@@ -2,13 +2,13 @@
 
 import inspect
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from catalogs.areas import DEFAULT_MAX_FILE_MB, DEFAULT_MAX_VERTICES
-from catalogs.errors import CatalogError, require_whole, suggest
+from catalogs.errors import CatalogError, redact, require_whole, suggest
 from flows.job.dates import parse_date
 from flows.progress import Progress, chosen_progress
 from flows.scheduling.api import is_configured
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 Place = str | Path
 Names = str | Sequence[str]
 Baseline = str | tuple[int, int] | None
+
+_PUBLISHING = {"overwrite": bool, "keep_days": float, "tile_size": int, "workers": int, "scheduler": str}
 
 
 def open(out: "Place | Result") -> "Result":
@@ -36,14 +38,16 @@ def open(out: "Place | Result") -> "Result":
     return out if isinstance(out, Result) else open_result(out)
 
 
-def status(out: Place, *, max_age: float | None = None) -> "Status":
+def status(out: "Place | Result", *, max_age: float | None = None) -> "Status":
     """How current a result is, and what it lacks. ``stale`` names what is older than ``max_age`` days."""
     from flows.recording.status import status
 
-    return status(out, max_age=max_age)
+    if max_age is not None and (isinstance(max_age, str) or not max_age >= 0):
+        raise CatalogError(f"Cannot use {max_age!r} for max_age: it must be a number of days, from 0.")
+    return status(_place(out), max_age=max_age)
 
 
-def browse(out: Place, *, port: int | None = None, no_open: bool = False) -> None:
+def browse(out: "Place | Result", *, port: int | None = None, no_open: bool = False) -> None:
     """Show a result on a map, and serve its catalog to QGIS and STAC Browser, until stopped."""
     import os
     import threading
@@ -59,7 +63,7 @@ def browse(out: Place, *, port: int | None = None, no_open: bool = False) -> Non
         if has_screen and sys.stdout.isatty() and not no_open:
             threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
 
-    serve(out, port, on_ready=announce)
+    serve(_place(out), port, on_ready=announce)
 
 
 def profile(
@@ -204,21 +208,32 @@ def harmonics(
 
 
 def bound_analysis(name: str, keywords: dict[str, Any]) -> Callable[[Place], object]:
-    """An entry under a job's ``analyses``, as a function of the result. Its keys are checked now."""
+    """An entry under a job's ``analyses``, as a function of the result. Its keys and types are checked now."""
     function: Any = {"seasons": seasons, "anomalies": anomalies, "profile": profile, "harmonics": harmonics}[name]
     parameters = inspect.signature(function).parameters
-    known = [key for key, one in parameters.items() if one.kind is one.KEYWORD_ONLY and key != "progress"]
-    _check_keywords(keywords, [*known, *_PUBLISHING * ("publishing" in parameters)], f"under 'analyses: {name}'")
+    types = {key: one.annotation for key, one in parameters.items() if one.kind is one.KEYWORD_ONLY}
+    del types["progress"]
+    types |= _PUBLISHING if "publishing" in parameters else {}
+    place = f"under 'analyses: {name}'"
+    _check_keywords(keywords, types, place)
     for key in ("out", *["fields"] * (function is profile)):
         if not keywords.get(key):
             raise CatalogError(f"'analyses: {name}' needs '{key}'. Add it to the job file.")
-    return lambda result: function(result, **keywords, progress=False)
+    typed = {key: _as_type(types[key], key, value, place) for key, value in keywords.items() if value is not None}
+    return lambda result: function(result, **typed, progress=False)
 
 
-_PUBLISHING = ["overwrite", "keep_days", "tile_size", "workers", "scheduler"]
+def _as_type(annotation: Any, key: str, value: Any, place: str) -> Any:
+    from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+    try:
+        return TypeAdapter(annotation, config=ConfigDict(coerce_numbers_to_str=True)).validate_python(value)
+    except ValidationError as error:
+        reason = error.errors()[0]["msg"]
+        raise CatalogError(f"Cannot use {redact(repr(value))[:80]} for '{key}' {place}. {reason}.") from None
 
 
-def _check_keywords(given: dict[str, Any], known: list[str], place: str) -> None:
+def _check_keywords(given: dict[str, Any], known: Iterable[str], place: str) -> None:
     for key in given.keys() - set(known):
         raise CatalogError(f"Unknown key '{key}' {place}. {suggest(key, known)}")
 
@@ -240,8 +255,14 @@ def _publish(
     return as_flow_run(f"stacfuse-{kind}", {}, lambda: work(chosen_progress(shown)))
 
 
+def _place(out: "Place | Result") -> Place:
+    from catalogs.result import Result
+
+    return out.store.location if isinstance(out, Result) else out
+
+
 def _listed(value: Any) -> list:
-    return [value] if isinstance(value, str | Path) else list(value)
+    return [value] if isinstance(value, str | Path) else list(value or ())
 
 
 def _day(value: str | date | None, *, end: bool) -> date | None:

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import stacfuse
+from stacfuse import _results
 from stacfuse.cli import COMMANDS
 from tests.support.jobs import flags
 
@@ -52,6 +53,40 @@ def test_profile_and_validate_return_tables(farm, spring, spring_result, tmp_pat
 def test_keywords_are_checked_like_flags(spring_result, tmp_path, keywords):
     with pytest.raises(stacfuse.CatalogError, match=next(iter(keywords))):
         stacfuse.seasons(spring_result, out=tmp_path, **keywords)
+
+
+def test_status_takes_a_result_and_checks_its_limit(spring_result):
+    result = stacfuse.open(spring_result)
+    assert stacfuse.status(result).revision == result.manifest.revision
+    for limit in (float("nan"), -1, "48"):
+        with pytest.raises(stacfuse.CatalogError, match="max_age"):
+            stacfuse.status(result, max_age=limit)
+
+
+@pytest.mark.parametrize(
+    ("function", "keys", "message"),
+    [
+        ("run", {"analyses": {"seasons": {"out": "maps", "season_threshold": "half"}}}, "'half' for 'season_thr"),
+        ("run", {"analyses": {"anomalies": {"out": "maps", "overwrite": "never"}}}, "'never' for 'overwrite'"),
+        ("run", {"bbox": None, "aoi": "POLYGON ((-180 -80, 180 -80, 180 80, -180 80, -180 -80))"}, "spans 40,032 ×"),
+        ("load", {}, "takes no 'out'"),
+    ],
+)
+def test_a_job_is_refused_before_any_work(function, keys, message, tmp_path):
+    job = {"catalog": tmp_path / "none", "bbox": "1,1,2,2", "start": 2021, "end": 2021, "out": tmp_path / "out"}
+    with pytest.raises(stacfuse.CatalogError, match=message):
+        getattr(stacfuse, function)(**job | keys)
+
+
+def test_values_under_analyses_may_be_written_as_flags_are(monkeypatch):
+    monkeypatch.setattr(_results, "_publish", lambda _, __, arguments, out, publishing, ___: (arguments[1], publishing))
+    monkeypatch.setattr(_results, "open", str)
+    keys = {"out": "maps", "overwrite": "no", "keep_days": None, "workers": "2"}
+    assert _results.bound_analysis("anomalies", keys | {"baseline": [2015, 2024]})("in") == (
+        (2015, 2024),
+        {"overwrite": False, "workers": 2},
+    )
+    assert _results.bound_analysis("seasons", {"out": "maps", "season_threshold": "0.2"})("in") == (0.2, {})
 
 
 def test_importing_and_refusing_a_job_load_no_heavy_library():

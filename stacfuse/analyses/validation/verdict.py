@@ -77,9 +77,8 @@ def _intervals(study: Study) -> Iterator[str]:
     if _FAIR_COVERAGE[0] <= coverage[name] <= _FAIR_COVERAGE[1]:
         yield f"{held}, so its uncertainty can be taken as it stands."
     else:
-        factor = np.nanquantile(np.abs(prediction.predicted - prediction.observed) / prediction.sd, 0.9) / half_width(
-            90
-        )
+        deviations = np.abs(prediction.predicted - prediction.observed) / prediction.sd
+        factor = np.nanquantile(deviations, 0.9) / half_width(90)
         fault = "too small" if coverage[name] < _FAIR_COVERAGE[0] else "on the safe side"
         yield f"{held}, so its uncertainty is {fault} here: multiply it by about {factor:.1f}."
 
