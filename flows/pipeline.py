@@ -41,7 +41,13 @@ def run_job(
     return run_request(Request.resolve(job, update=update), progress or Progress(), stage)
 
 
-def run_request(request: Request, progress: Progress, stage: RunStage = lambda _, work: work()) -> Summary:
+def run_request(
+    request: Request,
+    progress: Progress,
+    stage: RunStage = lambda _, work: work(),
+    on_fused: Callable[[Summary], None] = lambda _: None,
+) -> Summary:
+    """``on_fused`` is called once the result is current, before the analyses, which may still fail."""
     job = request.job
     if job.dry_run:
         return Summary.of_dry_run(preview(request))
@@ -49,6 +55,7 @@ def run_request(request: Request, progress: Progress, stage: RunStage = lambda _
         with progress.stage("Searching the catalog"):
             plan: Plan = stage("search", lambda: make_plan(request, publication.previous))
         summary = skipping_unreadable(plan, progress, lambda plan: _carry_out(plan, publication, progress, stage))
+    on_fused(summary)
     return _with_analyses(job, summary, progress)
 
 

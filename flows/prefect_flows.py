@@ -144,12 +144,14 @@ def require_api() -> None:
 
 def _run(request: Request, progress: Progress | None = None) -> Summary:
     job, logger, started = request.job, get_run_logger(), datetime.now(UTC)
+
+    def tell_prefect(summary: Summary) -> None:
+        emit_events(job, summary, started)
+        close_dead_runs(started)
+
     with secrets_in_environment(job.secrets):
-        summary = run_request(request, progress or Progress(logger.info), _as_task)
+        summary = run_request(request, progress or Progress(logger.info), _as_task, tell_prefect)
         thumbnail = Store.at(job.out).get(summary.thumbnail) if summary.thumbnail else None
-        if not job.dry_run:
-            emit_events(job, summary, started)
-            close_dead_runs(started)
     logger.info("%s", summary)
     create_markdown_artifact(_markdown(summary, thumbnail), key="stacfuse-summary", description="What the run did")
     return summary

@@ -11,6 +11,10 @@ import rasterio
 import stacfuse
 from catalogs.simulation import simulate, write_catalog
 from catalogs.viewer.server import serving
+from flows import load_job
+from flows.job.request import Request
+from flows.pipeline import run_request
+from flows.progress import Progress
 from fusion_core.growth import find_seasons
 from tests.support import jobs
 from tests.support.browser import chromium
@@ -82,6 +86,13 @@ def test_a_drought_shows_in_the_anomalies(folder, shared):
 )
 def test_mistakes_get_a_message(folder, words, message):
     assert message in jobs.stacfuse(*words, folder / "fused", out=folder / "anomalies").message
+
+
+def test_a_failed_analysis_does_not_hide_that_the_result_was_published(spring, tmp_path):
+    job, told = load_job(**spring, method="linear", out=tmp_path / "out", analyses={"anomalies": tmp_path / "x"}), []
+    with pytest.raises(stacfuse.CatalogError, match="not all its analyses"):
+        run_request(Request.resolve(job), Progress(), on_fused=told.append)
+    assert [summary.dates for summary in told] == [stacfuse.open(tmp_path / "out").dates]
 
 
 def test_a_mistake_under_analyses_is_named_before_any_work(spring, tmp_path):
