@@ -11,7 +11,7 @@ validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
 plugins:
   - search
-  - mkdocs-jupyter: {include: ["*.ipynb"]}
+  - mkdocs-jupyter: {include: ["*.ipynb"], cache: false}
   - mkdocstrings:
       handlers:
         python:

@@ -87,8 +87,7 @@ class Lease:
 
     def _acquire(self) -> bool:
         earlier = self._store.keys(_FOLDER)
-        for key in earlier:
-            self._outlive(key)
+        dead = {key: self._outlive(key) for key in earlier}
         numbers = [int(stem) for key in earlier if (stem := Path(key).stem).isdigit()]
         self._key = f"{_FOLDER}/{max(numbers, default=0) + 1}.json"
         self._renewed = time.time()
@@ -96,24 +95,26 @@ class Lease:
             self._store.create(self._key, self._record(0))
         except Conflict:
             return False
-        # Numbers start again once the folder is empty, so two runs can create different files. One sees the other.
-        if set(self._store.keys(_FOLDER)) - {*earlier, self._key}:
+        # Numbers start again once the folder is empty, so two runs can create different files, and a new run's can
+        # have a dead one's name. One sees the other.
+        others = [key for key in self._store.keys(_FOLDER) if key != self._key]
+        if any(key not in dead or self._read(key).get("run") != dead[key] for key in others):
             self._store.delete([self._key])
             return False
-        self._store.delete(earlier)
+        self._store.delete(others)
         return True
 
-    def _outlive(self, key: str) -> None:
-        """Return once the holder of ``key`` is known to be gone; raise if it shows a sign of life."""
+    def _outlive(self, key: str) -> str | None:
+        """The run that held ``key``, once it is known to be gone; raise if it shows a sign of life."""
         holder = self._read(key)
         if not holder or (holder.get("machine") == self._holder["machine"] and not _is_running(holder["pid"])):
-            return
+            return holder.get("run")
         started, told = time.monotonic(), False
         while time.monotonic() - started < self._seconds:
             time.sleep(self._seconds / _BEATS_PER_LEASE / 5)
             latest = self._read(key)
             if not latest:
-                return
+                break
             if latest != holder:
                 raise Conflict(
                     f"Another run is writing to {self._store.location} (process {latest.get('pid')} on "
@@ -122,6 +123,7 @@ class Lease:
             if not told and time.monotonic() - started > self._seconds / 4:
                 logger.warning("An earlier run has gone silent. Waiting up to %.0f s to take over.", self._seconds)
                 told = True
+        return holder.get("run")
 
     def _beat(self) -> None:
         count = 0

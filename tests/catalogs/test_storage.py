@@ -2,6 +2,7 @@ import json
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 
@@ -64,6 +65,22 @@ def test_only_one_holds_the_lease_however_many_race(store):
         list(pool.map(contend, range(6)))
     assert set(most) == {1}
     assert store.keys() == []
+
+
+def test_a_new_holder_under_a_gone_holders_number_is_not_taken_over(tmp_path, monkeypatch):
+    store, create = Store.at(tmp_path), Store.create
+    store.create(".stacfuse/leases/1.json", b"")
+    with ExitStack() as held:
+
+        def after_another_has_begun(*arguments):
+            monkeypatch.undo()
+            store.delete([".stacfuse/leases/1.json"])
+            held.enter_context(Lease(store, seconds=1.2))
+            return create(*arguments)
+
+        monkeypatch.setattr(Store, "create", after_another_has_begun)
+        with pytest.raises(Conflict, match="Another run is writing"):
+            Lease(store, seconds=6).__enter__()
 
 
 @everywhere

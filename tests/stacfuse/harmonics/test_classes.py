@@ -76,11 +76,11 @@ def test_csv_is_read_as_spreadsheets_save_it(tmp_path, content):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a,b\n1,2", "no columns of coordinates"),
+        ("a,b\n1,2", "a table with longitude"),
         ("lon,lat,label\n", "no points"),
         ("lon,lat,label\n1,2,", "No point .* has a value"),
-        ("lon,lat,label\n1,2,a\n1,north,b", "Row 3 .* needs plain numbers"),
-        ("lon,lat,label\n1,5,2,5,a", "Row 2 .* more cells than the header"),
+        ("lon,lat,label\n1,2,a\n1,north,b", "line 3: 'north' is not a number"),
+        ("lon,lat,label\n1,5,2,5,a", "line 2 has 5 cells under 3 titles"),
     ],
 )
 def test_a_faulty_csv_is_explained(tmp_path, text, message):

@@ -12,8 +12,8 @@ from fusion_core.harmonics import detect_change, track_harmonics
 from fusion_core.harmonics.model import Settings
 from fusion_core.scene import to_days
 from fusion_core.tiling import Window, sample_windows
+from stacfuse.analyses import maps
 from stacfuse.analyses.bands import bands_of
-from stacfuse.analyses.harmonics import tiles
 from stacfuse.analyses.maps import Destination
 from tests.support.file_server import FileServer
 from tests.support.fused_wood import CLEARING, DATES, FELLED, OUTSIDE, SHAPE, publish_wood
@@ -128,7 +128,7 @@ def test_a_stopped_run_goes_on_and_counts_every_change(wood, wood_harmonics, tmp
         patch.setattr(Draft, "write_item", stop)
         assert stacfuse("harmonics", wood, out=tmp_path, tile_size=48, radius=16).status == 130
     assert not (tmp_path / "catalog.json").exists()
-    monkeypatch.setattr(tiles, "_filter_tile", lambda *_: pytest.fail("A finished tile was done again."))
+    monkeypatch.setattr(maps, "_write_tile", lambda *_: pytest.fail("A finished tile was done again."))
     assert "49 pixels" in succeed("harmonics", wood, out=tmp_path, tile_size=48, radius=16).out
     assert_same_values(tmp_path, wood_harmonics[0])
 
