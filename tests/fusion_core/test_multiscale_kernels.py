@@ -70,6 +70,14 @@ def test_a_pass_of_the_edge_aware_filter_matches_a_loop_over_pixels(random):
     np.testing.assert_allclose(result[:, 3:-3, 3:-3], expected[:, 3:-3, 3:-3], atol=1e-5)
 
 
+def test_the_filling_at_the_right_edge_does_not_depend_on_the_width(random):
+    residual, prior = 0.1 * gappy(random, (3, 12, 56)), np.zeros((3, 12, 56), np.float32)
+    series = autoregression.Autoregression(np.zeros(3, np.float32), banded_precision(covariance_of(random, 3)))
+    model = gaps.GapModel(series, np.ones((3, 2), np.float32), np.zeros((3, gaps.TERMS), np.float32))
+    whole, part = (next(gaps.fill(residual[..., k:].copy(), prior[..., k:].copy(), model, [1])) for k in (0, 5))
+    np.testing.assert_allclose(np.array(part)[..., -8:], np.array(whole)[..., -8:], atol=1e-6)
+
+
 def test_the_correction_that_is_applied_is_the_one_that_was_fitted(random):
     values, prior = random.random((2, 1, 9, 21), np.float32)
     moments, coefficients = np.float32([[0.5, 0.1]]), random.normal(size=gaps.TERMS).astype(np.float32)

@@ -85,3 +85,23 @@ def test_an_offset_between_satellites_leaves_no_zigzag(years, with_coarse):
         means.append(values.mean(axis=(1, 2)))
     moved = means[1] - means[0]
     assert abs(moved[older].mean() - moved[~older].mean()) < 0.005
+
+
+def test_images_that_are_nearly_all_cloud_do_no_harm_and_their_clear_pixels_come_back(years):
+    world, fine, coarse = years
+    rainy = fine.sel(time=slice("2021-04", "2021-07")).time.values
+    glimpses = fine.copy()
+    glimpses.loc[rainy] = world.truth(rainy).where((fine.y >= fine.y[1]) & (fine.x <= fine.x[1]))
+    times = np.union1d(rainy, rainy + np.timedelta64(3, "D"))
+    ours, without = (fuse(images, coarse, times) for images in (glimpses, fine.drop_sel(time=rainy)))
+    assert abs(ours.ndvi - world.truth(times)).mean() < 1.05 * abs(without.ndvi - world.truth(times)).mean()
+    assert covered(ours, world).mean() > covered(without, world).mean() - 0.03
+    seen = (ours.quality == Quality.OBSERVED).sel(time=rainy)
+    assert seen.any()
+    assert abs(ours.ndvi - glimpses).where(seen).max() < 0.04  # The satellites' offset.
+
+
+def test_the_interval_widens_through_a_growing_season_without_fine_images(years):
+    world, fine, coarse = years
+    lost = fine.sel(time=slice("2021-04", "2021-09")).time.values
+    assert covered(fuse(fine.drop_sel(time=lost), coarse, lost), world).mean() > 0.7

@@ -83,6 +83,11 @@ class Covariance(NamedTuple):
     nuggets: np.ndarray
     """``(scale, time)``: the extra variance of an image that agrees badly with the others."""
 
+    @property
+    def nugget(self) -> np.float32:
+        """The variance of a clear pixel."""
+        return np.float32(self.mix[:, -1].sum() + 1e-6 * self.mix.sum())
+
 
 class Weights(NamedTuple):
     images: np.ndarray

@@ -13,6 +13,7 @@ from fusion_core.methods.multiscale.coarse import CoarseModel, smooth_coarse
 from fusion_core.methods.multiscale.filters import upsample
 from fusion_core.methods.multiscale.prior import PACE_DAYS, Prior, regressors
 from fusion_core.methods.multiscale.screening import Screen, drop_spikes
+from fusion_core.methods.multiscale.thin_images import ThinImages
 from fusion_core.quality import Quality, classify
 from fusion_core.scene import Scene
 from fusion_core.tiling import Window
@@ -24,6 +25,10 @@ _BATCH = 48
 class Statistics(NamedTuple):
     used: np.ndarray
     """The indices of the fine images that may hold a clear pixel. All else counts only these."""
+    trust: np.ndarray
+    """In each image's filling. It is under 1 for those that are mostly cloud, which ``time`` leaves out."""
+    offsets: np.ndarray
+    """What each image's satellite reads above the newest one."""
     coarse: CoarseModel | None
     gains: np.ndarray
     screen: Screen
@@ -33,17 +38,22 @@ class Statistics(NamedTuple):
 
 def predict(scene: Scene, days: np.ndarray, statistics: Statistics, options: NoOptions) -> Estimate:
     scene, model = scene.on_true_cells(), statistics.time
-    every = np.union1d(model.days, days)
+    image_days = scene.fine.days[statistics.used]
+    every = np.union1d(image_days, days)
     coarse = smooth_coarse(scene.coarse, np.union1d(every, every - PACE_DAYS), statistics.coarse)
     prior = Prior.of(coarse, every, regressors(coarse, every), statistics.gains)
-    known, wanted = (prior.take(np.searchsorted(every, dates)) for dates in (model.days, days))
+    known, wanted = (prior.take(np.searchsorted(every, dates)) for dates in (image_days, days))
     del coarse, prior
 
     quality = classify(scene, days)
     around = scene.core.grow(kriging.REACH).clip(scene.window.shape)
     filled = _filled(scene, around, known.mean, statistics, dict(zip(days, quality, strict=True)))
     cells = CellMap(scene.crop(scene.cells.rows), scene.crop(scene.cells.columns), scene.cells.window)
-    values, variance = kriging.estimate(filled, scene.core.within(around), cells, known, wanted, model.plan(days))
+    core = scene.core.within(around)
+    thin = ThinImages(image_days, statistics.trust, statistics.offsets, model, core)
+    known = known.take(statistics.trust == 1)
+    values, variance = kriging.estimate(thin.set_aside(filled), core, cells, known, wanted, model.plan(days))
+    thin.blend_into(values, variance, days, wanted.mean, cells)
     return Estimate(values, np.sqrt(variance, out=variance), quality)
 
 

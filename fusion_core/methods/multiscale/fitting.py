@@ -21,6 +21,8 @@ _Z90 = 1.645
 # A factor beyond these comes from a sample that is too small to believe.
 _FACTOR_RANGE = 0.1, 20
 _LEAST_SHARE, _FAIR_SHARE = 0.01, 0.3
+# An image is thin if it shows under this share of what the clearest does.
+_THIN_SHARE = 0.1
 _FEWEST_REFERENCE_IMAGES = 3
 _SAMPLE_CELLS = 128
 # The coarse series is kept for these days before the first image of either sensor, and after the last.
@@ -49,7 +51,9 @@ def fit(patches: Sequence[Scene], options: NoOptions) -> Statistics:
     residual = fine - prior
     screen = fit_screen(residual, prior, days, spread)
     drop_spikes(residual, prior, screen)
-    shares = np.maximum(np.isfinite(residual).mean(axis=1), _LEAST_SHARE)
+    clear = np.isfinite(residual).mean(axis=1)
+    shares, trust = np.maximum(clear, _LEAST_SHARE), np.minimum(clear / (_THIN_SHARE * clear.max()), 1)
+    kriged = trust == 1
 
     autoregression = fit_autoregression(residual, days, screen.levels, spread)
     whole = prior + np.where(np.isnan(residual), from_other_dates(residual, autoregression)[0], residual)
@@ -60,24 +64,27 @@ def fit(patches: Sequence[Scene], options: NoOptions) -> Statistics:
     gap_model = gaps.GapModel(autoregression, moments, np.empty(0))
     terms = [gaps.correction_terms(square.residual, square.prior, gap_model, stride_of(squares)) for square in squares]
     gap_model = gap_model._replace(corrections=gaps.fit_corrections(np.concatenate(terms, axis=2)))
-    filled = [_filled(square, gap_model) for square in squares]
+    filled = [_filled(square, gap_model, kriged) for square in squares]
+    squares = [square.take(kriged) for square in squares]
 
     levels, land_variance = autoregression.mean.astype(float), float(np.average(moments[:, 1] ** 2, weights=shares))
     dates, contrast_unit = _coarse_dates(patches, smoothed, both, coarse, land_variance)
-    names, member = np.unique(platforms, return_inverse=True)
+    names, everyone = np.unique(platforms, return_inverse=True)
+    days, shares, levels, member = (part[kriged] for part in (days, shares, levels, everyone))
     covariance, offsets = fit_covariance(
         dates.on(days), shares, levels, np.eye(len(names))[member], *_scales(squares, filled, levels), spread
     )
     # The reference is the newest satellite that saw enough; a name with "+" is a day that two satellites share.
-    counts = np.bincount(member, shares > _LEAST_SHARE) * ["+" not in name for name in names]
-    offsets = (offsets - offsets[np.flatnonzero(counts >= min(counts.max(), _FEWEST_REFERENCE_IMAGES))[-1]])[member]
+    counts = np.bincount(member, shares > _LEAST_SHARE, len(names)) * ["+" not in name for name in names]
+    offsets = offsets - offsets[np.flatnonzero(counts >= min(counts.max(), _FEWEST_REFERENCE_IMAGES))[-1]]
     seen = days[shares >= min(_FAIR_SHARE, shares.max())]
     seen = seen if coarse is None else np.union1d(seen, coarse.area.days[np.isfinite(coarse.area.values)])
     gap_factor = _gap_factor(squares, filled)
     time = kriging.TimeModel(
-        days, shares, levels, offsets, covariance, dates, contrast_unit, seen, land_variance, gap_factor
+        days, shares, levels, offsets[member], covariance, dates, contrast_unit, seen, land_variance, gap_factor
     )
-    return Statistics(used, coarse, gains, screen, gap_model, time._replace(factor=_factor(squares, filled, time)))
+    time = time._replace(factor=_factor(squares, filled, time))
+    return Statistics(used, trust, offsets[everyone], coarse, gains, screen, gap_model, time)
 
 
 def _used_images(patches: Sequence[Scene]) -> np.ndarray:
@@ -87,9 +94,9 @@ def _used_images(patches: Sequence[Scene]) -> np.ndarray:
     return np.flatnonzero([not np.isnan(image).all() for image in patches[0].fine.values])
 
 
-def _filled(square: Square, model: gaps.GapModel) -> gaps.Filled:
-    """With ``(time, y, x)`` arrays."""
-    images = gaps.fill(square.residual, square.prior, model, range(len(square.prior)))
+def _filled(square: Square, model: gaps.GapModel, wanted: np.ndarray) -> gaps.Filled:
+    """The images that are true in ``wanted``, as ``(time, y, x)`` arrays."""
+    images = gaps.fill(square.residual, square.prior, model, np.flatnonzero(wanted).tolist())
     return gaps.Filled(*map(np.array, zip(*images, strict=True)))
 
 

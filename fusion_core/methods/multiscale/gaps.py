@@ -1,6 +1,6 @@
 """Fill the gaps of each fine image: from the pixel's other dates, then from the clear pixels around it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numba
@@ -54,7 +54,7 @@ class Filled(NamedTuple):
     """The squared misses of the other dates' prediction about this pixel, over their variance: 1 is usual."""
 
 
-def fill(residual: np.ndarray, prior: np.ndarray, model: GapModel, wanted: range) -> Iterator[Filled]:
+def fill(residual: np.ndarray, prior: np.ndarray, model: GapModel, wanted: Iterable[int]) -> Iterator[Filled]:
     """Each ``wanted`` image of ``(time, y, x)`` ``residual``, which is NaN where not clear."""
     guess, variance = from_other_dates(residual, model.autoregression)
     count, height, width = residual.shape
@@ -63,7 +63,6 @@ def fill(residual: np.ndarray, prior: np.ndarray, model: GapModel, wanted: range
     guide, sums, spare = np.zeros((3, 3, height + 2 * pad, -(-width // 8) * 8 + 2 * pad), np.float32)
     for t in wanted:
         corrected = _corrected(guess[t] + prior[t], prior[t], model.moments[t], model.corrections[t])
-        sums[:, :, pad + width :] = 0
         _misses(residual[t], prior[t], corrected, variance[t], sums, pad)
         # The images next in time show which pixels belong together, even under this image's cloud.
         others = (t - 1 if t else min(2, count - 1), t + 1 if t < count - 1 else max(count - 3, 0))
@@ -73,6 +72,8 @@ def fill(residual: np.ndarray, prior: np.ndarray, model: GapModel, wanted: range
         for down, across, weight in _PASSES:
             _spread(sums, guide, down, across, np.float32(weight), pad, spare)
             sums, spare = spare, sums
+            # The columns that only fill up a vector must pass nothing on, or the result would depend on the width.
+            sums[:, :, pad + width :] = 0
         filled = Filled(*np.empty((3, height, width), np.float32))
         _finish(residual[t], prior[t], corrected, variance[t], sums, pad, *filled)
         yield filled

@@ -40,6 +40,8 @@ _NEW_SEASON_WEIGHT, _NEW_SEASON_DAYS = 4.8, 38
 # Cross-validation mostly sees gaps of weeks, with coarse data. Without that, or over this many days without an image,
 # the kriging variance comes to count whole.
 _LONG_GAP_DAYS = 150
+# Nor does it see a whole season go by: then fields differ inside a cell about as the cells have come to differ.
+_CONTRAST_WEIGHT, _SEASON_DAYS = 2.0, 60
 # An image's say in a day's volatility falls by this with each image between them, and ends after so many.
 _FADING, _FADING_IMAGES = 0.6, 5
 
@@ -143,7 +145,7 @@ def estimate(
                     values[days[row]] += extra
 
     # A clear pixel has the nugget. A gap, whose error was cross-validated, stays just above it.
-    nugget = np.float32(model.covariance.mix[:, -1].sum() + 1e-6 * model.covariance.mix.sum())
+    nugget = model.covariance.nugget
     for day in np.flatnonzero(~plan.between):
         variance[day] = nugget * np.sqrt(np.square(variance[day] / nugget) + 1)
     return values, variance
@@ -163,10 +165,13 @@ def fixed_variance(known: Prior, wanted: Prior, plan: Plan) -> np.ndarray:
     images = np.clip(model.shares.sum(), 1, _ENOUGH_IMAGES)
     estimation = _ESTIMATION_WEIGHT * (images**_ESTIMATION_POWER - _ENOUGH_IMAGES**_ESTIMATION_POWER)
     even = model.land_variance * (estimation + new_season)
-    long_gap = -np.expm1(-((np.abs(plan.days[:, None] - model.days).min(axis=1) / _LONG_GAP_DAYS) ** 2))
+    gap = np.abs(plan.days[:, None] - model.days).min(axis=1)
+    long_gap, season = (-np.expm1(-((gap / days) ** 2)) for days in (_LONG_GAP_DAYS, _SEASON_DAYS))
     long_gap = np.maximum(long_gap, model.coarse.on(plan.days).absent)
     even += (1 - _PATTERN_WEIGHT) * long_gap * plan.weights.variance[:-1].sum(axis=0)
-    return _FORECAST_WEIGHT * forecast + _by_day(even * plan.between)
+    missed = contrast(wanted.mean - weighted_sums(plan.weights.images[2], known.mean))
+    unmixing = _by_day(_CONTRAST_WEIGHT * season) * blur(missed**2, 1, 1)
+    return _FORECAST_WEIGHT * forecast + unmixing + _by_day(even * plan.between)
 
 
 def _scaled_variance(known: Prior, wanted: Prior, plan: Plan) -> np.ndarray:

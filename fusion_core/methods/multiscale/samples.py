@@ -44,6 +44,9 @@ class Square(NamedTuple):
         hide, nan = np.equal.outer(np.arange(len(used)) % FOLDS, 2 * down + across), np.float32(np.nan)
         return cls(cells, lattice, prior, np.where(hide, nan, residual), np.where(hide, residual, nan))
 
+    def take(self, images: np.ndarray) -> "Square":
+        return Square(self.cells, self.lattice.take(images), *(layer[images] for layer in self[2:]))
+
 
 def stride_of(squares: list[Square]) -> int:
     """The step that takes a few thousand pixels from the ``squares``. It is odd, so as not to keep to a few columns."""
