@@ -197,8 +197,8 @@ def harmonics(
     }
     options, labels = Options(**{name: value for name, value in given.items() if value is not None}), None
     about = {"label-column": label_column, "label-start": label_start, "label-end": label_end, "points-crs": points_crs}
+    period = _day(label_start, end=False), _day(label_end, end=True)
     if points is not None:
-        period = _day(label_start, end=False), _day(label_end, end=True)
         labels = Labels(read_points(points, label_column or "label", points_crs), *period)
     elif stray := [flag for flag, value in about.items() if value is not None]:
         raise CatalogError(f"--{stray[0]} describes labelled points. Pass them with --points FILE.")

@@ -76,7 +76,7 @@ def test_csv_is_read_as_spreadsheets_save_it(tmp_path, content):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a,b\n1,2", "a table with longitude"),
+        ("a,b\n1,2", "columns of longitude and latitude"),
         ("lon,lat,label\n", "no points"),
         ("lon,lat,label\n1,2,", "No point .* has a value"),
         ("lon,lat,label\n1,2,a\n1,north,b", "line 3: 'north' is not a number"),

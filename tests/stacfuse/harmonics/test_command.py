@@ -9,11 +9,11 @@ from rio_cogeo.cogeo import cog_validate
 from catalogs.publishing import Draft, rasters
 from catalogs.result import open_result
 from fusion_core.harmonics import detect_change, track_harmonics
-from fusion_core.harmonics.model import Settings
 from fusion_core.scene import to_days
 from fusion_core.tiling import Window, sample_windows
 from stacfuse.analyses import maps
 from stacfuse.analyses.bands import bands_of
+from stacfuse.analyses.harmonics.command import Options, _analysis
 from stacfuse.analyses.maps import Destination
 from tests.support.file_server import FileServer
 from tests.support.fused_wood import CLEARING, DATES, FELLED, OUTSIDE, SHAPE, publish_wood
@@ -191,8 +191,9 @@ def test_bad_flags_are_explained(one_year, tmp_path, flags, message):
 def test_a_few_fields_in_a_large_box_are_found_for_the_fit(tmp_path):
     result = open_result(publish_wood(tmp_path, dates=7, shape=(200, 6000)))
     (band,) = bands_of([result])
-    assert np.isnan(band._sample(sample_windows((200, 6000)))).all()
-    assert band.fit(to_days(result.dates), Settings()).measurement_noise == pytest.approx(0.01, rel=0.2)
+    assert not any(map(band.has_data, sample_windows((200, 6000))))
+    analysis = _analysis(band, to_days(result.dates), Options(), finds_changes=False)
+    assert analysis.model.measurement_noise == pytest.approx(0.01, rel=0.2)
 
 
 def test_a_longer_series_gets_smaller_tiles():
