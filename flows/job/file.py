@@ -10,7 +10,7 @@ import yaml
 from catalogs.errors import CatalogError, redact
 from catalogs.products import PROVIDERS
 from catalogs.text import read_text
-from flows.job.model import Job, known_key
+from flows.job.model import Job, analysis_keys, known_key
 
 _MAX_BYTES = 1_000_000
 _MAX_VALUES = 200_000
@@ -97,16 +97,12 @@ def _read(path: Path) -> dict[str, Any]:
         if value is not None:
             settings[key] = _beside(path, value) if key in _PATH_KEYS else value
     if isinstance(analyses := settings.get("analyses"), dict):
-        settings["analyses"] = {name: _analysis(path, keys) for name, keys in analyses.items()}
+        settings["analyses"] = {name: _analysis(path, analysis_keys(keys)) for name, keys in analyses.items()}
     return settings
 
 
-def _analysis(path: Path, keys: Any) -> dict[str, Any]:
-    """A lone value is the analysis's ``out``."""
-    spelt = {
-        str(key).replace("-", "_"): value for key, value in (keys if isinstance(keys, dict) else {"out": keys}).items()
-    }
-    return {key: _beside(path, value) if key in _ANALYSIS_PATH_KEYS else value for key, value in spelt.items()}
+def _analysis(path: Path, keys: dict[str, Any]) -> dict[str, Any]:
+    return {key: _beside(path, value) if key in _ANALYSIS_PATH_KEYS else value for key, value in keys.items()}
 
 
 def _parse(text: str, path: Path) -> Any:

@@ -155,6 +155,11 @@ class Job(BaseModel):
     def _read_date(cls, value: Any, info: Any) -> date | None:
         return None if value is None else parse_date(value, end=info.field_name == "end")
 
+    @field_validator("analyses", mode="before")
+    @classmethod
+    def _read_analyses(cls, value: Any) -> Any:
+        return {name: analysis_keys(keys) for name, keys in value.items()} if isinstance(value, Mapping) else value
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         if (self.bbox is None) == (self.aoi is None):
@@ -188,6 +193,12 @@ class Job(BaseModel):
         """The keys that differ from their defaults, fit to be logged or published."""
         settings = self.model_dump(mode="json", exclude_defaults=True)
         return {key: _redacted(value) for key, value in settings.items()}
+
+
+def analysis_keys(entry: Any) -> dict[str, Any]:
+    """An entry under ``analyses`` as keywords. A lone value is its ``out``."""
+    keys = entry if isinstance(entry, Mapping) else {"out": entry}
+    return {str(key).replace("-", "_"): value for key, value in keys.items()}
 
 
 def _listed(names: str | tuple[str, ...] | None) -> tuple[str, ...]:

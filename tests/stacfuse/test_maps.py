@@ -89,7 +89,7 @@ def test_mistakes_get_a_message(folder, words, message):
 
 
 def test_a_failed_analysis_does_not_hide_that_the_result_was_published(spring, tmp_path):
-    job, told = load_job(**spring, out=tmp_path / "out", analyses={"anomalies": {"out": f"{tmp_path}/x"}}), []
+    job, told = load_job(**spring, out=tmp_path / "out", analyses={"anomalies": tmp_path / "x"}), []
     with pytest.raises(stacfuse.CatalogError, match="not all its analyses"):
         run_request(Request.resolve(job), Progress(), on_fused=told.append)
     assert [summary.dates for summary in told] == [stacfuse.open(tmp_path / "out").dates]
