@@ -21,6 +21,10 @@ _ZIP, _SQLITE, _SHAPEFILE = b"PK", b"SQLite format 3\x00", b"\x00\x00\x27\x0a"
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _ARCHIVED = (".shp", ".gpkg", ".kml", ".geojson", ".json", ".wkt", ".csv")  # In order of preference.
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, OSError, ValueError)
+# How JSON, XML and WKT begin, and a table's title such as "[Draft]" or "Point (north) samples" does not.
+_SURELY_SHAPES = re.compile(
+    r"""[\s\[]*\{\s*["']|\s*<(\?|!|kml|Document|Folder|Placemark)|[^\n(]*\([A-Z\s(]*[-+−]?[\d.]+[,\s]+[-+−]?[\d.]"""
+)
 _FORMATS = (
     "Give GeoJSON, a GeoPackage, a shapefile, KML, KMZ, WKT, "
     "or a table with titled columns of longitude and latitude or WKT."
@@ -83,6 +87,9 @@ def _from_files(files: dict[str, bytes], limits: Limits) -> list[Feature]:
 
 def _from_text(text: str, limits: Limits) -> list[Feature]:
     opening = text.lstrip()[:1]
+    could_be_title = (opening in "{[<" or is_wkt(text)) and not _SURELY_SHAPES.match(text)
+    if could_be_title and (features := read_table(Table(text, limits.source, limits.max_bytes), limits)):
+        return features
     if opening in ("{", "["):
         return read_geojson(text, limits)
     if opening == "<":

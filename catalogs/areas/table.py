@@ -1,4 +1,4 @@
-"""Shapes from a CSV or a workbook: points under the usual column names, or a column of WKT."""
+"""Shapes from a CSV or a workbook: points under the usual column names, in two columns or one, or a column of WKT."""
 
 import logging
 import re
@@ -10,7 +10,7 @@ from catalogs.areas.features import Feature
 from catalogs.areas.limits import Limits, choose_layer
 from catalogs.areas.wkt import is_wkt, read_wkt
 from catalogs.errors import CatalogError
-from catalogs.tables.numbers import Column, read_numbers, uses_decimal_comma
+from catalogs.tables.numbers import NUMBER, Column, read_numbers, uses_decimal_comma
 from catalogs.tables.rows import Rows, Table, cell, is_comment, require_titles
 
 logger = logging.getLogger(__name__)
@@ -24,6 +24,10 @@ _AXES = (
     ("x|easting|east|rechtswert", "y|northing|north|hochwert"),
     ("lange", "breite"),
 )
+# Titles of a column with both coordinates that do not say which comes first.
+_PLACE = re.compile(rf"{_BEFORE}(?:coordinates?|coords?|koordinaten|coordenadas|coordonnees|position|location|gps)")
+# What may part two coordinates in one cell. The likelier to be part of a number, the later.
+_BETWEEN = (r" ?[;/|] ?", r", ", r"(?<=[NSEWnsew]),? ?(?=[-+\d])", r",? (?=[NSEWnsew] ?\d)", r" ?,", r" ")
 _UNIT = re.compile(r"\W*(°\s?[ne]?|dd|deg\w*|dec\w*\W+deg\w*|grad|m|met(er|re)s|wgs ?84)\W*", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _MINUTES = r"(?: ?(?<!\d)(\d\d?(?:\.\d+)?) ?['′’]?(?: ?(?<!\d)(\d\d?(?:\.\d+)?) ?[\"″”'′]*)?)?"
@@ -35,7 +39,9 @@ def read_table(table: Table, limits: Limits) -> list[Feature] | None:
     headers = {name: header for name, rows in table.starts() if (header := _header(rows))}
     if not headers:
         return None
-    name = choose_layer(list(headers), limits) if table.is_workbook else next(iter(headers))
+    # Under the wrong delimiter, "lat,lon" is one column.
+    split_first = sorted(headers, key=lambda name: len(headers[name][1]) == 1)
+    name = choose_layer(list(headers), limits) if table.is_workbook else split_first[0]
     line, titles, places = headers[name]
     body = [(n, row) for n, row in table.rows(name) if n > line and row != titles]
     if body and all(_UNIT.fullmatch(cell(body[0][1], place)) for place in places):
@@ -49,9 +55,12 @@ def read_table(table: Table, limits: Limits) -> list[Feature] | None:
     body = [(number, row) for number, row in body if not is_comment(row)]
     require_titles(body, titles, limits.source)
     columns: list[Column] = [{number: cell(row, place) for number, row in body} for place in places]
-    shapes = (
-        _from_wkt(columns[0], limits) if len(places) == 1 else _points(columns, [titles[p] for p in places], limits)
-    )
+    if len(places) == 2:
+        shapes = _points(columns, [titles[place] for place in places], limits)
+    elif any(map(_is_shape, columns[0].values())):
+        shapes = _from_wkt(columns[0], limits)
+    else:
+        shapes = _points(_parted(columns[0], titles[places[0]], limits), [titles[places[0]]] * 2, limits)
     features = []
     for number, row in body:
         properties = {title: cell(row, place) for place, title in enumerate(titles) if title and place not in places}
@@ -67,14 +76,57 @@ def _header(rows: Rows) -> tuple[int, list[str], tuple[int, ...]] | None:
         for place in (place for place, text in enumerate(below) if _is_shape(text)):
             # The first rows may lack a shape. With the wrong delimiter, an outline falls apart or has no title.
             above = [one for one in rows[: index + 1] if cell(one[1], place)]
-            is_titled = above and not _is_shape(above[-1][1][place])
+            is_titled = above and not (is_wkt if len(above[-1][1]) == 1 else _is_shape)(above[-1][1][place])
             return (*above[-1], (place,)) if is_titled and below[place].upper().endswith((")", "EMPTY")) else None
-        plain = [re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFD", title.lower())) for title in titles]
+        plain = list(map(_plain, titles))
         for axes in _AXES:
             x, y = ([p for p, t in enumerate(plain) if re.fullmatch(f"{_BEFORE}(?:{one}){_AFTER}", t)] for one in axes)
             if x and y:
                 return line, titles, (x[0], y[0])
+        for place, title in enumerate(titles):
+            names_a_place = _y_is_first(title) is not None or _PLACE.fullmatch(plain[place])
+            if names_a_place and any(_pair(cell(row, place)) for _, row in rows[index + 1 :]):
+                return line, titles, (place,)
     return None
+
+
+def _plain(title: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFD", title.lower()))
+
+
+def _y_is_first(title: str) -> bool | None:
+    """True for a title such as "lat, lon", False for "lon, lat", and None if it does not name both."""
+    for x, y in _AXES:
+        for first, second in ((y, x), (x, y)):
+            if re.fullmatch(f"(?:{_PLACE.pattern}|{_BEFORE})(?:{first})(?:{second}){_AFTER}", _plain(title)):
+                return first == y
+    return None
+
+
+def _pair(text: str) -> list[str] | None:
+    """The two coordinates in a cell."""
+    for between in _BETWEEN:
+        parts = re.split(between, text.strip("()[] "))
+        if len(parts) == 2 and all(_angle(one) is not None or NUMBER.fullmatch(one.replace(",", ".")) for one in parts):
+            return parts
+    return None
+
+
+def _parted(column: Column, title: str, limits: Limits) -> list[Column]:
+    """x and y from cells that hold both, in the order that their hemispheres show, or else the title."""
+    x, y, by_title = {}, {}, _y_is_first(title)
+    for line, text in column.items():
+        if not text:
+            continue
+        where = f"{limits.source}, line {line}: '{text[:40]}'"
+        if not (pair := _pair(text)):
+            raise CatalogError(f"{where} is not two coordinates, such as 45.741, 20.151. Correct it, or empty it.")
+        hemisphere = re.search(r"^[NSEW]|[NSEW]$", pair[0].upper())
+        y_is_first = hemisphere[0] in "NS" if hemisphere else by_title
+        if y_is_first is None:
+            raise CatalogError(f"{where} could be in either order. Title the column 'lat, lon' or 'lon, lat'.")
+        x[line], y[line] = pair[::-1] if y_is_first else pair
+    return [x, y]
 
 
 def _is_shape(text: str) -> bool:

@@ -21,6 +21,12 @@ POINTS = {
     "no shape at first": "id,wkt,crop\nP0,,oats\nP1,POINT (-20.151 45.741),maize\n",
     "PostGIS": "id,crop,geom\nP1,maize,SRID=4326;POINT(-20.151 45.741)\n",
     "QGIS": 'WKT,id,crop\n"POINT Z (-20.151 45.741 80)",P1,maize\n',
+    "one column": 'id,"lat, lon",crop\nP1,"45.741, -20.151",maize\n',
+    "one column, x first": "id;Lon/Lat;crop\nP1;(-20,151 45,741);maize\n",
+    "one column with hemispheres": "id;GPS;crop\nP1;20°9'3.6\"W 45°44'27.6\"N;maize\n",
+    "a title like JSON": "[2021 survey]\nid,lat,lon,crop\nP1,45.741,-20.151,maize\n",
+    "a title like XML": "<Draft>\nid,lat,lon,crop\nP1,45.741,-20.151,maize\n",
+    "a title like WKT": "Point (north) samples\nid,wkt,crop\nP1,POINT (-20.151 45.741),maize\n",
 }
 
 
@@ -79,6 +85,9 @@ def test_metres_with_decimal_commas(saved):
         (f'id,wkt\nA,"{SQUARE}"\nB,a square\n', "line 3: 'a square' is not WKT"),
         ("A,POINT (20 45)\nB,POINT (21 45)\n", "titled columns"),
         ('id,lat,lon,note\nA,45,20,"wet\nB,46,20,dry\n', "line 2 opens a quotation mark"),
+        ('id,location\nP1,"45.7, 20.1"\n', "line 2: '45.7, 20.1' could be in either order"),
+        ("id;lat, lon\nP1;45.7, 20.1\nP2;45.7\n", "line 3: '45.7' is not two coordinates"),
+        ("POINT (east)\nPOINT (20 45)\n", "shape 1 of"),
         ("id,crop\nP1,maize\n", "longitude and latitude or WKT"),
     ],
 )
