@@ -21,6 +21,8 @@ METHODS = {
     "starfm": "starfm:STARFM",
     "estarfm": "estarfm:ESTARFM",
     "estarfm-kalman": "estarfm_kalman:ESTARFM_KALMAN",
+    "fit-fc": "fit_fc:FIT_FC",
+    "gf-sg": "gf_sg:GF_SG",
     "nearest": "baselines:NEAREST",
     "linear": "baselines:LINEAR",
     "coarse": "baselines:COARSE",

@@ -49,6 +49,18 @@ def block_means(images, factor):
     return xr.DataArray(images, dims=DIMS).coarsen(y=factor, x=factor, boundary="pad").mean().values
 
 
+def slow_bicubic(image, factor):
+    """Keys's cubic convolution to ``factor`` times the size, with a pixel's own cell in place of those beyond."""
+
+    def weights(cells):
+        d = np.abs((np.arange(cells * factor)[:, None] + 0.5) / factor - 0.5 - np.arange(cells))
+        return np.where(d < 1, 1.5 * d**3 - 2.5 * d**2 + 1, (d < 2) * (-0.5 * d**3 + 2.5 * d**2 - 4 * d + 2))
+
+    down, across = map(weights, image.shape)
+    beyond = 1 - np.outer(down.sum(axis=1), across.sum(axis=1))
+    return down @ image @ across.T + beyond * np.kron(image, np.ones((factor, factor)))
+
+
 def landscape(shape=(101, 67), factor=8, seed=0, cloud=0.3):
     """Six cloudy fine images, nine gappy composites, and the truth as a function of days, for a patchwork of fields."""
     random = np.random.default_rng(seed)
