@@ -213,7 +213,8 @@ def _date_spreads(
     """Put the dates' standard deviations in ``row``: how far each moves when the curve moves through its 90 % interval.
 
     The level of a crossing is itself unsure, through the peak and the trough. Each date is rounded to a day.
-    Where a dip may really part two seasons, as after a cut of hay that no image saw, the intervals reach to it.
+    Where a dip may really part two seasons, as after a cut of hay that no image saw, the intervals reach to where
+    the season would then begin or end.
     """
     top, at_peak, other_peak = curve[peak], _on_day(sd, days, peak), 0.0
     for side, trough in ((0, before), (2, after)):
@@ -225,10 +226,16 @@ def _date_spreads(
             reach = _Z_90 * np.sqrt(variance)
             width = _crossing(curve, peak, trough, level - reach) - _crossing(curve, peak, trough, level + reach)
             dip = _doubtful_dip(curve, peak, int(row[side]), least, sd, days)
-            timing = 1 + _abrupt_days(curve, row[side], top - curve[trough], days) ** 2
-            row[6 + side] = np.sqrt((width / (2 * _Z_90)) ** 2 + ((row[side] - dip) / _Z_90) ** 2 + timing / 12)
+            if_parted = row[side]
             if dip != int(row[side]):
+                if_parted = _crossing(curve, peak, dip, curve[dip] + threshold * (top - curve[dip]))
                 other_peak = max(other_peak, abs((row[side] + dip) / 2 - peak))
+            # A crop is cut in a day, but does not grow in one.
+            unseen = _unseen_days(sd, days, row[side]) if side else (days[-1] - days[0]) / (len(days) - 1)
+            # The curve's own interval and a sudden change are two accounts of one doubt, so they do not add up.
+            sudden = _abrupt_days(curve, row[side], top - curve[trough], unseen)
+            timing = max(abs(width) / (2 * _Z_90), sudden / np.sqrt(12))
+            row[6 + side] = np.sqrt(timing**2 + ((row[side] - if_parted) / _Z_90) ** 2 + 1 / 12)
     # The true peak may lie wherever the curve comes within the error of its top.
     early, late = (
         _crossing(curve, peak, before, top - at_peak) - peak,
@@ -238,10 +245,26 @@ def _date_spreads(
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
-def _abrupt_days(curve: np.ndarray, day: float, height: float, days: np.ndarray) -> float:
-    """The days in which a change may lie unseen: a whole step if half of it comes in one, as at harvest."""
-    step, before = (days[-1] - days[0]) / (len(days) - 1), min(int(day), len(curve) - 2)
-    return step * min(1.0, 2 * step * abs(curve[before + 1] - curve[before]) / height)
+def _unseen_days(sd: np.ndarray, days: np.ndarray, day: float) -> float:
+    """The time between the best known dates on either side of ``day``, where ``sd`` is locally least."""
+    later = min(max(int(np.searchsorted(days, day)), 1), len(days) - 1)
+    earlier = later - 1
+    while earlier > 0 and min(sd[earlier - 1], sd[earlier + 1]) < sd[earlier]:
+        earlier -= 1
+    while later < len(days) - 1 and min(sd[later - 1], sd[later + 1]) < sd[later]:
+        later += 1
+    return days[later] - days[earlier]
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _abrupt_days(curve: np.ndarray, day: float, height: float, unseen: float) -> float:
+    """The days in which a sudden change may lie: all the ``unseen`` ones if half of it comes in them, as at harvest.
+
+    They are never more than the curve takes for that half.
+    """
+    before = min(int(day), len(curve) - 2)
+    half_days = height / (2 * abs(curve[before + 1] - curve[before]))
+    return min(unseen * min(1.0, unseen / half_days), half_days)
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
