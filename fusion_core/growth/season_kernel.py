@@ -59,7 +59,7 @@ def measure_seasons(
 
 def _by_curve(layer: np.ndarray, dates: np.ndarray, columns: np.ndarray) -> np.ndarray:
     chosen = layer if dates.all() else layer[dates]
-    return np.ascontiguousarray(chosen.T[columns] if layer.size else chosen.T, np.float64)
+    return np.ascontiguousarray(chosen.T[columns] if len(columns) < layer.shape[1] else chosen.T, np.float64)
 
 
 def _smoothing_bands(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -86,7 +86,7 @@ def _seasons(
     threshold: float,
     min_amplitude: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    curve = np.empty(int(days[-1]) + 1)
+    curve, room = np.empty(int(days[-1]) + 1), np.empty(int(days[-1]) + 1, np.int64)
     turns, most = np.empty(len(curve) + 2, np.int64), len(curve) // SHORTEST_SEASON_DAYS + 1
     owners, rows, count = np.empty(len(values) + most, np.int64), np.empty((len(values) + most, 9)), 0
     for number in range(len(values)):
@@ -101,11 +101,14 @@ def _seasons(
             )
             for day in range(len(part)):
                 part[day] += value * weight[day]
-        low, high = _extremes(curve)
+        reversals = _find_reversals(curve, room)
+        low = high = curve[0]
+        for day in reversals:
+            low, high = min(low, curve[day]), max(high, curve[day])
         least = max(min_amplitude, _LEAST_SHARE_OF_RANGE * (high - low))
         if high - low < least or _is_evergreen(curve, low, high):
             continue
-        for turn in range(1, _find_turns(curve, low, least, turns), 2):
+        for turn in range(1, _find_turns(curve, reversals, low, least, turns), 2):
             before, peak, after = turns[turn - 1], turns[turn], turns[turn + 1]
             if margin <= peak < len(curve) - margin and _measure(
                 curve, before, peak, after, threshold, least, rows[count]
@@ -118,12 +121,27 @@ def _seasons(
     return owners[:count], rows[:count]
 
 
+@numba.njit(nogil=True, cache=True)
+def _find_reversals(curve: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """In ``room``, the first day, the last, and those on which the curve stops rising or falling.
+
+    Only these few can be a peak or a trough. The loop has no branch, since it is where most of the time goes.
+    """
+    room[0], count, was_rising = 0, np.uint64(1), curve[1] > curve[0]
+    for day in range(1, len(curve) - 1):
+        is_rising = curve[day + 1] > curve[day]
+        room[count] = day
+        count, was_rising = count + np.uint64(is_rising != was_rising), is_rising
+    room[count] = len(curve) - 1
+    return room[: int(count) + 1]
+
+
 @numba.njit(nogil=True, cache=True, fastmath=True)
-def _extremes(curve: np.ndarray) -> tuple[float, float]:
-    low = high = curve[0]
+def _total(curve: np.ndarray) -> float:
+    total = 0.0
     for day in range(len(curve)):
-        low, high = min(low, curve[day]), max(high, curve[day])
-    return low, high
+        total += curve[day]
+    return total
 
 
 @numba.njit(nogil=True, cache=True)
@@ -131,31 +149,39 @@ def _is_evergreen(curve: np.ndarray, low: float, high: float) -> bool:
     """Whether it has only short, shallow dips, as cloud leaves on a rainforest. The spans between are no seasons."""
     if len(curve) < _ABOUT_A_YEAR or low <= high / 2:
         return False
-    return bool(np.mean(curve < (low + high) / 2) < _EVERGREEN_SHARE)
+    below = 0
+    for day in range(len(curve)):
+        below += curve[day] < (low + high) / 2
+    return bool(below < _EVERGREEN_SHARE * len(curve))
 
 
 @numba.njit(nogil=True, cache=True)
-def _find_turns(curve: np.ndarray, low: float, least: float, turns: np.ndarray) -> int:
+def _find_turns(curve: np.ndarray, reversals: np.ndarray, low: float, least: float, turns: np.ndarray) -> int:
     """Fill ``turns`` with the days of trough, peak, trough, … for peaks of prominence ``least``; return their number.
 
     The curve counts as ``low`` beyond both ends, so that a season that the series cuts off is told from its neighbour.
     """
-    count, is_rising, extreme, at = 0, False, low, 0
-    for day in range(len(curve)):
-        value = curve[day]
-        if (value > extreme) if is_rising else (value < extreme):
-            extreme, at = value, day
-        elif abs(value - extreme) >= least:
+    count, sign, extreme, at = 0, -1.0, -low, 0
+    for day in reversals:
+        signed = sign * curve[day]  # So that a trough is sought as a peak is.
+        if signed > extreme:
+            extreme, at = signed, day
+        elif extreme - signed >= least:
             turns[count] = at
-            count, is_rising, extreme, at = count + 1, not is_rising, value, day
-    if is_rising and extreme - low >= least:
+            count, sign, extreme, at = count + 1, -sign, -signed, day
+    if sign > 0 and extreme - low >= least:
         turns[count] = at
         count += 1
     if count < 2:
         return 0
     count += 1 - count % 2
-    turns[0] = curve[: turns[1] + 1].argmin()
-    turns[count - 1] = turns[count - 2] + curve[turns[count - 2] :].argmin()
+    first, last = turns[1], turns[count - 2]
+    turns[0], turns[count - 1] = 0, last
+    for day in reversals:
+        if day <= first and curve[day] < curve[turns[0]]:
+            turns[0] = day
+        if day >= last and curve[day] < curve[turns[count - 1]]:
+            turns[count - 1] = day
     return count
 
 
@@ -180,7 +206,7 @@ def _measure(
     row[3], row[4], row[5] = top, amplitude, np.nan
     if has_start and has_end:
         first, last = int(np.ceil(start)), int(end)
-        area = curve[first : last + 1].sum() - (curve[first] + curve[last]) / 2
+        area = _total(curve[first : last + 1]) - (curve[first] + curve[last]) / 2
         area += (first - start) * (curve[first] + top - rise * (1 - threshold)) / 2
         area += (end - last) * (curve[last] + top - fall * (1 - threshold)) / 2
         row[5] = area - (top - amplitude) * (end - start)
@@ -247,7 +273,7 @@ def _date_spreads(
 @numba.njit(nogil=True, cache=True, error_model="numpy")
 def _unseen_days(sd: np.ndarray, days: np.ndarray, day: float) -> float:
     """The time between the best known dates on either side of ``day``, where ``sd`` is locally least."""
-    later = min(max(int(np.searchsorted(days, day)), 1), len(days) - 1)
+    later = _next_date(days, day)
     earlier = later - 1
     while earlier > 0 and min(sd[earlier - 1], sd[earlier + 1]) < sd[earlier]:
         earlier -= 1
@@ -275,7 +301,7 @@ def _doubtful_dip(curve: np.ndarray, peak: int, end: int, least: float, sd: np.n
         if curve[day] <= curve[lowest]:
             lowest = day
         elif curve[day + step] < curve[day]:
-            reach = _Z_90 * np.hypot(_on_day(sd, days, lowest), _on_day(sd, days, day))
+            reach = _Z_90 * np.sqrt(_on_day(sd, days, lowest) ** 2 + _on_day(sd, days, day) ** 2)
             if curve[day] - curve[lowest] + reach >= least:
                 return lowest
     return end
@@ -283,6 +309,17 @@ def _doubtful_dip(curve: np.ndarray, peak: int, end: int, least: float, sd: np.n
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
 def _on_day(series: np.ndarray, days: np.ndarray, day: float) -> float:
-    later = min(max(int(np.searchsorted(days, day)), 1), len(days) - 1)
+    later = _next_date(days, day)
     share = (day - days[later - 1]) / (days[later] - days[later - 1])
     return series[later - 1] + share * (series[later] - series[later - 1])
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _next_date(days: np.ndarray, day: float) -> int:
+    """The first date, from the second on, that is not before ``day``. Even steps need no search."""
+    later = min(int(day * (len(days) - 1) / days[-1]) + 1, len(days) - 1)
+    while later > 1 and days[later - 1] >= day:
+        later -= 1
+    while later < len(days) - 1 and days[later] < day:
+        later += 1
+    return later
