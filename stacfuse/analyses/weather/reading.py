@@ -86,7 +86,9 @@ def _series_of(
         # A column of rain that is mostly words is refused for them, not passed over.
         is_known = variables.kind_of(title, pd.Series()) is not variables.OTHER
         has_numbers = is_numeric(column) or (is_known and any(map(NUMBER.fullmatch, texts)))
-        return has_numbers and variables.is_weather(title) and not is_label
+        # A digit under Q_RR or QRR is the quality of RR.
+        is_flag = title[0] in "Qq" and title[1:].lstrip("_") in sheet.columns and max(map(len, texts)) == 1
+        return has_numbers and variables.is_weather(title) and not (is_label or is_flag)
 
     chosen = {title: column for title, column in sheet.columns.items() if is_chosen(title, column)}
     if not chosen and not wanted:
@@ -97,7 +99,7 @@ def _series_of(
     series = []
     for title, column in chosen.items():
         place, in_tenths = f"{source}, column '{title}'", title in sheet.in_tenths
-        numbers = pd.Series(read_numbers(column, decimal_comma, place), dtype=float)
+        numbers = pd.Series(read_numbers(_without_bounds(column, title, place), decimal_comma, place), dtype=float)
         kind = variables.kind_of(title, numbers)
         numbers = _real(numbers, title, kind, 10 if in_tenths else 1, moments, place)
         if numbers.empty and title.casefold() in wanted:
@@ -118,6 +120,19 @@ def _series_of(
     return series
 
 
+def _without_bounds(column: Column, title: str, place: str) -> Column:
+    """A cell such as "<0.1" is below what the instrument can tell: zero for an amount, and otherwise unknown."""
+    lines = [line for line, text in column.items() if re.fullmatch(r"< ?[\d.,]+", text)]
+    if not lines:
+        return column
+    is_amount = variables.kind_of(title, pd.Series()).is_amount
+    logger.warning(
+        f"{place}: taking {counted(len(lines), 'value')}, such as '{column[lines[0]]}' on line {lines[0]}, "
+        f"as {'zero' if is_amount else 'missing'}."
+    )
+    return {**column, **dict.fromkeys(lines, "0" if is_amount else "")}
+
+
 def _real(
     numbers: pd.Series, title: str, kind: variables.Kind, divisor: int, moments: _Moments, place: str
 ) -> pd.Series:
@@ -127,7 +142,8 @@ def _real(
     is_code = numbers.map(lambda value: variables.is_missing_code(title, kind, value))
     days = np.unique([moments[line][0].toordinal() for line in numbers.index])
     step = float(np.median(np.diff(days))) if len(days) > 1 else 1
-    is_real = variables.is_possible(kind, numbers[~is_code] / divisor, step).reindex(numbers.index, fill_value=False)
+    by_date = numbers[sorted(numbers.index[~is_code], key=moments.__getitem__)]
+    is_real = variables.is_possible(kind, by_date / divisor, step).reindex(numbers.index, fill_value=False)
     for dropped, what in ((is_code, "a code for a missing value"), (~is_real & ~is_code, "not physically possible")):
         if dropped.any():
             line = dropped.idxmax()

@@ -61,13 +61,16 @@ _BY_WORDS = (
 _RUNNING_TOTAL = re.compile(r"\b(cumulative|cum\b|kumul|ytd|to date|running|season total)")
 _NOT_WEATHER = re.compile(
     r"(stations?|stn|site|estaci[oó]n|location)( ?(id|no|nr|num|number|nummer|code|name))?"
-    r"|.*\b(id|code|flags?|attributes|quality)"
-    r"||no|nr|index|wban|usaf|wmo.*|num poste"
-    r"|(lat|latitude|lon|long|longitude|elev|elevation|alt|altitude)( deg| m| ft| x| y)?"
-    r"|qn( \d+)?|qc|frshtt|rskf|rsf|obs time|wt\d\d|eor|coco"
+    r"|.*\b(station|sensor|gauge|logger) (no|nr|num|number)|(weather|met|climate) station"
+    r"|.*\b(id|code|flags?|attributes|quality|source)"
+    r"||no|nr|index|wban|usaf|wmo.*|num poste|staid|souid"
+    r"|(lat|latitude|lon|long|longitude|elev|elevation|alti?|altitude)( deg| m| ft| x| y)?"
+    r"|qn( \d+)?|qc|frshtt|rskf|rsf|obs time|wt\d\d|eor|coco|ht[nx]|(period over which|days of accumulation) .*"
 )
 _NINES = re.compile(r"9{4,}(\.[09]+)?")
 _ZERO_CELSIUS = 273.15
+# Further than a temperature lies from those around it in either unit, though 99.9 alone could be Fahrenheit.
+_GREATEST_SWING = 70
 
 
 def is_weather(title: str) -> bool:
@@ -106,8 +109,12 @@ def is_missing_code(title: str, kind: Kind, value: float) -> bool:
 
 
 def is_possible(kind: Kind, values: pd.Series, days_in_one: float) -> pd.Series:
-    if kind is TEMPERATURE and 230 < values.median() < 320 and values.quantile(0.1) > 200:
-        values = values - _ZERO_CELSIUS
+    """Which of ``values``, in order of date, could be real."""
+    if kind is TEMPERATURE:
+        if 230 < values.median() < 320 and values.quantile(0.1) > 200:
+            values = values - _ZERO_CELSIUS
+        around = values.where(values.between(kind.low, kind.high)).rolling(7, min_periods=3, center=True).median()
+        values = values.mask((values - around).abs() > _GREATEST_SWING)
     return values.between(kind.low, kind.high * (days_in_one if kind.is_amount else 1))
 
 

@@ -110,6 +110,7 @@ def test_gsods_missing_codes_are_missing_and_said_so(read, caplog):
     [
         *[("Rain (mm)", 3, -7), ("rain", 3, 5000), ("Air temp", 8, 250), ("t2m", 281, 0), ("Humidity (%)", 99.9, 180)],
         *[("Temp (°C)", 8, 99.9), ("RH", 50, 180), ("Wind (m/s)", 3, 150), ("Pressure", 990, 0), ("Cum. rain", 5, -7)],
+        *[("Tmax", 10, 99.9), ("Tmin", 20, -88)],
     ],
 )
 def test_no_impossible_value_passes_in_silence(read, caplog, title, good, bad):
@@ -205,6 +206,31 @@ GHCN = {
 @pytest.mark.parametrize("form", GHCN)
 def test_ghcn_in_each_form(read, form):
     assert values_of(read(GHCN[form])) == {"PRCP": (True, [3.5, 0]), "TMAX": (False, [15.6])}
+
+
+@pytest.mark.parametrize(
+    ("titles", "cells"),
+    [
+        ("Bureau of Meteorology station number,Period over which rainfall was measured (days)", "9021,1"),
+        ("STAID,SOUID,Q_RR", "41,111,0"),
+        ("NUM_POSTE,ALTI,QRR,HTN", "1089001,250,1,0530"),
+        ("Weather station,Sensor no.,RR_source", "433,7,25"),
+    ],
+)
+def test_station_numbers_and_flags_are_not_weather(read, titles, cells):
+    assert list(read(f"date,RR,V2M,QV2M,{titles}\n2021-03-01,1,2,7.5,{cells}\n")) == ["RR", "V2M", "QV2M"]
+
+
+def test_a_value_below_the_instruments_limit_is_no_rain_and_no_known_gust(read, caplog):
+    found = read("date,rain,gust\n2021-03-01,<0.1,<31\n2021-03-02,2,40\n")
+    assert (found["rain"].values.tolist(), found["gust"].values.tolist()) == ([0, 2], [40])
+    assert "such as '<31' on line 2, as missing" in caplog.text
+
+
+def test_a_continental_year_in_fahrenheit_is_whole_in_any_order(read):
+    days = pd.date_range("2021-01-01", periods=365)[np.random.default_rng(0).permutation(365)]
+    rows = "".join(f"{day:%F},{20 - 75 * np.cos(day.day_of_year / 58):.1f}\n" for day in days)
+    assert len(read(f"date,temp\n{rows}")["temp"].values) == 365
 
 
 def test_the_dwds_daily_form(read):
