@@ -25,6 +25,7 @@ _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, OSError, 
 _SURELY_SHAPES = re.compile(
     r"""[\s\[]*\{\s*["']|\s*<(\?|!|kml|Document|Folder|Placemark)|[^\n(]*\([A-Z\s(]*[-+−]?[\d.]+[,\s]+[-+−]?[\d.]"""
 )
+_UNQUOTED_WKT = re.compile(r",\s?(MULTI)?(POLYGON|LINESTRING)[ ZM]*\(", re.IGNORECASE)
 _FORMATS = (
     "Give GeoJSON, a GeoPackage, a shapefile, KML, KMZ, WKT, "
     "or a table with titled columns of longitude and latitude or WKT."
@@ -101,6 +102,8 @@ def _from_text(text: str, limits: Limits) -> list[Feature]:
 
 def _from_table(content: bytes | str, limits: Limits) -> list[Feature]:
     features = read_table(Table(content, limits.source, limits.max_bytes), limits)
+    if features is None and isinstance(content, str) and _UNQUOTED_WKT.search(content):
+        raise CatalogError(f"The commas in the WKT of {limits.source} part it into cells. Put each in double quotes.")
     if features is None:
         raise CatalogError(f"{limits.source} is not in a format that can be read. {_FORMATS}")
     return features

@@ -1,12 +1,14 @@
-"""Shapes from a CSV or a workbook: points under the usual column names, in two columns or one, or a column of WKT."""
+"""Shapes from a CSV or a workbook: points under the usual titles, in two columns or one, or WKT or GeoJSON."""
 
 import logging
 import re
 import unicodedata
+from dataclasses import replace
 
 import shapely
 
 from catalogs.areas.features import Feature
+from catalogs.areas.geojson import read_geojson
 from catalogs.areas.limits import Limits, choose_layer
 from catalogs.areas.wkt import is_wkt, read_wkt
 from catalogs.errors import CatalogError
@@ -30,6 +32,7 @@ _PLACE = re.compile(rf"{_BEFORE}(?:coordinates?|coords?|koordinaten|coordenadas|
 _BETWEEN = (r" ?[;/|] ?", r", ", r"(?<=[NSEWnsew]),? ?(?=[-+\d])", r",? (?=[NSEWnsew] ?\d)", r" ?,", r" ")
 _UNIT = re.compile(r"\W*(°\s?[ne]?|dd|deg\w*|dec\w*\W+deg\w*|grad|m|met(er|re)s|wgs ?84)\W*", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_GEOJSON = re.compile(r'\{.*"coordinates"', re.DOTALL)
 _MINUTES = r"(?: ?(?<!\d)(\d\d?(?:\.\d+)?) ?['′’]?(?: ?(?<!\d)(\d\d?(?:\.\d+)?) ?[\"″”'′]*)?)?"
 _DEGREES = re.compile(rf"([nsew]?) ?([-+]?)(\d{{1,3}}(?:\.\d+)?) ?[°º]?{_MINUTES} ?([nsew]?)")
 
@@ -58,7 +61,7 @@ def read_table(table: Table, limits: Limits) -> list[Feature] | None:
     if len(places) == 2:
         shapes = _points(columns, [titles[place] for place in places], limits)
     elif any(map(_is_shape, columns[0].values())):
-        shapes = _from_wkt(columns[0], limits)
+        shapes = _shapes(columns[0], limits)
     else:
         shapes = _points(_parted(columns[0], titles[places[0]], limits), [titles[places[0]]] * 2, limits)
     features = []
@@ -77,7 +80,7 @@ def _header(rows: Rows) -> tuple[int, list[str], tuple[int, ...]] | None:
             # The first rows may lack a shape. With the wrong delimiter, an outline falls apart or has no title.
             above = [one for one in rows[: index + 1] if cell(one[1], place)]
             is_titled = above and not (is_wkt if len(above[-1][1]) == 1 else _is_shape)(above[-1][1][place])
-            return (*above[-1], (place,)) if is_titled and below[place].upper().endswith((")", "EMPTY")) else None
+            return (*above[-1], (place,)) if is_titled and below[place].upper().endswith((")", "}", "EMPTY")) else None
         plain = list(map(_plain, titles))
         for axes in _AXES:
             x, y = ([p for p, t in enumerate(plain) if re.fullmatch(f"{_BEFORE}(?:{one}){_AFTER}", t)] for one in axes)
@@ -130,19 +133,23 @@ def _parted(column: Column, title: str, limits: Limits) -> list[Column]:
 
 
 def _is_shape(text: str) -> bool:
-    """Not a name such as "Point (north)"."""
-    return is_wkt(text) and bool(re.search(r"\d\s+[-+−]?\.?\d|EMPTY$", text.upper()))
+    """WKT, or GeoJSON as Earth Engine exports it. Not a name such as "Point (north)"."""
+    return bool(_GEOJSON.match(text) or (is_wkt(text) and re.search(r"\d\s+[-+−]?\.?\d|EMPTY$", text.upper())))
 
 
-def _from_wkt(column: Column, limits: Limits) -> dict[int, Feature]:
+def _shapes(column: Column, limits: Limits) -> dict[int, Feature]:
     shapes = {}
     for line, text in column.items():
-        if text and not is_wkt(text):
+        if not text:
+            continue
+        where = f"{limits.source}, line {line}"
+        read = read_wkt if is_wkt(text) else read_geojson if text.startswith("{") else None
+        found = read(text, replace(limits, source=where)) if read else []
+        if len(found) != 1:
             raise CatalogError(
-                f"{limits.source}, line {line}: '{text[:40]}' is not WKT. Correct it, or delete the row."
+                f"{where}: '{text[:40]}' is not WKT or GeoJSON of one shape. Correct it, or delete the row."
             )
-        if text:
-            shapes[line] = read_wkt(text, limits)[0]
+        shapes[line] = found[0]
     return shapes
 
 
