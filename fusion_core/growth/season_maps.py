@@ -33,6 +33,7 @@ class SeasonMaps:
         years = seasons("peak").astype("datetime64[D]").astype("datetime64[Y]")
         eve = years.astype("datetime64[D]").astype(float) - 1
         measures = {name: seasons(name).round() - eve if name in DATES else seasons(name) for name in MEASURES}
+        measures = {name: measure.astype(np.float32) for name, measure in measures.items()}
         measures["length_days"] = measures["senescence"] - measures["green_up"]
         year, position = years.astype(int) + 1970, np.arange(len(years))
         is_first = (np.diff(seasons.curve, prepend=-1) != 0) | (np.diff(year, prepend=0) != 0)

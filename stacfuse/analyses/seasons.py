@@ -21,6 +21,8 @@ from stacfuse.analyses.maps import Destination, Images, Layout, Maps
 
 # The values and their standard deviations, each as float32 and as the kernel's float64.
 _BYTES_PER_VALUE = 28
+# The seasons of this many stay in memory between counting and writing: about 0.3 GB for each crop a year.
+_KEPT_PIXEL_YEARS = 5e6
 _EARLY_TO_LATE = ("2c1a7a", "2f79b0", "3fb39a", "a5d45a", "ecd92f", "f08a3c", "a3233a")
 _LOW_TO_HIGH = ("f7f4e4", "c5e0b4", "63b9b0", "2f79b0", "232c78")
 _SURE_TO_UNSURE = ("fdf7ec", "f6c07a", "e2704d", "a02f66", "3b1359")
@@ -34,16 +36,21 @@ class _Finder:
     dates: tuple[date, ...]
     threshold: float
     min_amplitude: float
+    kept: dict[Window, SeasonMaps | None]
+    """Counting leaves the seasons of these tiles here, so that they are found only once."""
 
     def maps(self, tile: Window, *, with_sd: bool) -> SeasonMaps:
         sd = self.band.read_sd(tile) if with_sd else None
         return SeasonMaps.of(self.band.read(tile), sd, to_days(self.dates), self.threshold, self.min_amplitude)
 
     def most_in_a_year(self, tile: Window) -> dict[int, int]:
-        return self.maps(tile, with_sd=False).most_in_a_year()
+        maps = self.maps(tile, with_sd=tile in self.kept)
+        if tile in self.kept:
+            self.kept[tile] = maps
+        return maps.most_in_a_year()
 
     def images(self, slots: Sequence[date], tile: Window, counts: Counter[str]) -> Images:
-        maps = self.maps(tile, with_sd=True)
+        maps = self.kept.pop(tile, None) or self.maps(tile, with_sd=True)
         counts["pixels"] += int(maps.has_data.sum())
         for time, slot in enumerate(slots):
             counts[str(slot)] += int(((maps.year == slot.year) & (maps.number == slot.day)).sum())
@@ -62,10 +69,14 @@ def map_seasons(
             "too few to hold a season. Extend it with 'stacfuse update --end DATE'."
         )
     maps = Maps("seasons", [result], {"season_threshold": threshold, "min_amplitude": min_amplitude}, destination)
-    finder, chunk = _Finder(band, dates, threshold, min_amplitude), destination.chunk(len(dates), _BYTES_PER_VALUE)
+    chunk = destination.chunk(len(dates), _BYTES_PER_VALUE)
+    windows, years = tiles(result.geobox.shape.yx, chunk), (dates[-1] - dates[0]).days / 365
+    # A cluster's workers share no memory.
+    room = 0 if destination.scheduler else int(_KEPT_PIXEL_YEARS / (chunk**2 * years))
+    finder = _Finder(band, dates, threshold, min_amplitude, dict.fromkeys(windows[:room]))
 
     def lay_out(workers: Workers) -> Layout:
-        windows, found = tiles(result.geobox.shape.yx, chunk), list[dict[int, int]]()
+        found = list[dict[int, int]]()
         with progress.stage("Counting the seasons"):
             workers.run(_Finder.most_in_a_year, finder, windows, found.append)
         most = {year: max(one.get(year, 1) for one in found) for year in range(dates[0].year, dates[-1].year + 1)}

@@ -59,7 +59,8 @@ def test_an_item_for_each_year_and_season_holds_what_profile_would_find(folder, 
     assert len(item["assets"]) == 13
 
 
-def test_tiles_do_not_show_and_a_second_run_does_nothing(folder, tmp_path):
+def test_tiles_do_not_show_and_a_second_run_does_nothing(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr("stacfuse.analyses.seasons._KEPT_PIXEL_YEARS", 5 * 24**2)  # The other tiles are found twice.
     for command in ("seasons", "anomalies"):
         jobs.succeed(command, folder / "fused", out=tmp_path / command, tile_size=24)
         jobs.assert_same_values(folder / command, tmp_path / command)
