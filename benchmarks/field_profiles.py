@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from benchmarks.accuracy.cases import real
+from benchmarks.accuracy.cases import REAL, real
 from catalogs.simulation import simulate
 from fusion_core import fuse
-from fusion_core.growth import field_profiles, find_seasons
+from fusion_core.growth import field_profiles, find_seasons, whole_image_sd
 from fusion_core.validation.scoring import half_width
 
 DATES = np.arange("2021-01-01", "2022-01-01", 8, dtype="datetime64[D]")
@@ -22,28 +22,33 @@ SEASONS_PER_YEAR = {"maize": 1, "soy": 1, "winter wheat": 1, "barley then soy": 
 PLOT_PIXELS = 16
 
 
-def interval_hits(fused: xr.Dataset, truth: xr.DataArray, labels: np.ndarray) -> dict[str, np.ndarray]:
+def interval_hits(fused: xr.Dataset, truth: xr.DataArray, labels: np.ndarray, image_sd: float) -> dict[str, np.ndarray]:
     """Whether the 90 % interval holds the truth: of each pixel, and of each field under three views of its errors."""
     error = (fused["ndvi"] - truth).dropna("time", how="all")
     known = error.notnull()
-    ours = field_profiles(fused, labels).sel(time=error["time"])
+    ours, without = (field_profiles(fused, labels, image_sd=one).sel(time=error["time"]) for one in (image_sd, 0))
     missed, sd = (
         field_profiles(layer.to_dataset(name="ndvi"), labels) for layer in (error, fused["ndvi_sd"].where(known))
     )
     whole = missed["pixels"].values == ours["pixels"].values
-    spreads = {"ours": ours["uncertainty"], "independent": sd["mean"] / np.sqrt(sd["pixels"]), "as one": sd["mean"]}
+    spreads = {
+        "ours": ours["uncertainty"],
+        "without the images' error": without["uncertainty"],
+        "independent": sd["mean"] / np.sqrt(sd["pixels"]),
+    }
     hits = {name: (abs(missed["mean"]) <= half_width(90) * spread).values[whole] for name, spread in spreads.items()}
     return {"pixels": (abs(error) <= half_width(90) * fused["ndvi_sd"]).values[known.values]} | hits
 
 
 def real_hits(data: Path, name: str) -> Iterator[dict[str, np.ndarray]]:
     """Square plots on a real case, against hidden fine images."""
-    case = real(data, name).corner(256)
+    case = real(data, name)
     rows, columns = np.indices(case.fine.shape[1:]) // PLOT_PIXELS
+    plots = rows * (columns.max() + 1) + columns + 1
     for visible, hidden in case.trials("dates"):
         first, last = case.fine["time"].values[[0, -1]]
         dates = np.union1d(pd.date_range(first, last, freq="8D"), hidden["time"])
-        yield interval_hits(fuse(visible, case.coarse, dates), hidden, rows * (columns.max() + 1) + columns + 1)
+        yield interval_hits(fuse(visible, case.coarse, dates), hidden, plots, whole_image_sd(visible, case.coarse))
 
 
 def print_coverage(name: str, parts: list[dict[str, np.ndarray]]) -> None:
@@ -55,8 +60,9 @@ def simulated() -> None:
     hits, counts, shifts = [], [], []
     for seed in range(3):
         world = simulate(192, seed=seed)
-        fused, truth = fuse(world.fine(), world.coarse(), DATES), world.truth(DATES)
-        hits.append(interval_hits(fused, truth, world.field_ids))
+        fine, coarse = world.fine(), world.coarse()
+        fused, truth = fuse(fine, coarse, DATES), world.truth(DATES)
+        hits.append(interval_hits(fused, truth, world.field_ids, whole_image_sd(fine, coarse)))
         curves = (field_profiles(cube, world.field_ids)["mean"] for cube in (fused, truth.to_dataset()))
         found, true = (find_seasons(curve, DATES).dropna().set_index(["curve", "season"]) for curve in curves)
         expected = pd.Series([field["properties"]["crop"] for field in world.fields()["features"]]).map(
@@ -76,10 +82,10 @@ def simulated() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path, nargs="?", help="The folder that holds cases/valley.npz and mountain.npz.")
+    parser.add_argument("data", type=Path, nargs="?", help="The folder that holds cases/.")
     data = parser.parse_args().data
     simulated()
-    for name in ("mountain", "valley") if data else ():
+    for name in REAL if data else ():
         print_coverage(f"{name} plots", list(real_hits(data, name)))
 
 

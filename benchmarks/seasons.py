@@ -26,7 +26,7 @@ from catalogs.simulation import simulate
 from catalogs.simulation.growth import Growth
 from catalogs.simulation.landscape import inner
 from fusion_core import fuse
-from fusion_core.growth import field_profiles, find_seasons
+from fusion_core.growth import field_profiles, find_seasons, whole_image_sd
 from fusion_core.growth.normals import Normals
 from fusion_core.growth.season_maps import DATES, SeasonMaps
 from fusion_core.methods.multiscale.coarse import fit_coarse, smooth_coarse
@@ -98,7 +98,7 @@ class _Failing(Growth):
         return super()._crop_indices(year if self.rotates else 2021)
 
 
-def planted_failures(seeds: int = 2) -> pd.DataFrame:
+def planted_failures(seeds: int = 5) -> pd.DataFrame:
     """Six years, with the failure in the inputs from April of the last. The series ends in July or in November."""
     rows = []
     for seed, rotates in np.ndindex(seeds, 2):
@@ -110,7 +110,8 @@ def planted_failures(seeds: int = 2) -> pd.DataFrame:
             farm.growth.landscape, seed, farm.growth.felling, None, failing, (date(2021, 4, 1), farm.end), rotates
         )
         farm, dates = replace(farm, growth=growth), pd.date_range(farm.start, farm.end, freq="8D")
-        profiles = field_profiles(fuse(farm.fine(), farm.coarse(), dates), ids)
+        fine, coarse = farm.fine(), farm.coarse()
+        profiles = field_profiles(fuse(fine, coarse, dates), ids, image_sd=whole_image_sd(fine, coarse))
         for end in ("2021-07-31", "2021-11-30"):
             shown = profiles.sel(time=slice(None, end))
             behind = against_the_normal(shown, Normals.of(shown.indexes["time"]))[1]["behind"] > BEHIND

@@ -38,7 +38,9 @@ class Field:
 
     @property
     def hectares(self) -> float:
-        return square_metres(self.geometry) / 10_000
+        """Zero for a point, whose geometry is a tiny disc."""
+        area = square_metres(self.geometry)
+        return area / 10_000 if area > (2 * _POINT_METRES) ** 2 else 0.0
 
 
 def read_area(

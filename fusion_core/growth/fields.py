@@ -49,10 +49,13 @@ class Footprint:
         return np.unpackbits(self.bits[rows], axis=1, count=columns.stop)[:, columns].view(bool)
 
 
-def field_profiles(fused: xr.Dataset, fields: np.ndarray | xr.DataArray | Sequence[Footprint]) -> xr.Dataset:
+def field_profiles(
+    fused: xr.Dataset, fields: np.ndarray | xr.DataArray | Sequence[Footprint], *, image_sd: float = 0.0
+) -> xr.Dataset:
     """Summarise a result of :func:`fusion_core.fuse`, which may be lazy, over ``fields``.
 
     ``fields`` is a ``(y, x)`` image that numbers them from 1, with 0 for no field, or a footprint for each.
+    ``image_sd``, from :func:`whole_image_sd`, is the least uncertainty that a field's mean can have.
 
     Returns
     -------
@@ -72,6 +75,7 @@ def field_profiles(fused: xr.Dataset, fields: np.ndarray | xr.DataArray | Sequen
     stretches = np.array_split(np.arange(len(days)), math.ceil(len(days) / _BLOCK_DATES) or 1)
     parts = [_gather(cube.isel(time=some), days[some], footprints, blocks) for some in stretches]
     layers = _layers(np.concatenate(parts, axis=-1), days)
+    layers["uncertainty"] = np.maximum(layers["uncertainty"], image_sd)
     if "quality" not in cube:
         layers["observed_share"][:] = np.nan
     coordinates = {"field": np.arange(1, len(footprints) + 1), "time": cube["time"].values}

@@ -10,7 +10,7 @@ from fusion_core.errors import FusionError
 
 FEWEST_YEARS = 3
 # Two or three years can agree by chance, and no index is steadier than this from one year to the next.
-_LEAST_SD = 0.01
+LEAST_SD = 0.01
 
 
 class Anomaly(NamedTuple):
@@ -83,7 +83,7 @@ class Normals:
             total += apart
             squares += apart * apart
         count = np.where(count < FEWEST_YEARS - 1, np.nan, count)
-        variance = np.maximum((squares - total * total / count) / (count - 1), _LEAST_SD**2) * (1 + 1 / count)
+        variance = np.maximum((squares - total * total / count) / (count - 1), LEAST_SD**2) * (1 + 1 / count)
         own = 0 if sd is None else np.nan_to_num(sd[time]) ** 2
         return Anomaly(values[time] + total / count, -total / count, np.sqrt(variance + own))
 

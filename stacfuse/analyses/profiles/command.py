@@ -2,6 +2,7 @@
 
 import html
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ from catalogs.errors import CatalogError
 from catalogs.result import Result
 from flows.progress import Progress, counted
 from fusion_core.errors import FusionError
-from fusion_core.growth import Footprint, field_profiles, find_seasons, weather_lags
+from fusion_core.growth import Footprint, field_profiles, find_seasons, weather_lags, whole_image_sd
 from fusion_core.growth.lags import check_max_lag
 from fusion_core.growth.normals import Normals
 from fusion_core.growth.seasons import check_season_settings
@@ -133,14 +134,9 @@ def _measure(result: Result, fields: Sequence[Field], footprints: list[Footprint
     cube = result.cube()
     if "ndvi" not in cube:
         raise CatalogError(f"{result.store.location} holds no fused series. Give the --out of stacfuse run.")
-    profiles = field_profiles(cube, footprints)
+    profiles = field_profiles(cube, footprints, image_sd=_image_sd(result, footprints))
     if not profiles["pixels"].any():
-        box = ",".join(f"{edge:.4f}" for edge in result.geobox.geographic_extent.boundingbox)
-        middle = fields[0].geometry.centroid
-        raise CatalogError(
-            f"No field lies in the result, which covers {box} (W,S,E,N). The first field is near "
-            f"{middle.x:.4f},{middle.y:.4f}. Check that the two belong together, and the fields' CRS (--aoi-crs)."
-        )
+        raise CatalogError(_why_outside(result, fields[0]))
     # The fine sensor rarely passes on an output date itself, so each image counts for the date nearest to it.
     days, images = to_days(result.dates), result.observations("fine")
     distances = np.abs(to_days(images["time"])[:, None] - days)
@@ -150,6 +146,29 @@ def _measure(result: Result, fields: Sequence[Field], footprints: list[Footprint
     np.fmax.at(profiles["observed_share"].values.T, distances[close].argmin(axis=1), shares.values.T)
     names = np.array([field.name for field in fields], object)
     return profiles.assign_coords(field=names), seen["mean"].where(shares >= _MOSTLY_SEEN)
+
+
+def _why_outside(result: Result, field: Field) -> str:
+    west, south, east, north = box = result.geobox.geographic_extent.boundingbox
+    middle = field.geometry.centroid
+    advice = "Check that the two belong together, and the fields' CRS (--aoi-crs)."
+    if west <= middle.y <= east and south <= middle.x <= north:
+        advice = "Its longitude and latitude seem swapped: exchange them, or the titles of their columns."
+    return (
+        f"No field lies in the result, which covers {','.join(f'{edge:.4f}' for edge in box)} (W,S,E,N). "
+        f"The first field is near {middle.x:.4f},{middle.y:.4f}. {advice}"
+    )
+
+
+def _image_sd(result: Result, footprints: list[Footprint]) -> float:
+    """Measured in the one chunk that holds the most of the fields, so that little is read."""
+    size, pixels = result.manifest.series.chunk, Counter[tuple[int, int]]()
+    for footprint in footprints:
+        top, left, bottom, right = footprint.window
+        pixels[(top + bottom) // 2 // size, (left + right) // 2 // size] += footprint.pixels
+    row, column = max(pixels, key=pixels.__getitem__)
+    chunk = {"y": slice(row * size, (row + 1) * size), "x": slice(column * size, (column + 1) * size)}
+    return whole_image_sd(result.observations("fine").isel(chunk), result.observations("coarse").isel(chunk))
 
 
 def _check_overlap(weather: Sequence[Weather], result: Result) -> None:

@@ -41,7 +41,7 @@ class Tables:
         furthest = f" The furthest: {', '.join(repr(name[:60]) for name in names[:_NAMES_SHOWN])}." if names else ""
         return [
             f"{counted(len(names), 'field')} over {BEHIND:g} standard deviations below normal, in the last month, "
-            f"season or year of the series.{furthest}"
+            f"season or year of the series, or below earlier seasons of the same shape.{furthest}"
         ]
 
     def lag_sentences(self, index: str) -> list[str]:
@@ -133,7 +133,7 @@ def _page_data(tables: Tables) -> dict[str, Any]:
         row.field: {
             "name": row.field,
             "hectares": round(row.hectares, 1 if row.hectares >= 1 else 3),
-            "standing": _whole(1000 * np.array([row.z_month, row.z_season, row.z_year]))
+            "standing": _whole(1000 * np.array([row.z_month, row.z_season, row.z_year, row.z_analogues]))
             if "normal" in profiles
             else None,
             "status": row.status,

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.stats import gaussian_kde
 
 from fusion_core import FusionError
-from fusion_core.growth import Footprint, field_profiles
+from fusion_core.growth import Footprint, field_profiles, whole_image_sd
 from fusion_core.growth import fields as fields_module
 from fusion_core.tiling import Window
 
@@ -114,3 +114,16 @@ def test_five_thousand_fields_read_each_chunk_once_and_none_that_they_miss():
 def test_unusable_input_gets_a_message(change, labels, message):
     with pytest.raises(FusionError, match=message):
         field_profiles(change(cube_of(np.zeros((2, 2, 2)))), labels)
+
+
+def test_the_error_of_whole_images_is_measured_and_no_field_averages_it_away():
+    random, days = np.random.default_rng(0), np.arange(0, 1600, 16)
+    place = {"time": pd.Timestamp("2021-01-01") + pd.to_timedelta(days, "D"), "y": range(16), "x": range(16)}
+    ground = xr.DataArray(0.5 + random.uniform(0, 0.3, (16, 16)) * np.sin(days / 58)[:, None, None], place)
+    coarse, haze = ground.coarsen(y=4, x=4).mean(), random.normal(0, 0.03, (len(days), 1, 1))
+    fine = (ground + haze + random.normal(0, 0.05, ground.shape)).where(random.random(ground.shape) < 0.7)
+    assert whole_image_sd(fine, coarse) == pytest.approx(haze.std(), rel=0.05)
+    assert whole_image_sd(ground + days[:, None, None] / 1e4, coarse) < 0.001, "A slow drift can be foretold."
+    assert whole_image_sd(fine[:, :8, :8], coarse) == whole_image_sd(fine, coarse[:0]) == 0
+    cube = cube_of(fine.values, ndvi_sd=np.float32(0.05))
+    assert (field_profiles(cube, np.ones((16, 16), int), image_sd=0.045)["uncertainty"] == 0.045).all()

@@ -8,6 +8,7 @@ import pytest
 from scipy.signal import find_peaks, savgol_coeffs
 
 from fusion_core import FusionError
+from fusion_core.growth.analogues import analogue_z
 from fusion_core.growth.normals import Normals, pooled_z
 from fusion_core.growth.season_kernel import measure_seasons
 from fusion_core.growth.season_maps import SeasonMaps
@@ -164,3 +165,25 @@ def test_no_day_of_a_year_reaches_its_own_normal():
 def test_under_three_years_are_refused(dates, baseline):
     with pytest.raises(FusionError, match="at least 3 baseline years"):
         Normals.of(dates, baseline)
+
+
+def test_a_poor_crop_stands_out_from_its_analogues_though_crops_rotate():
+    random, dates = np.random.default_rng(0), YEARS[YEARS < "2021-08-01"]
+    peaks = random.choice([130, 200], (40, 6))[:, dates.year - 2016]
+    curves = 0.2 + 0.6 * np.exp(-(((dates.day_of_year.to_numpy() - peaks) / 40) ** 2))
+    curves[0, dates.year == 2021] *= 0.75
+    curves += random.normal(0, 0.02, curves.shape) + random.normal(0, 0.03, (40, 1))
+    curves[-1] = np.nan
+    z = analogue_z(curves, to_days(dates), tuple(range(2016, 2022)))
+    assert z[0] < -3 < z[1:-1].min()
+    assert pooled_z(Normals.of(dates).anomalies(curves.T, None), dates > "2021-04-01")[0] > -2
+    assert np.isnan([z[-1], *analogue_z(curves[:5], to_days(dates), tuple(range(2016, 2022)))]).all()
+    assert np.isnan(analogue_z(curves, to_days(dates), (2016, 2017, 2018))).all()
+
+
+def test_a_fall_between_two_distant_looks_has_a_wider_interval():
+    values, sd = every_year(180, width=100)[:, None].repeat(2, axis=1), np.full((len(DAYS), 2), 0.01)
+    sd[:, 1] -= 1e-4 * np.cos(np.arange(len(DAYS)) * np.pi / 2)
+    found = measure_seasons(values, sd, DAYS, 0.5, 0.1)
+    assert (found("senescence_sd")[3:] > 1.3 * found("senescence_sd")[:3]).all()
+    np.testing.assert_allclose(found("green_up_sd")[3:], found("green_up_sd")[:3], rtol=0.02)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from pyproj import Transformer
 
 from catalogs.storage import Store
 from tests.support.browser import chromium
@@ -142,6 +143,22 @@ def test_a_single_date_has_a_profile(tmp_path, fields):
     succeed("profile", tmp_path / "result", out=tmp_path / "out", weather=tmp_path / "w.csv", **fields)
     first = table(tmp_path / "out" / "profiles.csv").iloc[0]
     assert (first["pixels"], first["rain_sum"], np.isnan(first["slope"])) == (2000, 2, True)
+
+
+def test_points_have_no_area_and_count_equally_in_their_group(result, tmp_path):
+    _, _, west, _, _, north = SERIES.transform
+    places = [(west + 30 * pixel + 5, north - 30 * pixel - 5) for pixel in (50, 120)]
+    (tmp_path / "points.csv").write_text("x,y,crop\n" + "".join(f"{x},{y},oats\n" for x, y in places))
+    succeed(
+        "profile", result, out=tmp_path / "out", fields=tmp_path / "points.csv", aoi_crs=SERIES.crs, group_by="crop"
+    )
+    fields, rows, groups = (table(tmp_path / "out" / f"{name}.csv") for name in ("fields", "profiles", "groups"))
+    assert {*fields["hectares"], *groups["hectares"]} == {0}
+    np.testing.assert_allclose(groups["mean"], rows.groupby("date")["mean"].mean(), atol=1e-5)
+
+    longitude, latitude = Transformer.from_crs(SERIES.crs, 4326, always_xy=True).transform(*places[0])
+    (tmp_path / "points.csv").write_text(f"lat,lon\n{longitude},{latitude}\n")
+    assert "seem swapped" in stacfuse("profile", result, out=tmp_path / "no", fields=tmp_path / "points.csv").message
 
 
 def test_mistakes_get_a_message_and_write_nothing(result, fields, tmp_path):

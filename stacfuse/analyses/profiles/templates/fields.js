@@ -100,8 +100,8 @@ function card(field) {
   const lags = field.lags.map(([name, lag, r, isClear]) =>
     html("p", "note", `${name}: lag ${lag} days, r = ${r.toFixed(2)}${isClear ? "" : " (could be chance)"}`),
   );
-  const [month, season, year] = (field.standing ?? []).map((z) => number(z, 1));
-  const standing = field.standing ? [html("p", "note", `Deviations from normal: ${month} last month, ${season} last season, ${year} last year`)] : [];
+  const [month, season, year, analogues] = (field.standing ?? []).map((z) => number(z, 1));
+  const standing = field.standing ? [html("p", "note", `Deviations from normal: ${month} last month, ${season} last season, ${year} last year; from seasons of the same shape: ${analogues}`)] : [];
   return html("article", "", title, caption, plot(field, caption), ...standing, seasonTable(field.seasons), ...lags);
 }
 
