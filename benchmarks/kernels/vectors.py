@@ -1,4 +1,4 @@
-"""Check that the inner loops compile to vector instructions."""
+"""Check that the inner loops which are left to the compiler become vector instructions."""
 
 import re
 from typing import Any
@@ -9,22 +9,17 @@ from numba.types import NamedTuple, UniTuple
 
 from benchmarks.table import Row
 from fusion_core.methods import classes, estarfm_kernel, gap_filling, kalman_filter, starfm
-from fusion_core.methods.multiscale import autoregression, filters, gaps, screening
+from fusion_core.methods.multiscale import filters, gaps
 
 _LINE, _IMAGE, _PAIR = float32[::1], float32[:, ::1], UniTuple(float32[::1], 2)
 _PASS = NamedTuple((_IMAGE, _IMAGE, _LINE), kalman_filter.Pass)
 _CUBE = float32[:, :, ::1]
 _LOOPS = [
-    (autoregression._eliminate, (_LINE, int64)),
-    (autoregression._substitute, (_LINE, int64)),
-    (screening._spikes, (_IMAGE, _IMAGE, _IMAGE, _LINE)),
     (gaps._correct, (*(_IMAGE,) * 4, _LINE, _LINE)),
-    (gaps._misses, (*(_IMAGE,) * 4, _CUBE, int64)),
-    (gaps._guide, (*(_IMAGE,) * 3, float32, _IMAGE, int64)),
-    (gaps._spread, (_CUBE, _CUBE, int64, int64, float32, int64, _CUBE)),
-    (gaps._finish, (*(_IMAGE,) * 4, _CUBE, int64, *(_IMAGE,) * 3)),
+    (gaps._misses, (_CUBE, _CUBE, _IMAGE, _IMAGE, *(int64,) * 4, _LINE, int64)),
+    (gaps._guide, (*(_CUBE,) * 3, *(int64,) * 4, float32, boolean, _LINE, int64)),
+    (gaps._finish, (_CUBE, _CUBE, _IMAGE, _IMAGE, *(int64,) * 4, _LINE, int64, _CUBE, UniTuple(int64, 2))),
     (filters._blur, (_CUBE, int64, _CUBE)),
-    (filters._upsample, (_CUBE, numba.float64[:, ::1], numba.float64[:, ::1], _CUBE)),
     (filters._add_weighted, (_IMAGE,) * 3),
     (kalman_filter._advance, (_LINE,) * 5),
     (kalman_filter._interpolate, (_IMAGE, _IMAGE, numba.float64, _LINE, _LINE)),

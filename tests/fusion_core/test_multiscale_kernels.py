@@ -48,6 +48,15 @@ def test_upsample_is_a_quadratic_b_spline_on_a_sheared_grid(random, count):
     np.testing.assert_allclose(filters.upsample(images, cells), expected, atol=1e-5)
 
 
+def test_add_products_is_upsample_times_an_image(random):
+    images, factors, total = (random.random(shape, np.float32) for shape in ((11, 5, 30), (2, 9, 150), (3, 9, 150)))
+    cells, pairs = CellMap(*np.indices((9, 150)) / 6 + 1.2, Window(0, 0, 5, 30)), random.integers(0, (3, 2), (11, 2))
+    expected = total.copy()
+    np.add.at(expected, pairs[:, 0], filters.upsample(images, cells) * factors[pairs[:, 1]])
+    filters.add_products(total, images, cells, factors, pairs)
+    np.testing.assert_allclose(total, expected, atol=1e-5)
+
+
 def test_add_weighted_is_a_matrix_product_that_never_reads_an_unweighted_image(random):
     images, total = random.normal(size=(7, 40, 30)), random.normal(size=(5, 40, 30)).astype(np.float32)
     weights = random.normal(size=(5, 7)) * (random.random((5, 7)) < 0.7)
@@ -58,24 +67,31 @@ def test_add_weighted_is_a_matrix_product_that_never_reads_an_unweighted_image(r
     np.testing.assert_allclose(total, expected, atol=1e-5)
 
 
-def test_a_pass_of_the_edge_aware_filter_matches_a_loop_over_pixels(random):
-    sums, guide = random.random((2, 3, 12, 35), np.float32)
-    result, expected = np.zeros_like(sums), sums.copy()
-    gaps._spread(sums, guide, 2, 1, np.float32(0.4), 3, result)
-    for y, x in np.ndindex(6, 29):
-        here = np.s_[:, y + 3, x + 3]
-        for down, across in ((2, 1), (-1, 2), (-2, -1), (1, -2)):
-            there = np.s_[:, y + 3 + down, x + 3 + across]
-            expected[here] += 0.4 * sums[there] / (1 + np.sum((guide[here] - guide[there]) ** 2)) ** 2
-    np.testing.assert_allclose(result[:, 3:-3, 3:-3], expected[:, 3:-3, 3:-3], atol=1e-5)
+def slow_fill(residual, prior, model, t):
+    guess, variance = (part.astype(float) for part in autoregression.from_other_dates(residual, model.autoregression))
+    clear, whole = ~np.isnan(residual[t]), np.where(np.isnan(residual), guess, residual)
+    whole[t] = guess[t]
+    guide = ((whole + prior) / (gaps._ALIKE_SDS * model.moments[:, 1, None, None]))[t - 1 : t + 2]
+    miss = np.nan_to_num(residual[t] - guess[t]).clip(-5 * np.sqrt(variance[t]), 5 * np.sqrt(variance[t]))
+    sums = np.array([clear, miss, miss**2 / variance[t]])
+    for down, across, weight in gaps._PASSES:
+        before = sums.copy()
+        for step in ((down, across), (-across, down), (-down, -across), (across, -down)):
+            other, added = (ndimage.shift(layers, (0, *step), order=0) for layers in (guide, before))
+            sums += weight * added / (1 + np.sum((guide - other) ** 2, axis=0)) ** 2
+    volatility = (sums[2] + 1) / (sums[0] + 1)
+    error = variance[t] * volatility * (1 - 0.5 * sums[0] / (sums[0] + 0.3))
+    return np.array([np.where(clear, residual[t], guess[t] + sums[1] / (sums[0] + 0.3)), ~clear * error, volatility])
 
 
-def test_the_filling_at_the_right_edge_does_not_depend_on_the_width(random):
-    residual, prior = 0.1 * gappy(random, (3, 12, 56)), np.zeros((3, 12, 56), np.float32)
-    series = autoregression.Autoregression(np.zeros(3, np.float32), banded_precision(covariance_of(random, 3)))
-    model = gaps.GapModel(series, np.ones((3, 2), np.float32), np.zeros((3, gaps.TERMS), np.float32))
-    whole, part = (next(gaps.fill(residual[..., k:].copy(), prior[..., k:].copy(), model, [1])) for k in (0, 5))
-    np.testing.assert_allclose(np.array(part)[..., -8:], np.array(whole)[..., -8:], atol=1e-6)
+@pytest.mark.parametrize("window", [Window(0, 0, 45, 701), Window(20, 23, 24, 670), Window(44, 698, 45, 701)])
+def test_the_filling_matches_whole_images_shifted_pass_by_pass(random, window):
+    residual, prior = 0.3 * gappy(random, (6, 45, 701)), 0.1 * gappy(random, (6, 45, 701), 0)
+    residual[3, :, 100:200] = np.nan
+    series = autoregression.Autoregression(np.zeros(6, np.float32), banded_precision(covariance_of(random, 6)))
+    model = gaps.GapModel(series, 1 + random.random((6, 2), np.float32), np.zeros((6, gaps.TERMS), np.float32))
+    (filled,) = gaps.fill(residual, prior, model, [3], window)
+    np.testing.assert_allclose(filled, slow_fill(residual, prior, model, 3)[(..., *window.slices)], atol=1e-5)
 
 
 def test_the_correction_that_is_applied_is_the_one_that_was_fitted(random):
@@ -168,7 +184,9 @@ def spike_of(there, back):
 def test_spikes_match_a_loop_over_pixels(random):
     residual, prior = gappy(random, (7, 2100), 0.5), gappy(random, (7, 2100), 0)
     levels = random.normal(size=7).astype(np.float32)
-    spikes = screening.spikes(residual, prior, levels)
+    spikes, limit = np.zeros(residual.shape), np.full(7, 0.2, np.float32)
+    dates, pixels, sizes = screening.spikes(residual, prior, screening.Screen(levels, -limit, 2 * limit))
+    np.add.at(spikes, (dates, pixels), sizes)
     for pixel in range(1950, 2100):
         own, behind = residual[:, pixel] - levels, prior[:, pixel]
         clear = np.flatnonzero(~np.isnan(own))
@@ -178,8 +196,16 @@ def test_spikes_match_a_loop_over_pixels(random):
             if len(sides) == 2 and t in clear:
                 spike, whole, seen = (spike_of(*(s[t] - s[sides])) for s in (own, own + behind, behind))
                 spike = min(spike, whole, key=abs) * (spike * whole > 0)
-                spike *= abs(seen) < 0.3 * abs(spike)
+                spike *= abs(seen) < 0.3 * abs(spike) and not -0.2 <= spike <= 0.4
             assert spikes[t, pixel] == pytest.approx(spike, abs=1e-5)
+
+
+def test_the_fringe_of_dropped_pixels_is_that_of_the_whole_image(random):
+    dropped = random.random((60, 30)) < 0.3 * np.isin(np.arange(60), [0, 1, 9, 10, 17, 40, 41, 58])[:, None]
+    image = np.zeros(dropped.shape, np.float32)
+    screening._drop_fringe(image, *np.nonzero(dropped))
+    assert np.isnan(image).any()
+    np.testing.assert_array_equal(np.isnan(image), filters.blur(dropped, 1, 2) > screening._FRINGE)
 
 
 def test_the_gradient_of_cross_validation_matches_finite_differences(random):

@@ -10,6 +10,8 @@ import numba
 import numpy as np
 from scipy.optimize import nnls
 
+from fusion_core.lanes import LANES, aligned_zeros, broadcast, load, store, where
+
 # Half as many lose up to 4 % in gaps.
 ORDER = 12
 # More rounds overfit the dates that are thinly seen.
@@ -20,10 +22,15 @@ _SHRINKAGE = 0.08
 _SHARPNESS = np.float32(20)
 # The prior sills of the variogram: a nugget, a random walk, and Matérn 3/2 over weeks and over months.
 _SILLS = np.array([0.05, 0.2, 0.05, 0.05])
-_WIDTH, _BLOCK = ORDER + 1, 64
-# A date's rows in the work array: the band, the solution, and the band of the inverse.
-_SOLUTION, _INVERSE, _ROWS = _WIDTH, _WIDTH + 1, 2 * _WIDTH + 1
-_ZERO, _ONE = np.float32(0), np.float32(1)
+_WIDTH, _BLOCK = ORDER + 1, 512
+# One long vector holds `ORDER` lags of `LANES` pixels, which fills most of the processor's registers.
+_BAND = ORDER * LANES
+_THIRD = ORDER // 3
+_BAND_THIRD = _THIRD * LANES
+# A row of factors is the band, the zeros that a third of it may run over into, and these two.
+_SOLUTION, _PIVOT = ORDER + _THIRD, ORDER + _THIRD + 1
+# A row of the inverse is the lags from -ORDER to ORDER, and the solution. The last few rows are kept, in a ring.
+_ANSWER, _RING = 2 * ORDER + 1, 16
 _kernel = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
 
 
@@ -34,12 +41,15 @@ class Autoregression(NamedTuple):
     """float32 ``(time, lag)``: the entry for a date and the one ``lag`` after it."""
 
 
-def from_other_dates(residual: np.ndarray, model: Autoregression) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of every entry of float32 ``(time, ...)`` ``residual``, given the pixel's other ones."""
+def from_other_dates(
+    residual: np.ndarray, model: Autoregression, dates: range | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of float32 ``(time, ...)`` ``residual`` on ``dates``, given the pixel's other ones."""
+    dates = range(len(residual)) if dates is None else dates
     flat = residual.reshape(len(residual), -1)
-    mean, variance = np.empty_like(flat), np.empty_like(flat)
-    _condition(flat, *model, mean, variance, np.empty((0, 0, 0), np.float32))
-    return mean.reshape(residual.shape), variance.reshape(residual.shape)
+    mean, variance = np.empty((2, len(dates), flat.shape[1]), np.float32)
+    _condition(flat, *model, dates.start, mean, variance, np.empty((0, 0, 0), np.float32))
+    return mean.reshape(-1, *residual.shape[1:]), variance.reshape(-1, *residual.shape[1:])
 
 
 def fit_autoregression(residual: np.ndarray, days: np.ndarray, levels: np.ndarray, spread: float) -> Autoregression:
@@ -50,8 +60,8 @@ def fit_autoregression(residual: np.ndarray, days: np.ndarray, levels: np.ndarra
     precision = _banded_precision(stationary)
     guess, variance = np.empty_like(residual), np.empty_like(residual)
     for _ in range(_ROUNDS):
-        posterior = np.zeros((*precision.shape, _BLOCK), np.float32)
-        _condition(residual, mean, precision, guess, variance, posterior)
+        posterior = np.zeros((*precision.shape, LANES), np.float32)
+        _condition(residual, mean, precision, 0, guess, variance, posterior)
         np.copyto(guess, residual, where=known)
         mean = guess.mean(axis=1)
         guess -= mean[:, None]
@@ -116,81 +126,120 @@ def _condition(
     residual: np.ndarray,
     prior_mean: np.ndarray,
     precision: np.ndarray,
+    first_date: int,
     mean: np.ndarray,
     variance: np.ndarray,
     covariance_sum: np.ndarray,
 ) -> None:
-    """Solve each pixel's banded system, and take each observation's own say back out of its answer.
+    """Solve each pixel's banded system, for the dates of ``mean`` and ``variance``, which begin at ``first_date``.
 
-    The band of the posterior covariance is added to ``covariance_sum``, unless that is empty.
+    The band of the posterior covariance is added to ``covariance_sum`` ``(time, lag, lane)``, unless that is empty.
     """
     count, pixels = residual.shape
-    work = np.zeros((count + _WIDTH) * _ROWS * _BLOCK, np.float32)
+    factors, inverse = aligned_zeros(_at(count + ORDER, 0)), aligned_zeros(_RING * (_ANSWER + 1) * LANES)
+    band = np.zeros((count, _WIDTH), np.float32)
+    for t in range(count):
+        for lag in range(min(_WIDTH, count - t)):
+            band[t, lag] = precision[t, lag]
+    # Memory is read and written in long runs, since a vector from each of many images would wait for every one.
+    block = np.zeros((2, count, _BLOCK + LANES), np.float32)
     for first in range(0, pixels, _BLOCK):
         start, size = np.uint64(first), np.uint64(min(_BLOCK, pixels - first))
         for t in range(count):
-            weight, centre = _SHARPNESS * precision[t, 0], prior_mean[t]
-            for lag in range(_WIDTH):
-                entry = precision[t, lag] if t + lag < count else _ZERO
-                for x in range(_BLOCK):
-                    work[_at(t, lag, x)] = entry
             for x in range(size):
-                value = residual[t, start + x]
-                work[_at(t, 0, x)] += weight if value == value else _ZERO
-                work[_at(t, _SOLUTION, x)] = weight * (value - centre) if value == value else _ZERO
-        for t in range(count):
-            _eliminate(work, t)
-        for t in range(count - 1, -1, -1):
-            _substitute(work, t)
-            weight, centre = _SHARPNESS * precision[t, 0], prior_mean[t]
+                block[0, t, x] = residual[t, start + x]
+        for x in range(0, np.int64(size), LANES):
+            _eliminate(block, x, prior_mean, band, factors)
+            lanes = min(LANES, pixels - first - x)
+            _substitute(block, x, prior_mean, band, factors, inverse, first_date, covariance_sum, lanes)
+        for t in range(len(mean)):
             for x in range(size):
-                value, guess = residual[t, start + x], centre + work[_at(t, _SOLUTION, x)]
-                spread = work[_at(t, _INVERSE, x)]
-                inflation = _ONE / (_ONE - (weight if value == value else _ZERO) * spread)
-                mean[t, start + x] = value - (value - guess) * inflation if value == value else guess
-                variance[t, start + x] = spread * inflation
-            for lag in range(covariance_sum.shape[1]):
-                for x in range(size):
-                    covariance_sum[t, lag, x] += work[_at(t, _INVERSE + lag, x)]
+                mean[t, start + x] = block[0, first_date + t, x]
+            for x in range(size):
+                variance[t, start + x] = block[1, first_date + t, x]
 
 
 @_kernel
-def _at(t: int, row: int, x: int) -> np.uint64:
-    """A place in the work array. Constant strides let the compiler unroll over lags and vectorise over pixels."""
-    return np.uint64((t * _ROWS + row) * _BLOCK + np.int64(x))
+def _at(row: int, entry: int) -> int:
+    """Where a vector lies among the factors. Constant strides cost no arithmetic."""
+    return (row * (_PIVOT + 1) + entry) * LANES
 
 
 @_kernel
-def _eliminate(work: np.ndarray, t: int) -> None:
-    """One step of ``L D Lᵀ`` in place, which leaves ``1 / D`` at lag 0, and of the forward half of the solution."""
-    for x in range(_BLOCK):
-        work[_at(t, 0, x)] = _ONE / work[_at(t, 0, x)]
-    for lag in range(1, _WIDTH):
-        for x in range(_BLOCK):
-            factor = work[_at(t, lag, x)] * work[_at(t, 0, x)]
-            work[_at(t + lag, _SOLUTION, x)] -= factor * work[_at(t, _SOLUTION, x)]
-            work[_at(t, _INVERSE + lag, x)] = factor
-        for further in range(lag, _WIDTH):
-            for x in range(_BLOCK):
-                work[_at(t + lag, further - lag, x)] -= work[_at(t, _INVERSE + lag, x)] * work[_at(t, further, x)]
-    for lag in range(1, _WIDTH):
-        for x in range(_BLOCK):
-            work[_at(t, lag, x)] = work[_at(t, _INVERSE + lag, x)]
+def _in_ring(date: int, entry: int) -> int:
+    return ((date & (_RING - 1)) * (_ANSWER + 1) + entry) * LANES
 
 
 @_kernel
-def _substitute(work: np.ndarray, t: int) -> None:
-    """One step of the backward half of the solution, and of the band of the inverse by Takahashi's recursion."""
-    for lag in range(1, _WIDTH):
-        for x in range(_BLOCK):
-            entry = _ZERO
-            for other in range(1, _WIDTH):
-                entry -= work[_at(t, other, x)] * work[_at(t + min(lag, other), _INVERSE + abs(lag - other), x)]
-            work[_at(t, _INVERSE + lag, x)] = entry
-    for x in range(_BLOCK):
-        diagonal = work[_at(t, 0, x)]
-        solution = work[_at(t, _SOLUTION, x)] * diagonal
-        for lag in range(1, _WIDTH):
-            diagonal -= work[_at(t, lag, x)] * work[_at(t, _INVERSE + lag, x)]
-            solution -= work[_at(t, lag, x)] * work[_at(t + lag, _SOLUTION, x)]
-        work[_at(t, _INVERSE, x)], work[_at(t, _SOLUTION, x)] = diagonal, solution
+def _eliminate(block: np.ndarray, x: int, prior_mean: np.ndarray, band: np.ndarray, factors: np.ndarray) -> None:
+    """Factorise as ``Uᵀ D⁻¹ U``, with the forward half of the solution, for the vector of pixels at ``x``.
+
+    Date ``t`` has row ``ORDER + t`` of ``factors``: the band of ``U``, zeros, the solution, and ``1 / D``.
+    """
+    for t in range(len(prior_mean)):
+        row, value = ORDER + t, load(block, (0, t, x), LANES)
+        weight = _SHARPNESS * band[t, 0]
+        solution = where(value == value, weight * (value - prior_mean[t]), 0)
+        near, middle = broadcast(band, (t, 0), _THIRD), broadcast(band, (t, _THIRD), _THIRD)
+        far = broadcast(band, (t, 2 * _THIRD), _THIRD)
+        for lag in range(ORDER, 0, -1):
+            earlier = _at(row - lag, lag)
+            factor = load(factors, earlier, LANES) * load(factors, _at(row - lag, _PIVOT), LANES)
+            solution -= factor * load(factors, _at(row - lag, _SOLUTION), LANES)
+            near -= factor * load(factors, earlier, _BAND_THIRD)
+            if lag <= 2 * _THIRD:
+                middle -= factor * load(factors, earlier + _BAND_THIRD, _BAND_THIRD)
+            if lag <= _THIRD:
+                far -= factor * load(factors, earlier + 2 * _BAND_THIRD, _BAND_THIRD)
+        store(factors, _at(row, 0), near)
+        store(factors, _at(row, _THIRD), middle)
+        store(factors, _at(row, 2 * _THIRD), far)
+        store(factors, _at(row, ORDER), broadcast(band, (t, ORDER), 1))
+        store(factors, _at(row, _SOLUTION), solution)
+        diagonal = load(factors, _at(row, 0), LANES)
+        store(factors, _at(row, _PIVOT), 1 / where(value == value, diagonal + weight, diagonal))
+
+
+@_kernel
+def _substitute(
+    block: np.ndarray,
+    x: int,
+    prior_mean: np.ndarray,
+    band: np.ndarray,
+    factors: np.ndarray,
+    inverse: np.ndarray,
+    first_date: int,
+    covariance_sum: np.ndarray,
+    lanes: int,
+) -> None:
+    """The backward half of the solution, and the band of the inverse by Takahashi's recursion.
+
+    Each observation's own say is taken back out of its mean and variance, which replace it in ``block``.
+    """
+    # What other pixels left in the ring is multiplied by zeros, so it need only be finite.
+    for t in range(_RING):
+        store(inverse, _in_ring(t, _ANSWER), load(factors, 0, LANES))
+    for t in range(len(prior_mean) - 1, first_date - 1, -1):
+        row = ORDER + t
+        entries = load(factors, _at(row, ORDER), LANES) * load(inverse, _in_ring(t + ORDER, 1), _BAND)
+        for lag in range(ORDER - 1, 0, -1):
+            entries += load(factors, _at(row, lag), LANES) * load(inverse, _in_ring(t + lag, _WIDTH - lag), _BAND)
+        pivot = load(factors, _at(row, _PIVOT), LANES)
+        store(inverse, _in_ring(t, _WIDTH), entries * (0 - pivot))
+        solution, spread = load(factors, _at(row, _SOLUTION), LANES), 0 * pivot + 1
+        for lag in range(ORDER, 0, -1):
+            factor, entry = load(factors, _at(row, lag), LANES), load(inverse, _in_ring(t, ORDER + lag), LANES)
+            store(inverse, _in_ring(t + lag, ORDER - lag), entry)
+            spread -= factor * entry
+            solution -= factor * load(inverse, _in_ring(t + lag, _ANSWER), LANES)
+        solution, spread = solution * pivot, spread * pivot
+        store(inverse, _in_ring(t, ORDER), spread)
+        store(inverse, _in_ring(t, _ANSWER), solution)
+
+        value, guess = load(block, (0, t, x), LANES), prior_mean[t] + solution
+        inflation = 1 / (1 - where(value == value, _SHARPNESS * band[t, 0] * spread, 0))
+        store(block, (0, t, x), where(value == value, value - (value - guess) * inflation, guess))
+        store(block, (1, t, x), spread * inflation)
+        for lag in range(covariance_sum.shape[1]):
+            for lane in range(lanes):
+                covariance_sum[t, lag, lane] += inverse[np.uint64(_in_ring(t, ORDER + lag) + lane)]

@@ -110,14 +110,15 @@ def smooth_coarse(series: CoarseSeries, days: np.ndarray, model: CoarseModel | N
     fitted, wanted = smooth(cells, table, dynamics, rows)
 
     near = _remainder_weights(series.days, days)
+    area_signal = (model.centre + model.unit * area.mean).astype(np.float32)
     remainder = _as_images(np.nan_to_num(cells.values - fitted.mean) + area_remainder, present, 0)
     variance = _as_images(wanted.variance, present, 0) + area.variance.astype(np.float32)[:, None, None]
     return Smoothed(
         days,
-        _as_images(model.centre + model.unit * (wanted.mean + area.mean), present),
+        _as_images(model.unit * wanted.mean + area_signal, present),
         np.where(present, weighted_sums(model.unit * near, remainder), np.float32(np.nan)),
         np.float32(model.unit**2) * variance,
-        (model.centre + model.unit * area.mean).astype(np.float32),
+        area_signal,
         (model.unit * near @ area_remainder).astype(np.float32),
     )
 
@@ -140,9 +141,11 @@ def _observations(series: CoarseSeries) -> tuple[Observations, np.ndarray]:
 
 
 def _as_images(cells: np.ndarray, present: np.ndarray, elsewhere: float = np.nan) -> np.ndarray:
-    images = np.full((cells.shape[1], *present.shape), elsewhere, np.float32)
-    images[:, present] = cells.T
-    return images
+    images = cells.T.astype(np.float32, order="C")
+    if not present.all():
+        images = np.column_stack([images, np.full(len(images), elsewhere, np.float32)])
+        images = images.take(np.where(present.ravel(), np.cumsum(present) - 1, -1), axis=1)
+    return images.reshape(-1, *present.shape)
 
 
 def _area_series(seen: Observations) -> Observations:
@@ -177,6 +180,7 @@ def _departures(
     first, every = ends.min(), np.arange(ends.min(), ends.max() + 1)
     area = model.area._replace(days=model.area.days - first)
     fitted, daily = smooth(area, curves(every, model.seasonal), model.area_dynamics, every - first)
+    daily = Posterior(*(part.astype(float) for part in daily))
     remainder = np.nan_to_num((area.values - fitted.mean) / area.variance)[0]
     values = seen.values - daily.mean[0, seen.days - first] - (model.offsets + remainder)
     on_days = Posterior(*(part[0, days - first] for part in daily))

@@ -11,7 +11,7 @@ from fusion_core.methods.multiscale import gaps, kriging
 from fusion_core.methods.multiscale.autoregression import ORDER
 from fusion_core.methods.multiscale.coarse import CoarseModel, smooth_coarse
 from fusion_core.methods.multiscale.filters import upsample
-from fusion_core.methods.multiscale.prior import PACE_DAYS, Prior, regressors
+from fusion_core.methods.multiscale.prior import PACE_DAYS, Prior
 from fusion_core.methods.multiscale.screening import Screen, drop_spikes
 from fusion_core.methods.multiscale.thin_images import ThinImages
 from fusion_core.quality import Quality, classify
@@ -41,7 +41,7 @@ def predict(scene: Scene, days: np.ndarray, statistics: Statistics, options: NoO
     image_days = scene.fine.days[statistics.used]
     every = np.union1d(image_days, days)
     coarse = smooth_coarse(scene.coarse, np.union1d(every, every - PACE_DAYS), statistics.coarse)
-    prior = Prior.of(coarse, every, regressors(coarse, every), statistics.gains)
+    prior = Prior.of(coarse, every, statistics.gains)
     known, wanted = (prior.take(np.searchsorted(every, dates)) for dates in (image_days, days))
     del coarse, prior
 
@@ -51,8 +51,8 @@ def predict(scene: Scene, days: np.ndarray, statistics: Statistics, options: NoO
     cells = CellMap(scene.crop(scene.cells.rows), scene.crop(scene.cells.columns), scene.cells.window)
     core = scene.core.within(around)
     thin = ThinImages(image_days, statistics.trust, statistics.offsets, model, core)
-    known = known.take(statistics.trust == 1)
-    values, variance = kriging.estimate(thin.set_aside(filled), core, cells, known, wanted, model.plan(days))
+    known, plan = known.take(statistics.trust == 1), model.plan(days)
+    values, variance = kriging.estimate(kriging.batches(thin.set_aside(filled), core, plan), cells, known, wanted, plan)
     thin.blend_into(values, variance, days, wanted.mean, cells)
     return Estimate(values, np.sqrt(variance, out=variance), quality)
 
@@ -71,9 +71,10 @@ def _filled(
         for index, image in enumerate(used):
             np.subtract(scene.fine.values[image], prior[index], out=residual[index])
         drop_spikes(residual, prior, Screen(*(part[images] for part in statistics.screen)))
-        for index, filled in zip(kept, gaps.fill(residual, prior, statistics.gaps.part(images), kept), strict=True):
+        filled = gaps.fill(residual, prior, statistics.gaps.part(images), kept, window)
+        for index, image in zip(kept, filled, strict=True):
             if (classes := quality.get(scene.fine.days[used[index]])) is not None:
                 classes[(classes == Quality.OBSERVED.value) & np.isnan(scene.crop(residual[index]))] = Quality.FUSED
-            yield gaps.Filled(*(layer[window.slices] for layer in filled))
+            yield image
         # Freed now, or two batches would be in memory at once.
         del prior, residual

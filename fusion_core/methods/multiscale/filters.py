@@ -1,13 +1,16 @@
 """Image filters. Each has a finite reach and a fixed order of sums, so that tiles cannot show."""
 
+from typing import Any
+
 import numba
 import numpy as np
 
 from fusion_core.cells import CellMap
+from fusion_core.lanes import LANES, load, store, transposed
 
 _ZERO, _QUARTER, _HALF, _ONE = (np.float32(value) for value in (0, 0.25, 0.5, 1))
 _BLOCK = 1024
-_LANES = 16
+_SQUARE, _RUN = LANES * LANES, 128
 _kernel = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
 
 
@@ -32,12 +35,19 @@ def blur_known(images: np.ndarray, *steps: int) -> tuple[np.ndarray, np.ndarray]
 
 def upsample(images: np.ndarray, cells: CellMap) -> np.ndarray:
     """``(time, rows, columns)`` without NaN to float32 ``(time, y, x)``, by a quadratic B-spline over 3 × 3 cells."""
-    rows, columns = cells.rows - cells.window.top, cells.columns - cells.window.left
-    result = np.empty((len(images), *rows.shape), np.float32)
-    series = np.zeros((*images.shape[1:], -(-len(images) // _LANES) * _LANES), np.float32)
-    series[..., : len(images)] = images.transpose(1, 2, 0)
-    _upsample(series, rows, columns, result)
+    result = np.empty((len(images), *cells.rows.shape), np.float32)
+    _upsample(*_on_cells(images, cells), result, result[:0], np.empty((0, 2), np.int64))
     return result
+
+
+def add_products(total: np.ndarray, images: np.ndarray, cells: CellMap, factors: np.ndarray, pairs: np.ndarray) -> None:
+    """For each of ``images`` and its row ``(i, j)`` of ``pairs``: ``total[i] += upsample(image) * factors[j]``."""
+    _upsample(*_on_cells(images, cells), total, factors, np.ascontiguousarray(pairs, np.int64))
+
+
+def _on_cells(images: np.ndarray, cells: CellMap) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, int]:
+    rows, columns = np.ascontiguousarray(cells.rows), np.ascontiguousarray(cells.columns)
+    return np.ascontiguousarray(images, np.float32), rows, columns, cells.window.top, cells.window.left
 
 
 def weighted_sums(weights: np.ndarray, images: np.ndarray) -> np.ndarray:
@@ -71,28 +81,74 @@ def _blur(images: np.ndarray, step: int, result: np.ndarray) -> None:
 
 
 @_kernel
-def _upsample(series: np.ndarray, rows: np.ndarray, columns: np.ndarray, result: np.ndarray) -> None:
-    """The vector loop runs along time, because every date of a pixel takes the same cells and weights."""
-    count, height, width = result.shape
-    line = np.empty((width, series.shape[2]), np.float32)
+def _upsample(
+    images: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    top: int,
+    left: int,
+    result: np.ndarray,
+    factors: np.ndarray,
+    pairs: np.ndarray,
+) -> None:
+    """Vectors run along time, because every date of a pixel takes the same cells and weights."""
+    (count, _, cells_across), (height, width) = images.shape, rows.shape
+    series, groups = _by_cell(images.reshape(count, -1)), -(-count // LANES)
+    corners, weights = np.zeros(_RUN, np.int64), np.zeros((6, _RUN), np.float32)
+    square, lines = np.empty(_SQUARE, np.float32), np.empty((LANES, _RUN), np.float32)
     for y in range(height):
-        for x in range(width):
-            i, j = int(rows[y, x]), int(columns[y, x])
-            down, across = np.float32(rows[y, x] - i), np.float32(columns[y, x] - j)
-            top, bottom = _HALF * (_ONE - down) * (_ONE - down), _HALF * down * down
-            left, right = _HALF * (_ONE - across) * (_ONE - across), _HALF * across * across
-            middle, centre = _ONE - top - bottom, _ONE - left - right
-            up, at, on = np.uint64(i - 1), np.uint64(i), np.uint64(i + 1)
-            a, b, c = np.uint64(j - 1), np.uint64(j), np.uint64(j + 1)
-            for t in range(series.shape[2]):
-                line[x, t] = (
-                    top * (left * series[up, a, t] + centre * series[up, b, t] + right * series[up, c, t])
-                    + middle * (left * series[at, a, t] + centre * series[at, b, t] + right * series[at, c, t])
-                    + bottom * (left * series[on, a, t] + centre * series[on, b, t] + right * series[on, c, t])
-                )
-        for t in range(count):
-            for x in range(width):
-                result[t, y, x] = line[x, t]
+        for first in range(0, width, _RUN):
+            start, size = np.uint64(first), np.uint64(min(_RUN, width - first))
+            for x in range(size):
+                row, column = np.floor(rows[y, start + x]), np.floor(columns[y, start + x])
+                corners[x] = np.int32((row - (top + 1)) * cells_across + column - (left + 1))
+                weights[0, x], weights[1, x], weights[2, x] = _spline(np.float32(rows[y, start + x] - row))
+                weights[3, x], weights[4, x], weights[5, x] = _spline(np.float32(columns[y, start + x] - column))
+            for group in range(groups):
+                for block in range(0, np.int64(size), LANES):
+                    for lane in range(LANES):
+                        n = np.uint64(block + lane)
+                        at, a, b, c = corners[n], weights[3, n], weights[4, n], weights[5, n]
+                        value = weights[0, n] * _three(series, group, at, a, b, c)
+                        value += weights[1, n] * _three(series, group, at + cells_across, a, b, c)
+                        value += weights[2, n] * _three(series, group, at + 2 * cells_across, a, b, c)
+                        store(square, lane * LANES, value)
+                    store(square, 0, transposed(load(square, 0, _SQUARE)))
+                    for lane in range(LANES):
+                        store(lines, (lane, block), load(square, lane * LANES, LANES))
+                for lane in range(min(LANES, count - group * LANES)):
+                    t = group * LANES + lane
+                    if len(pairs):
+                        i, j = pairs[t, 0], pairs[t, 1]
+                        for x in range(size):
+                            result[i, y, start + x] += lines[lane, x] * factors[j, y, start + x]
+                    else:
+                        for x in range(size):
+                            result[t, y, start + x] = lines[lane, x]
+
+
+@_kernel
+def _by_cell(images: np.ndarray) -> np.ndarray:
+    """``(time, cell)`` to ``(group of dates, cell, lane)``."""
+    count, cells = images.shape
+    series = np.zeros((-(-count // LANES), cells, LANES), np.float32)
+    for t in range(count):
+        for cell in range(cells):
+            series[t // LANES, cell, t % LANES] = images[t, cell]
+    return series
+
+
+@_kernel
+def _spline(share: np.float32) -> tuple:
+    """The weights of the cell before, the pixel's own, and the one after, at this ``share`` of the way across."""
+    before, after = _HALF * (_ONE - share) * (_ONE - share), _HALF * share * share
+    return before, _ONE - before - after, after
+
+
+@_kernel
+def _three(series: np.ndarray, group: int, cell: int, a: np.float32, b: np.float32, c: np.float32) -> Any:
+    first = a * load(series, (group, cell, 0), LANES)
+    return first + b * load(series, (group, cell + 1, 0), LANES) + c * load(series, (group, cell + 2, 0), LANES)
 
 
 @_kernel

@@ -1,6 +1,6 @@
 """Estimate every parameter from a sample of the run's own pixels: scattered ones, and a few whole squares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -59,7 +59,7 @@ def fit(patches: Sequence[Scene], options: NoOptions) -> Statistics:
     whole = prior + np.where(np.isnan(residual), from_other_dates(residual, autoregression)[0], residual)
     moments = np.column_stack([whole.mean(axis=1), whole.std(axis=1) + 0.01 * spread]).astype(np.float32)
     windows = choose_squares(patches, len(used))
-    lattices = {index: Prior.of(smoothed[index], days, layers[index], gains) for index in dict(windows)}
+    lattices = {index: Prior.of(smoothed[index], days, gains) for index in dict(windows)}
     squares = [Square.of(patches[index], window, lattices[index], used, screen) for index, window in windows]
     gap_model = gaps.GapModel(autoregression, moments, np.empty(0))
     terms = [gaps.correction_terms(square.residual, square.prior, gap_model, stride_of(squares)) for square in squares]
@@ -94,10 +94,12 @@ def _used_images(patches: Sequence[Scene]) -> np.ndarray:
     return np.flatnonzero([not np.isnan(image).all() for image in patches[0].fine.values])
 
 
-def _filled(square: Square, model: gaps.GapModel, wanted: np.ndarray) -> gaps.Filled:
-    """The images that are true in ``wanted``, as ``(time, y, x)`` arrays."""
-    images = gaps.fill(square.residual, square.prior, model, np.flatnonzero(wanted).tolist())
-    return gaps.Filled(*map(np.array, zip(*images, strict=True)))
+def _filled(square: Square, model: gaps.GapModel, wanted: np.ndarray) -> kriging.Batch:
+    """The images that are true in ``wanted``."""
+    whole = Window(0, 0, *square.prior.shape[1:])
+    images = gaps.fill(square.residual, square.prior, model, np.flatnonzero(wanted).tolist(), whole)
+    residual, variance, volatility = map(np.array, zip(*images, strict=True))
+    return kriging.Batch(np.stack(kriging.blurred(residual), axis=1), np.stack([volatility, variance], axis=1))
 
 
 def _coarse_dates(
@@ -132,26 +134,29 @@ def _coarse_dates(
     return Dates(days, *(part.astype(np.float32) for part in (values, contrasts / unit, unknown, absent))), unit
 
 
-def _scales(squares: list[Square], filled: list[gaps.Filled], levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _scales(squares: list[Square], filled: list[kriging.Batch], levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """``(scale, time, pixel)`` samples of the filled images, and of the hidden values, which are NaN elsewhere."""
 
-    def split(images: list[np.ndarray]) -> np.ndarray:
-        copies = np.array([thin(copy, squares) for copy in zip(*map(kriging.blurred, images), strict=True)])
-        return -np.diff(copies, axis=0, append=np.broadcast_to(levels.astype(np.float32)[:, None], copies[:1].shape))
+    def split(stacks: Iterable[Sequence[np.ndarray]]) -> np.ndarray:
+        copies = np.array([thin(copy, squares) for copy in zip(*stacks, strict=True)])
+        copies[:-1] -= copies[1:]
+        copies[-1] -= levels.astype(np.float32)[:, None]
+        return copies
 
-    restored = [np.where(np.isnan(s.hidden), own.residual, s.hidden) for s, own in zip(squares, filled, strict=True)]
+    pairs = zip(squares, filled, strict=True)
+    restored = split(kriging.blurred(np.where(np.isnan(s.hidden), own.copies[:, 0], s.hidden)) for s, own in pairs)
     visible = np.isnan(thin([square.hidden for square in squares], squares))
-    return split([own.residual for own in filled]), np.where(visible, np.float32(np.nan), split(restored))
+    return split(list(own.copies.swapaxes(0, 1)) for own in filled), np.where(visible, np.float32(np.nan), restored)
 
 
-def _gap_factor(squares: list[Square], filled: list[gaps.Filled]) -> float:
+def _gap_factor(squares: list[Square], filled: list[kriging.Batch]) -> float:
     """What the variance of the filling must be multiplied by, for 90 % intervals to hold 90 % of the hidden pixels."""
-    misses = thin([own.residual - square.hidden for square, own in zip(squares, filled, strict=True)], squares)
-    variance, known = thin([own.variance for own in filled], squares), ~np.isnan(misses)
+    misses = thin([own.copies[:, 0] - square.hidden for square, own in zip(squares, filled, strict=True)], squares)
+    variance, known = thin([own.errors[:, 1] for own in filled], squares), ~np.isnan(misses)
     return max(float(np.quantile((misses[known] / _Z90) ** 2 / variance[known], 0.9)), 0.01) if known.any() else 1.0
 
 
-def _factor(squares: list[Square], filled: list[gaps.Filled], model: kriging.TimeModel) -> float:
+def _factor(squares: list[Square], filled: list[kriging.Batch], model: kriging.TimeModel) -> float:
     """The same for the scaled terms of the kriging's variance, with every fourth image left out in turn.
 
     Only hidden pixels are scored, since the rest helped to fill the gaps of the other images.
@@ -165,11 +170,11 @@ def _factor(squares: list[Square], filled: list[gaps.Filled], model: kriging.Tim
             kept["seen_days"] = np.setdiff1d(model.seen_days, model.days[out])
         plan = model._replace(covariance=covariance, **kept).plan(model.days[out])
         for square, images in zip(squares, filled, strict=True):
-            stream = (gaps.Filled(*(layer[k] for layer in images)) for k in np.flatnonzero(~out))
-            known, wanted, whole = square.lattice.take(~out), square.lattice.take(out), square.prior.shape[1:]
-            values, variance = kriging.estimate(stream, Window(0, 0, *whole), square.cells, known, wanted, plan)
+            known, wanted = square.lattice.take(~out), square.lattice.take(out)
+            others = kriging.Batch(*(layers[~out] for layers in images))
+            values, variance = kriging.estimate([others], square.cells, known, wanted, plan)
             fixed = upsample(kriging.fixed_variance(known, wanted, plan), square.cells)
-            fixed += weighted_sums(model.gap_factor * plan.weights.linear, images.variance[~out])
+            fixed += weighted_sums(model.gap_factor * plan.weights.linear, others.errors[:, 1])
             truth = square.prior[out] + square.hidden[out] - model.offsets[out, None, None].astype(np.float32)
             scored = ~np.isnan(truth)
             allowance = ((values - truth)[scored] / _Z90) ** 2 - fixed[scored]

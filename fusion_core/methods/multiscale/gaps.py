@@ -1,13 +1,15 @@
 """Fill the gaps of each fine image: from the pixel's other dates, then from the clear pixels around it."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
+from fusion_core.lanes import LANES, aligned_zeros, any_lane, load, store
 from fusion_core.methods.multiscale.autoregression import Autoregression, from_other_dates
 from fusion_core.methods.multiscale.filters import blur
+from fusion_core.tiling import Window
 
 # Each pass adds four pixels, at this step (down, across) and its quarter turns, with this weight. The steps are
 # chosen so that the passes together leave no pixel out; the short ones come last, to smooth the long ones.
@@ -26,6 +28,10 @@ _LARGEST_MISS_SDS = np.float32(5)
 # The corrections count for half once this share of an image is clear.
 _RIDGE = 0.04
 _FEWEST_PIXELS = 30
+# The passes follow each other down a strip of columns, so that the few rows which each needs stay in the cache.
+# A row holds three layers of this many columns, margins included.
+_STRIP = 656
+_ROW = 3 * _STRIP
 _ZERO, _ONE = np.float32(0), np.float32(1)
 _kernel = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
 
@@ -54,29 +60,25 @@ class Filled(NamedTuple):
     """The squared misses of the other dates' prediction about this pixel, over their variance: 1 is usual."""
 
 
-def fill(residual: np.ndarray, prior: np.ndarray, model: GapModel, wanted: Iterable[int]) -> Iterator[Filled]:
-    """Each ``wanted`` image of ``(time, y, x)`` ``residual``, which is NaN where not clear."""
-    guess, variance = from_other_dates(residual, model.autoregression)
-    count, height, width = residual.shape
-    pad = max(max(down, across) for down, across, _ in _PASSES)
-    # Whole vectors only: a scalar remainder would cost more than the rest of the row.
-    guide, sums, spare = np.zeros((3, 3, height + 2 * pad, -(-width // 8) * 8 + 2 * pad), np.float32)
-    for t in wanted:
+def fill(
+    residual: np.ndarray, prior: np.ndarray, model: GapModel, wanted: Sequence[int], window: Window
+) -> Iterator[Filled]:
+    """The ``window`` of the increasing ``wanted`` images of ``(time, y, x)`` ``residual``, which is NaN in gaps."""
+    if not len(wanted):
+        return
+    # The images next in time show which pixels belong together, even under this image's cloud.
+    count = len(residual)
+    guides = [(t, t - 1 if t else min(2, count - 1), t + 1 if t < count - 1 else max(count - 3, 0)) for t in wanted]
+    dates = range(np.min(guides), np.max(guides) + 1)
+    guess, variance = from_other_dates(residual, model.autoregression, dates)
+    residual, prior, model = residual[dates.start :], prior[dates.start :], model.part(slice(dates.start, None))
+    steps, weights = np.array([step for *step, _ in _PASSES]), np.array([each[2] for each in _PASSES], np.float32)
+    for images in np.subtract(guides, dates.start):
+        t, scales = images[0], 1 / (np.float32(_ALIKE_SDS) * model.moments[images, 1])
         corrected = _corrected(guess[t] + prior[t], prior[t], model.moments[t], model.corrections[t])
-        _misses(residual[t], prior[t], corrected, variance[t], sums, pad)
-        # The images next in time show which pixels belong together, even under this image's cloud.
-        others = (t - 1 if t else min(2, count - 1), t + 1 if t < count - 1 else max(count - 3, 0))
-        for layer, other in zip(guide, (t, *others), strict=True):
-            scale = np.float32(1 / (_ALIKE_SDS * model.moments[other, 1]))
-            _guide(guess[t] if other == t else residual[other], guess[other], prior[other], scale, layer, pad)
-        for down, across, weight in _PASSES:
-            _spread(sums, guide, down, across, np.float32(weight), pad, spare)
-            sums, spare = spare, sums
-            # The columns that only fill up a vector must pass nothing on, or the result would depend on the width.
-            sums[:, :, pad + width :] = 0
-        filled = Filled(*np.empty((3, height, width), np.float32))
-        _finish(residual[t], prior[t], corrected, variance[t], sums, pad, *filled)
-        yield filled
+        filled = np.empty((3, *window.shape), np.float32)
+        _fill(residual, prior, guess, images, scales, corrected, variance[t], steps, weights, window, filled)
+        yield Filled(*filled)
 
 
 def correction_terms(residual: np.ndarray, prior: np.ndarray, model: GapModel, stride: int) -> np.ndarray:
@@ -177,67 +179,163 @@ def _correct(
 
 
 @_kernel
+def _fill(
+    residual: np.ndarray,
+    prior: np.ndarray,
+    guess: np.ndarray,
+    images: np.ndarray,
+    scales: np.ndarray,
+    corrected: np.ndarray,
+    variance: np.ndarray,
+    steps: np.ndarray,
+    weights: np.ndarray,
+    window: Window,
+    filled: np.ndarray,
+) -> None:
+    """Write the layers of :class:`Filled` for the first of three ``images``, by spreading its misses into its gaps.
+
+    ``work`` holds rings of rows: the sums before each pass, those after the last, and the guide.
+    """
+    (top, left, bottom, right), (height, width), t, last = window, variance.shape, images[0], len(steps)
+    reach, rings = 0, np.zeros((last + 2, 2), np.int64)
+    for k in range(last):
+        rings[k, 1] = 2 * max(steps[k, 0], steps[k, 1]) + 1
+        reach += rings[k, 1] // 2
+    rings[last, 1], rings[last + 1, 1] = 1, 2 * reach + 1
+    for k in range(last + 1):
+        rings[k + 1, 0] = rings[k, 0] + rings[k, 1]
+    work, across = aligned_zeros((rings[-1, 0] + rings[-1, 1]) * _ROW), _STRIP - 2 * reach - 2 * LANES
+    for first in range(left, right, across):
+        stop, origin = min(first + across, right), first - reach
+        if first > left:
+            work[:] = 0
+        for y in range(max(top - reach, 0), bottom + reach):
+            margin, row = reach, y
+            for stage in range(last + 1):
+                if stage:
+                    margin, row = margin - rings[stage - 1, 1] // 2, row - rings[stage - 1, 1] // 2
+                begin, end = max(first - margin, 0), min(stop + margin, width)
+                at = _at(rings, stage, row) + begin - origin
+                if row >= height:
+                    work[_at(rings, stage, row) : _at(rings, stage, row) + _ROW] = 0
+                elif row < max(top - margin, 0):
+                    break
+                elif stage:
+                    step = steps[stage - 1, 0], steps[stage - 1, 1]
+                    _spread(work, rings, stage, row, begin - origin, end - begin, step, weights[stage - 1])
+                else:
+                    _misses(residual, prior, corrected, variance, t, row, begin, end - begin, work, at)
+                    for k in range(3):
+                        at = _at(rings, last + 1, row) + k * _STRIP + begin - origin
+                        _guide(residual, prior, guess, images[k], row, begin, end - begin, scales[k], k > 0, work, at)
+            else:
+                place = row - top, first - left
+                _finish(residual, prior, corrected, variance, t, row, first, stop - first, work, at, filled, place)
+
+
+@_kernel
+def _at(rings: np.ndarray, ring: int, y: int) -> int:
+    return (rings[ring, 0] + y % rings[ring, 1]) * _ROW
+
+
+@_kernel
 def _misses(
-    residual: np.ndarray, prior: np.ndarray, corrected: np.ndarray, variance: np.ndarray, sums: np.ndarray, pad: int
+    residual: np.ndarray,
+    prior: np.ndarray,
+    corrected: np.ndarray,
+    variance: np.ndarray,
+    t: int,
+    y: int,
+    first: int,
+    count: int,
+    work: np.ndarray,
+    at: int,
 ) -> None:
     """At each clear pixel: a weight of 1, the miss, and its square in standard deviations."""
-    for y in range(residual.shape[0]):
-        weights, misses, squares = sums[0, y + pad, pad:], sums[1, y + pad, pad:], sums[2, y + pad, pad:]
-        for x in range(residual.shape[1]):
-            miss, largest = residual[y, x] + prior[y, x] - corrected[y, x], _LARGEST_MISS_SDS * np.sqrt(variance[y, x])
-            misses[x] = largest if miss > largest else -largest if miss < -largest else miss
-        for x in range(residual.shape[1]):
-            miss = misses[x]
-            weights[x], misses[x] = _ONE if miss == miss else _ZERO, miss if miss == miss else _ZERO
-        for x in range(residual.shape[1]):
-            squares[x] = misses[x] * misses[x] / variance[y, x]
+    for i in range(count):
+        x = np.uint64(first + i)
+        miss, largest = (
+            residual[t, y, x] + prior[t, y, x] - corrected[y, x],
+            _LARGEST_MISS_SDS * np.sqrt(variance[y, x]),
+        )
+        held = largest if miss > largest else -largest if miss < -largest else miss if miss == miss else _ZERO
+        square = held * held / variance[y, x]
+        work[np.uint64(at + i)] = _ONE if miss == miss else _ZERO
+        work[np.uint64(at + i + _STRIP)] = held
+        work[np.uint64(at + i + 2 * _STRIP)] = square
 
 
 @_kernel
 def _guide(
-    residual: np.ndarray, guess: np.ndarray, prior: np.ndarray, scale: np.float32, guide: np.ndarray, pad: int
+    residual: np.ndarray,
+    prior: np.ndarray,
+    guess: np.ndarray,
+    t: int,
+    y: int,
+    first: int,
+    count: int,
+    scale: np.float32,
+    as_seen: bool,
+    work: np.ndarray,
+    at: int,
 ) -> None:
-    """The image, with its guess in the gaps, in units of the difference that makes two pixels unlike."""
-    for y in range(residual.shape[0]):
-        row = guide[y + pad, pad:]
-        for x in range(residual.shape[1]):
-            value, other = residual[y, x], guess[y, x]
-            row[x] = scale * (prior[y, x] + (value if value == value else other))
+    """The guess, or ``as_seen`` the image with that in its gaps, in units of what makes two pixels unlike."""
+    for i in range(count):
+        x = np.uint64(first + i)
+        value, other = residual[t, y, x], guess[t, y, x]
+        work[np.uint64(at + i)] = scale * (prior[t, y, x] + (value if as_seen & (value == value) else other))
 
 
 @_kernel
-def _likeness(guide: np.ndarray, y: int, x: np.uint64, row: int, column: np.uint64) -> np.float32:
-    a = guide[0, y, x] - guide[0, row, column]
-    b = guide[1, y, x] - guide[1, row, column]
-    c = guide[2, y, x] - guide[2, row, column]
-    unlike = _ONE + a * a + b * b + c * c
-    return _ONE / (unlike * unlike)
+def _layers(work: np.ndarray, at: int) -> tuple[Any, Any, Any]:
+    return load(work, at, LANES), load(work, at + _STRIP, LANES), load(work, at + 2 * _STRIP, LANES)
 
 
 @_kernel
 def _spread(
-    sums: np.ndarray, guide: np.ndarray, down: int, across: int, weight: np.float32, pad: int, result: np.ndarray
+    work: np.ndarray,
+    rings: np.ndarray,
+    stage: int,
+    y: int,
+    first: int,
+    count: int,
+    step: tuple[int, int],
+    weight: np.float32,
 ) -> None:
-    """One pass of an edge-aware filter: to each pixel's ``sums`` add those of four others, as far as they are alike."""
-    _, height, width = sums.shape
-    shares = np.empty((4, width), np.float32)
-    here, count = np.uint64(pad), np.uint64(width - 2 * pad)
-    for y in range(pad, height - pad):
-        rows = y + down, y - across, y - down, y + across
-        columns = np.uint64(pad + across), np.uint64(pad + down), np.uint64(pad - across), np.uint64(pad - down)
-        for k in range(4):
-            row, there = rows[k], columns[k]
-            for x in range(count):
-                shares[k, x] = weight * _likeness(guide, y, here + x, row, there + x)
-        for layer in range(3):
-            for x in range(count):
-                result[layer, y, here + x] = (
-                    sums[layer, y, here + x]
-                    + shares[0, x] * sums[layer, rows[0], columns[0] + x]
-                    + shares[1, x] * sums[layer, rows[1], columns[1] + x]
-                    + shares[2, x] * sums[layer, rows[2], columns[2] + x]
-                    + shares[3, x] * sums[layer, rows[3], columns[3] + x]
+    """A row of an edge-aware filter: to each pixel's sums add those of four others, as far as they are alike."""
+    (down, across), guide = step, len(rings) - 1
+    rows, columns = (y + down, y - across, y - down, y + across), (across, down, -across, -down)
+    sums, guides = _four(rings, stage - 1, rows, columns), _four(rings, guide, rows, columns)
+    own_sums, own_guide, result = _at(rings, stage - 1, y), _at(rings, guide, y), _at(rings, stage, y)
+    for x in range(first, first + count, LANES):
+        weights, misses, squares = _layers(work, own_sums + x)
+        around = load(work, sums[0] + x, LANES) + load(work, sums[1] + x, LANES)
+        # Deep in a cloud there is nothing to add.
+        if any_lane(around + load(work, sums[2] + x, LANES) + load(work, sums[3] + x, LANES) > 0):
+            own = _layers(work, own_guide + x)
+            for k in range(4):
+                other, added = _layers(work, guides[k] + x), _layers(work, sums[k] + x)
+                a, b, c = own[0] - other[0], own[1] - other[1], own[2] - other[2]
+                unlike = 1 + a * a + b * b + c * c
+                share = weight / (unlike * unlike)
+                weights, misses, squares = (
+                    weights + share * added[0],
+                    misses + share * added[1],
+                    squares + share * added[2],
                 )
+        store(work, result + x, weights)
+        store(work, result + x + _STRIP, misses)
+        store(work, result + x + 2 * _STRIP, squares)
+    # The columns that only fill up a vector must pass nothing on, or the result would depend on the width.
+    for layer in range(3):
+        for x in range(LANES):
+            work[np.uint64(result + layer * _STRIP + first + count + x)] = 0
+
+
+@_kernel
+def _four(rings: np.ndarray, ring: int, rows: tuple, columns: tuple) -> tuple[int, int, int, int]:
+    a, b = _at(rings, ring, rows[0]) + columns[0], _at(rings, ring, rows[1]) + columns[1]
+    return a, b, _at(rings, ring, rows[2]) + columns[2], _at(rings, ring, rows[3]) + columns[3]
 
 
 @_kernel
@@ -246,20 +344,25 @@ def _finish(
     prior: np.ndarray,
     corrected: np.ndarray,
     variance: np.ndarray,
-    sums: np.ndarray,
-    pad: int,
+    t: int,
+    y: int,
+    first: int,
+    count: int,
+    work: np.ndarray,
+    at: int,
     filled: np.ndarray,
-    error: np.ndarray,
-    volatility: np.ndarray,
+    place: tuple[int, int],
 ) -> None:
-    """The last three arguments are those of :class:`Filled`."""
-    for y in range(residual.shape[0]):
-        weights, misses, squares = sums[0, y + pad, pad:], sums[1, y + pad, pad:], sums[2, y + pad, pad:]
-        for x in range(residual.shape[1]):
-            volatility[y, x] = (squares[x] + _ONE) / (weights[x] + _ONE)
-        for x in range(residual.shape[1]):
-            value, estimate = residual[y, x], corrected[y, x] - prior[y, x] + misses[x] / (weights[x] + _PRIOR_WEIGHT)
-            filled[y, x] = value if value == value else estimate
-        for x in range(residual.shape[1]):
-            left = variance[y, x] * volatility[y, x] * (_ONE - _LOCAL_SHARE * weights[x] / (weights[x] + _PRIOR_WEIGHT))
-            error[y, x] = _ZERO if residual[y, x] == residual[y, x] else left
+    """From the sums ``at`` a row of ``work``, write the layers of ``filled`` from ``place`` on."""
+    row, column = place
+    for i in range(count):
+        x, weight = np.uint64(first + i), work[np.uint64(at + i)]
+        value, miss = residual[t, y, x], work[np.uint64(at + i + _STRIP)] / (weight + _PRIOR_WEIGHT)
+        estimate = corrected[y, x] - prior[t, y, x] + miss
+        filled[0, row, np.uint64(column + i)] = value if value == value else estimate
+    for i in range(count):
+        x, weight = np.uint64(first + i), work[np.uint64(at + i)]
+        volatility = (work[np.uint64(at + i + 2 * _STRIP)] + _ONE) / (weight + _ONE)
+        left = variance[y, x] * volatility * (_ONE - _LOCAL_SHARE * weight / (weight + _PRIOR_WEIGHT))
+        filled[1, row, np.uint64(column + i)] = _ZERO if residual[t, y, x] == residual[t, y, x] else left
+        filled[2, row, np.uint64(column + i)] = volatility

@@ -1,14 +1,13 @@
 """Krige the residual of the filled images to any days, and add up the variance of the result."""
 
-from collections.abc import Iterable
-from itertools import islice
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fusion_core.cells import CellMap
 from fusion_core.methods.multiscale.covariance import Covariance, Dates, Weights, krige
-from fusion_core.methods.multiscale.filters import add_weighted, blur, upsample, weighted_sums
+from fusion_core.methods.multiscale.filters import add_products, add_weighted, blur, upsample, weighted_sums
 from fusion_core.methods.multiscale.gaps import Filled
 from fusion_core.methods.multiscale.prior import Prior, contrast
 from fusion_core.methods.multiscale.state_space import YEAR_DAYS
@@ -104,14 +103,36 @@ def blurred(image: np.ndarray) -> list[np.ndarray]:
     return copies
 
 
-def estimate(
-    filled: Iterable[Filled], core: Window, cells: CellMap, known: Prior, wanted: Prior, plan: Plan
-) -> tuple[np.ndarray, np.ndarray]:
-    """The values and variances of the ``core`` pixels, whose ``cells`` are given, as float32 ``(day, y, x)``.
+class Batch(NamedTuple):
+    """Filled images that follow each other, as float32 ``(time, layer, y, x)``."""
 
-    The ``filled`` images, whose prior is ``known``, have a margin. They are taken a few at a time, so that memory
-    does not grow with their number.
+    copies: np.ndarray
+    """The :func:`blurred` residual."""
+    errors: np.ndarray
+    """The volatility, and the variance of the filling."""
+
+
+def batches(filled: Iterable[Filled], core: Window, plan: Plan) -> Iterator[Batch]:
+    """The ``core`` of the images a few at a time, so that memory does not grow with their number.
+
+    Each batch overwrites the one before.
     """
+    count = len(plan.model.days)
+    copies, errors = (np.zeros((min(_BATCH, count), layers, *core.shape), np.float32) for layers in (4, 2))
+    for index, image in enumerate(filled):
+        place = index % _BATCH
+        in_scales = np.diff(plan.weights.images[:-1, :, index], axis=0).any() or index in plan.chosen
+        for k, copy in enumerate(blurred(image.residual) if in_scales else [image.residual]):
+            copies[place, k] = copy[core.slices]
+        errors[place, 0], errors[place, 1] = image.volatility[core.slices], image.variance[core.slices]
+        if place == _BATCH - 1 or index == count - 1:
+            yield Batch(copies[: place + 1], errors[: place + 1])
+
+
+def estimate(
+    images: Iterable[Batch], cells: CellMap, known: Prior, wanted: Prior, plan: Plan
+) -> tuple[np.ndarray, np.ndarray]:
+    """The float32 ``(day, y, x)`` values and variances, from all the ``images``, whose prior is ``known``."""
     weights, model = plan.weights, plan.model
     level = weights.images[-1] @ (model.levels - model.offsets) - weights.images[-2] @ model.levels
     values = upsample(wanted.mean + _by_day(level), cells)
@@ -123,26 +144,16 @@ def estimate(
     variance_weights = np.stack([model.factor * _volatility_weights(plan), model.gap_factor * weights.linear], axis=2)
     local = _local_weights(known.mean, wanted.mean, plan)
 
-    copies = np.zeros((min(_BATCH, len(model.days)), 4, *core.shape), np.float32)
-    errors = np.empty((len(copies), 2, *core.shape), np.float32)
-    stream = enumerate(filled)
-    for first in range(0, len(model.days), _BATCH):
-        for index, image in islice(stream, _BATCH):
-            in_scales = value_weights[:, index, 1:].any() or index in plan.chosen
-            for k, copy in enumerate(blurred(image.residual) if in_scales else [image.residual]):
-                copies[index - first, k] = copy[core.slices]
-            for k, layer in enumerate((image.volatility, image.variance)):
-                errors[index - first, k] = layer[core.slices]
+    stop = 0
+    for copies, errors in images:
+        first, stop = stop, stop + len(copies)
         for total, layer_weights, layers in ((values, value_weights, copies), (variance, variance_weights, errors)):
-            batch = layer_weights[:, first : index + 1].reshape(len(plan.days), -1)
-            add_weighted(total, batch, layers.reshape(-1, *core.shape)[: batch.shape[1]])
-        rows, choices = np.nonzero((plan.chosen >= first) & (plan.chosen <= index))
+            flat = layers.reshape(-1, *total.shape[1:])
+            add_weighted(total, layer_weights[:, first:stop].reshape(len(total), -1), flat)
+        rows, choices = np.nonzero((plan.chosen >= first) & (plan.chosen < stop))
         if len(rows):
-            patterns, days = copies[:, 0] - copies[:, -1], np.flatnonzero(plan.between)
-            for part in np.array_split(np.column_stack([rows, choices]), -(-len(rows) // 16)):
-                for (row, choice), extra in zip(part, upsample(local[tuple(part.T)], cells), strict=True):
-                    extra *= patterns[plan.chosen[row, choice] - first]
-                    values[days[row]] += extra
+            pairs = np.column_stack([np.flatnonzero(plan.between)[rows], plan.chosen[rows, choices] - first])
+            add_products(values, local[rows, choices], cells, copies[:, 0] - copies[:, -1], pairs)
 
     # A clear pixel has the nugget. A gap, whose error was cross-validated, stays just above it.
     nugget = model.covariance.nugget

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fusion_core.methods.multiscale.coarse import Smoothed
-from fusion_core.methods.multiscale.filters import blur_known, weighted_sums
+from fusion_core.methods.multiscale.filters import add_weighted, blur_known
 
 # The cells that `regressors` and `contrast` each look at.
 REACH = 4
@@ -20,6 +20,8 @@ _PIXELS_PER_PAIR = 15
 # All single images together count as this many: they show the lasting pattern, not how it changes.
 _PIXELS_OF_IMAGES = 9
 _FEWEST_PIXELS = 30
+# Of each regressor, which keeps them in the cache.
+_VALUES_AT_ONCE = 60_000
 
 
 class Prior(NamedTuple):
@@ -31,12 +33,15 @@ class Prior(NamedTuple):
     """The change of the coarse signal in the ``PACE_DAYS`` up to the day."""
 
     @classmethod
-    def of(cls, coarse: Smoothed, days: np.ndarray, layers: np.ndarray, gains: np.ndarray) -> "Prior":
-        """``layers`` are the :func:`regressors` of ``days``. ``coarse`` must hold the days ``PACE_DAYS`` before too."""
+    def of(cls, coarse: Smoothed, days: np.ndarray, gains: np.ndarray) -> "Prior":
+        """``coarse`` must hold the ``days``, and those ``PACE_DAYS`` before."""
         now, before = (np.searchsorted(coarse.days, days - lag) for lag in (0, PACE_DAYS))
         pace = coarse.signal[now] - coarse.signal[before]
         np.copyto(pace, (coarse.area_signal[now] - coarse.area_signal[before])[:, None, None], where=np.isnan(pace))
-        return cls(weighted_sums(gains[None], layers)[0], coarse.variance[now], pace)
+        mean, step = np.zeros_like(pace), _VALUES_AT_ONCE // pace[0].size + 1
+        for first in range(0, len(days), step):
+            add_weighted(mean[None, first : first + step], gains[None], regressors(coarse, days[first : first + step]))
+        return cls(mean, coarse.variance[now], pace)
 
     def take(self, index: Any) -> "Prior":
         return Prior(*(np.ascontiguousarray(part[index]) for part in self))

@@ -1,10 +1,11 @@
 """Find the clouds and shadows that the fine sensor's mask missed, as spikes in each pixel's series."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
+from fusion_core.lanes import LANES, any_lane, load, store, where
 from fusion_core.methods.multiscale.filters import blur
 
 # The pixels that `drop_spikes` looks at.
@@ -20,8 +21,8 @@ _FEWEST_SPIKES = 20
 _CONFIRMING_SHARE = np.float32(0.3)
 # The smaller of a spike's two jumps is at least this share of the larger: the top of a rise before a harvest is none.
 _ALIKE_JUMPS = np.float32(0.33)
-_BLOCK = 256
-_ZERO, _NAN = np.float32(0), np.float32(np.nan)
+_BLOCK = 512
+_NAN = np.float32(np.nan)
 _kernel = numba.njit(nogil=True, cache=True, error_model="numpy")
 
 
@@ -35,27 +36,36 @@ class Screen(NamedTuple):
     """The deepest dip and the highest peak that are believed."""
 
 
-def spikes(residual: np.ndarray, prior: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """How far each value lies outside the range of the pixel's clear values on either side of it in time.
+def spikes(residual: np.ndarray, prior: np.ndarray, screen: Screen) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The date, flat pixel index and size of each spike that ``screen`` does not believe.
 
+    A spike's size is how far a value lies outside the range of the pixel's clear values on either side of it in time.
     It is 0 for a step, however steep; where only the prior moved; and where the prior has a spike of its own, which
     is a flood that both sensors saw or a cloud in the coarse one. Arrays are float32 ``(time, ...)``.
     """
-    sizes = np.empty_like(residual)
-    flat = len(levels), -1
-    _spikes(residual.reshape(flat), prior.reshape(flat), sizes.reshape(flat), levels)
-    return sizes
+    count = len(residual)
+    places, sizes = _spikes(residual.reshape(count, -1), prior.reshape(count, -1), *screen)
+    return places % count, places // count, sizes
 
 
 def drop_spikes(residual: np.ndarray, prior: np.ndarray, screen: Screen) -> None:
     """Set to NaN the values that ``screen`` does not believe, and in images the thin fringe of a patch of them."""
     if np.isfinite(screen.lowest).any() or np.isfinite(screen.highest).any():
-        sizes = spikes(residual, prior, screen.levels)
-        for image, size, lowest, highest in zip(residual, sizes, screen.lowest, screen.highest, strict=True):
-            dropped = (size < lowest) | (size > highest)
-            if image.ndim == 2 and dropped.any():
-                dropped |= blur(dropped, 1, 2) > _FRINGE
-            image[dropped] = np.nan
+        dates, pixels, _ = spikes(residual, prior, screen)
+        for date in np.unique(dates):
+            image, places = residual[date], np.unravel_index(pixels[dates == date], residual.shape[1:])
+            image[places] = np.nan
+            if image.ndim == 2:
+                _drop_fringe(image, *places)
+
+
+def _drop_fringe(image: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+    """Only the rows within reach of a dropped pixel are filtered, since most images have few."""
+    near = np.unique((np.unique(rows)[:, None] + np.arange(-REACH, REACH + 1)).clip(0, len(image) - 1))
+    dropped = np.zeros((len(near), image.shape[1]), np.float32)
+    dropped[np.searchsorted(near, rows), columns] = 1
+    y, x = np.divmod(np.flatnonzero(blur(dropped, 1, 2) > _FRINGE), image.shape[1])
+    image[near[y], x] = np.nan
 
 
 def fit_screen(residual: np.ndarray, prior: np.ndarray, days: np.ndarray, spread: float) -> Screen:
@@ -77,8 +87,9 @@ def fit_screen(residual: np.ndarray, prior: np.ndarray, days: np.ndarray, spread
     levels = np.interp(days, days[seen], levels[seen]).astype(np.float32)
     # A step holds the noise of two images, so each is judged by the smaller of its two.
     noise = np.maximum(1.28 * np.maximum(np.minimum(steps, np.roll(steps, -1)), np.median(steps[seen])), 0.08 * spread)
-    sizes = spikes(residual, prior, levels) / noise[:, None]
-    large = sizes[np.abs(sizes) > _THRESHOLDS[0]]
+    least = (_THRESHOLDS[0] * noise).astype(np.float32)
+    dates, _, sizes = spikes(residual, prior, Screen(levels, -least, least))
+    large = sizes / noise[dates]
     dips, peaks = (np.histogram(side * large, [*_THRESHOLDS, np.inf])[0] for side in (-1, 1))
 
     def limit(these: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
@@ -93,31 +104,62 @@ def _median(values: np.ndarray) -> float:
 
 
 @_kernel
-def _spikes(residual: np.ndarray, prior: np.ndarray, sizes: np.ndarray, levels: np.ndarray) -> None:
+def _spikes(
+    residual: np.ndarray, prior: np.ndarray, levels: np.ndarray, lowest: np.ndarray, highest: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The way forward keeps the jumps of the residual and the prior from the last clear date, for the way back."""
     count, pixels = residual.shape
-    jumps, last = np.empty((2 * count, 2, _BLOCK), np.float32), np.empty((2, _BLOCK), np.float32)
+    jumps, last = np.empty((count, 2, _BLOCK), np.float32), np.empty((2, _BLOCK), np.float32)
+    places, sizes, found, lanes = np.empty(0, np.int64), np.empty(0, np.float32), 0, np.empty(LANES, np.float32)
     for first in range(0, pixels, _BLOCK):
-        start, size = np.uint64(first), np.uint64(min(_BLOCK, pixels - first))
-        for turn in range(2 * count):
-            t = min(turn, 2 * count - 1 - turn)
-            if turn % count == 0:
-                last[:] = _NAN
-            for x in range(size):
-                own, under, a, b = residual[t, start + x] - levels[t], prior[t, start + x], last[0, x], last[1, x]
-                jumps[turn, 0, x], jumps[turn, 1, x] = own - a, under - b
-                last[0, x], last[1, x] = own if own == own else a, under if own == own else b
+        start, size = np.uint64(first), min(_BLOCK, pixels - first)
+        if found + count * _BLOCK > len(places):
+            places, sizes = _grown(places, count * _BLOCK), _grown(sizes, count * _BLOCK)
+        last[:] = _NAN
         for t in range(count):
-            back = 2 * count - 1 - t
-            for x in range(size):
-                a, b, c, d = jumps[t, 0, x], jumps[back, 0, x], jumps[t, 1, x], jumps[back, 1, x]
-                alone, whole, seen = _there_and_back(a, b), _there_and_back(a + c, b + d), _there_and_back(c, d)
-                spike = (alone if abs(alone) < abs(whole) else whole) if alone * whole > _ZERO else _ZERO
-                sizes[t, start + x] = spike if abs(seen) < _CONFIRMING_SHARE * abs(spike) else _ZERO
+            level = levels[t]
+            for x in range(np.uint64(size)):
+                jumps[t, 0, x], jumps[t, 1, x] = residual[t, start + x] - level, prior[t, start + x]
+            for x in range(size, _BLOCK):
+                jumps[t, 0, x] = jumps[t, 1, x] = _NAN
+            for x in range(0, size, LANES):
+                own, under = load(jumps, (t, 0, x), LANES), load(jumps, (t, 1, x), LANES)
+                a, c = load(last, (0, x), LANES), load(last, (1, x), LANES)
+                store(jumps, (t, 0, x), own - a)
+                store(jumps, (t, 1, x), under - c)
+                store(last, (0, x), where(own == own, own, a))
+                store(last, (1, x), where(own == own, under, c))
+        for x in range(0, size, LANES):
+            b = d = load(last, (0, x), LANES) * _NAN
+            for t in range(count - 1, 0, -1):
+                a, c, low, high = load(jumps, (t, 0, x), LANES), load(jumps, (t, 1, x), LANES), lowest[t], highest[t]
+                if any_lane((a < low) & (b < low) | (a > high) & (b > high)):
+                    store(lanes, 0, _size(a, b, c, d))
+                    for lane in range(LANES):
+                        places[found], sizes[found] = (first + x + lane) * count + t, lanes[lane]
+                        found += (lanes[lane] < low) | (lanes[lane] > high)
+                b, d = where(a == a, 0 - a, b), where(a == a, 0 - c, d)
+    return places[:found], sizes[:found]
 
 
 @_kernel
-def _there_and_back(a: np.float32, b: np.float32) -> np.float32:
+def _grown(values: np.ndarray, least: int) -> np.ndarray:
+    longer = np.empty(2 * len(values) + least, values.dtype)
+    for i in range(len(values)):
+        longer[i] = values[i]
+    return longer
+
+
+@_kernel
+def _size(a: Any, b: Any, c: Any, d: Any) -> Any:
+    """From how far the residual (``a``, ``b``) and the prior (``c``, ``d``) lie above the dates before and after."""
+    alone, whole, seen = _there_and_back(a, b), _there_and_back(a + c, b + d), _there_and_back(c, d)
+    spike = where(alone * whole > 0, where(abs(alone) < abs(whole), alone, whole), 0)
+    return where(abs(seen) < _CONFIRMING_SHARE * abs(spike), spike, 0)
+
+
+@_kernel
+def _there_and_back(a: Any, b: Any) -> Any:
     """The smaller of two jumps if they are alike, and otherwise 0."""
-    smaller = a if abs(a) < abs(b) else b
-    return smaller if (smaller * smaller > _ALIKE_JUMPS * abs(a * b)) & (a * b > _ZERO) else _ZERO
+    smaller = where(abs(a) < abs(b), a, b)
+    return where((smaller * smaller > _ALIKE_JUMPS * abs(a * b)) & (a * b > 0), smaller, 0)

@@ -12,6 +12,8 @@ import numba
 import numpy as np
 from scipy.optimize import minimize
 
+from fusion_core.lanes import LANES, load, store, total
+
 YEAR_DAYS = 365.25
 # Enough for two crops a year, each with a steep rise and fall.
 _HARMONICS = 6
@@ -22,6 +24,8 @@ _GAIN_VARIANCE = 0.05
 # The standard deviation of the log-normal prior on each parameter: a variance may well be off by a
 # factor of four, and a time by a factor of two.
 _LOG_SD = np.array([1.4, 1.4, 0.7, 0.7, 1.4, 1.4, 0.4])
+# The float64 in one vector.
+_PART = LANES // 2
 _kernel = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 
@@ -70,10 +74,9 @@ def curves(days: np.ndarray, seasonal: bool, area: np.ndarray | None = None) -> 
 
 def smooth(seen: Observations, table: np.ndarray, dynamics: Dynamics, days: np.ndarray) -> tuple[Posterior, Posterior]:
     """The signal at each observation, and on the increasing ``days``, which are rows of the ``table`` of curves."""
-    count = seen.values.shape[1]
-    mean, variance = np.full((2, len(seen.values), count + len(days)), np.nan)
-    _run(*seen, days, table, dynamics, mean, variance)
-    return Posterior(mean[:, :count], variance[:, :count]), Posterior(mean[:, count:], variance[:, count:])
+    fitted, wanted = np.empty((2, *seen.values.shape)), np.empty((2, len(days), len(seen.values)), np.float32)
+    _run(*seen, days, table, dynamics, fitted, wanted)
+    return Posterior(*fitted), Posterior(wanted[0].T, wanted[1].T)
 
 
 def leave_one_out(seen: Observations, table: np.ndarray, dynamics: Dynamics) -> Posterior:
@@ -86,7 +89,7 @@ def leave_one_out(seen: Observations, table: np.ndarray, dynamics: Dynamics) -> 
 
 def fit_dynamics(seen: Observations, table: np.ndarray, prior: Dynamics, weight: float = 1.0) -> Dynamics:
     """The most probable parameters, with the log-likelihood multiplied by ``weight``."""
-    no_days, no_output = np.empty(0, np.int64), np.empty((0, 0))
+    no_days, no_output = np.empty(0, np.int64), (np.empty((0, 0, 0)), np.empty((0, 0, 0), np.float32))
     free = len(prior) if table.shape[1] > 2 else Dynamics._fields.index("seasonal")
     size = weight * np.isfinite(seen.values).sum() + 1
 
@@ -94,7 +97,7 @@ def fit_dynamics(seen: Observations, table: np.ndarray, prior: Dynamics, weight:
         return Dynamics(*(prior[:free] * np.exp(logs)).tolist(), *prior[free:])
 
     def cost(logs: np.ndarray) -> float:
-        deviance = _run(*seen, no_days, table, dynamics(logs), no_output, no_output)
+        deviance = _run(*seen, no_days, table, dynamics(logs), *no_output)
         return (weight * deviance + np.square(logs / _LOG_SD[:free]).sum()) / size
 
     bounds = [(-2, 2) if name in ("period_days", "damping", "decay") else (-9, 5) for name in prior._fields[:free]]
@@ -141,92 +144,116 @@ def _run(
     days: np.ndarray,
     table: np.ndarray,
     dynamics: Dynamics,
-    mean: np.ndarray,
-    variance: np.ndarray,
+    fitted: np.ndarray,
+    wanted: np.ndarray,
 ) -> float:
-    """Return -2 log-likelihood, and fill ``mean`` and ``variance`` unless they are empty.
+    """Return -2 log-likelihood, and fill ``fitted`` ``(2, series, time)`` and ``wanted`` ``(2, day, series)``.
 
-    The values and each curve go through the same filter, as the columns of ``innovations``; the values are last.
+    Those take a mean and a variance, or are empty. Each curve and then the values go through the same filter, as
+    columns that are padded to whole vectors. Row ``k + 1`` of ``states`` and ``steps`` is observation ``k``'s.
     """
     count, width = values.shape[1], table.shape[1]
-    transitions = _transitions(dynamics, len(table))
-    ridge = np.empty(width)
+    transitions, padded = _transitions(dynamics, len(table)), (width // _PART + 1) * _PART
+    ridge, columns = np.empty(width), np.zeros((len(table), padded))
     ridge[0], ridge[1] = 1 / _FLAT, 1 / _GAIN_VARIANCE
     for j in range(width - 2):
         ridge[2 + j] = (1 + j % _HARMONICS) ** dynamics.decay / dynamics.seasonal
-    total = count + len(days)
-    entries, when = np.empty(total, np.int64), np.empty(total, np.int64)
-    innovations, steps = np.empty((total, width + 1)), np.empty((total, 7))
-    state, normal = np.empty((3, width + 1)), np.empty((width + 1, width + 1))
+    for day in range(len(table)):
+        for j in range(width):
+            columns[day, j] = table[day, j]
+    entries, when = np.empty(count, np.int64), np.zeros(count + 2, np.int64)
+    states, steps, normal = np.zeros((count + 2, 5, padded)), np.zeros((count + 2, 9)), np.zeros((width + 2, padded))
+    asked, answers, left = np.empty(count + len(days), np.int64), np.empty((count + len(days), 2)), np.zeros(padded)
+    for i in range(len(days)):
+        asked[count + i] = days[i]
     deviance = 0.0
     for series in range(len(values)):
-        own = values[series]
-        if not _merge(own, seen_on[series], days, entries, when):
-            continue
+        known = _in_order(values, seen_on, series, entries, when)
         deviance += _filter(
-            own, noise[series], dynamics.noise, entries, when, table, transitions, state, innovations, steps, normal
+            values, noise, series, dynamics.noise, entries, known, when, columns, transitions, states, steps, normal
         )
         deviance += _sweep(normal, ridge)
-        if mean.size:
-            _smooth(own, entries, innovations, steps, normal, state, mean[series], variance[series])
+        if fitted.size:
+            for i in range(count):
+                asked[i] = seen_on[series, i]
+            _backward(known, when, transitions, states, steps)
+            _posterior(asked, known, when, columns, transitions, states, steps, normal, left, answers)
+            for moment in range(2):
+                for i in range(count):
+                    fitted[moment, series, i] = answers[i, moment] if known else np.nan
+                for i in range(len(days)):
+                    wanted[moment, i, series] = answers[count + i, moment] if known else np.nan
     return deviance
 
 
 @_kernel
-def _merge(values: np.ndarray, seen_on: np.ndarray, days: np.ndarray, entries: np.ndarray, when: np.ndarray) -> bool:
-    """Sort a series' entries and the wanted days together, and say if it has a value. Both are nearly in order."""
-    count, any_value, i, j = len(values), False, 0, 0
-    for k in range(len(entries)):
-        if j == len(days) or (i < count and seen_on[i] <= days[j]):
-            entry, day, any_value, i = i, seen_on[i], any_value or not np.isnan(values[i]), i + 1
-        else:
-            entry, day, j = count + j, days[j], j + 1
-        while k and when[k - 1] > day:
-            entries[k], when[k], k = entries[k - 1], when[k - 1], k - 1
-        entries[k], when[k] = entry, day
-    return any_value
+def _in_order(values: np.ndarray, seen_on: np.ndarray, series: int, entries: np.ndarray, when: np.ndarray) -> int:
+    """Count the entries with a value, and sort them by day, which is nearly their order. ``when`` counts from 1."""
+    known = 0
+    for entry in range(values.shape[1]):
+        if not np.isnan(values[series, entry]):
+            k, day, known = known, seen_on[series, entry], known + 1
+            while k and when[k] > day:
+                entries[k], when[k + 1], k = entries[k - 1], when[k], k - 1
+            entries[k], when[k + 1] = entry, day
+    return known
+
+
+@_kernel
+def _transition(transitions: np.ndarray, days: int, endless: bool) -> tuple[float, ...]:
+    gap = np.uint64(len(transitions) - 1 if endless else days)
+    a, b, c, d = transitions[gap, 0], transitions[gap, 1], transitions[gap, 2], transitions[gap, 3]
+    return a, b, c, d, transitions[gap, 4], transitions[gap, 5], transitions[gap, 6]
 
 
 @_kernel
 def _filter(
     values: np.ndarray,
     noise: np.ndarray,
+    series: int,
     unit: float,
     entries: np.ndarray,
+    known: int,
     when: np.ndarray,
-    table: np.ndarray,
+    columns: np.ndarray,
     transitions: np.ndarray,
-    state: np.ndarray,
-    innovations: np.ndarray,
+    states: np.ndarray,
     steps: np.ndarray,
     normal: np.ndarray,
 ) -> float:
-    """The forward pass. It sums the products of the innovations in ``normal``, and returns their log-variances."""
-    width = table.shape[1]
-    state[:], normal[:] = 0.0, 0.0
+    """The forward pass. It sums the products of the innovations in ``normal``, and returns their log-variances.
+
+    It leaves the filtered level and slope and the innovation in ``states``, and their covariance and the gain's parts
+    in ``steps``. The last row of ``normal`` picks out the values' column.
+    """
+    width, padded = len(normal) - 2, normal.shape[1]
+    normal[width + 1, width] = 1.0
     p00 = p01 = p11 = logs = 0.0
     product = 1.0
-    for k, entry in enumerate(entries):
-        gap = when[k] - when[k - 1] if k else len(transitions) - 1
-        a, b, c, d = transitions[gap, 0], transitions[gap, 1], transitions[gap, 2], transitions[gap, 3]
+    for k in range(1, known + 1):
+        a, b, c, d, q00, q01, q11 = _transition(transitions, when[k] - when[k - 1], k == 1)
         p00, p01, p11 = _transformed(a, b, c, d, p00, p01, p11)
-        p00, p01, p11 = p00 + transitions[gap, 4], p01 + transitions[gap, 5], p11 + transitions[gap, 6]
-        known = entry < len(values) and not np.isnan(values[entry])
-        precision, value = (1 / (p00 + unit * noise[entry]), values[entry]) if known else (0.0, 0.0)
-        for j in range(width + 1):
-            level, slope = a * state[0, j] + b * state[1, j], c * state[0, j] + d * state[1, j]
-            innovations[k, j] = miss = (table[when[k], j] if j < width else value) - level
-            state[0, j], state[1, j] = level + p00 * precision * miss, slope + p01 * precision * miss
-        if known:
-            for i in range(width + 1):
-                weighted = precision * innovations[k, i]
-                for j in range(width + 1):
-                    normal[i, j] += weighted * innovations[k, j]
-            product *= precision
-        if k % 16 == 15:  # One logarithm for many steps, before their product can overflow.
+        p00, p01, p11 = p00 + q00, p01 + q01, p11 + q11
+        precision, value = 1 / (p00 + unit * noise[series, entries[k - 1]]), values[series, entries[k - 1]]
+        for j in range(0, padded, _PART):
+            level, slope = load(states, (k - 1, 0, j), _PART), load(states, (k - 1, 1, j), _PART)
+            level, slope = a * level + b * slope, c * level + d * slope
+            miss = load(columns, (when[k], j), _PART) + value * load(normal, (width + 1, j), _PART) - level
+            store(states, (k, 0, j), level + p00 * precision * miss)
+            store(states, (k, 1, j), slope + p01 * precision * miss)
+            store(states, (k, 2, j), miss)
+        product *= precision
+        if k % 16 == 0:  # One logarithm for many steps, before their product can overflow.
             logs, product = logs - np.log(product), 1.0
-        steps[k] = p00, p01, precision, a, b, c, d
+        steps[k, 3], steps[k, 4], steps[k, 5] = 1 - p00 * precision, -p01 * precision, precision
         p00, p01, p11 = p00 - p00 * p00 * precision, p01 - p00 * p01 * precision, p11 - p01 * p01 * precision
+        steps[k, 0], steps[k, 1], steps[k, 2] = p00, p01, p11
+    for i in range(width + 1):
+        for j in range(0, padded, _PART):
+            products = load(states, (0, 2, j), _PART)
+            for k in range(1, known + 1):
+                products += steps[k, 5] * states[k, 2, i] * load(states, (k, 2, j), _PART)
+            store(normal, (i, j), products)
     return logs - np.log(product)
 
 
@@ -241,48 +268,78 @@ def _sweep(normal: np.ndarray, ridge: np.ndarray) -> float:
         pivot = normal[k, k] + ridge[k]
         determinant *= pivot / ridge[k]
         normal[k, k] = 1.0
-        for j in range(width + 1):
-            normal[k, j] /= pivot
+        for j in range(0, normal.shape[1], _PART):
+            store(normal, (k, j), load(normal, (k, j), _PART) * (1 / pivot))
         for i in range(width + 1):
             if i != k:
                 factor, normal[i, k] = normal[i, k], 0.0
-                for j in range(width + 1):
-                    normal[i, j] -= factor * normal[k, j]
+                for j in range(0, normal.shape[1], _PART):
+                    store(normal, (i, j), load(normal, (i, j), _PART) - factor * load(normal, (k, j), _PART))
     return np.log(determinant) + normal[width, width]
 
 
 @_kernel
-def _smooth(
-    values: np.ndarray,
-    entries: np.ndarray,
-    innovations: np.ndarray,
+def _backward(known: int, when: np.ndarray, transitions: np.ndarray, states: np.ndarray, steps: np.ndarray) -> None:
+    """Put the book's r in the last two rows of each observation's ``states``, and its N at the end of ``steps``."""
+    n00 = n01 = n11 = 0.0
+    for j in range(states.shape[2]):
+        states[known + 1, 3, j] = states[known + 1, 4, j] = 0.0
+    for k in range(known, 0, -1):
+        a, b, c, d, _, _, _ = _transition(transitions, when[k + 1] - when[k], k == known)
+        stay, cross, precision = steps[k, 3], steps[k, 4], steps[k, 5]
+        for j in range(0, states.shape[2], _PART):
+            r0, r1 = load(states, (k + 1, 3, j), _PART), load(states, (k + 1, 4, j), _PART)
+            r0, r1 = a * r0 + c * r1, b * r0 + d * r1
+            store(states, (k, 3, j), precision * load(states, (k, 2, j), _PART) + stay * r0 + cross * r1)
+            store(states, (k, 4, j), r1)
+        n00, n01, n11 = _transformed(a, c, b, d, n00, n01, n11)
+        n00, n01 = precision + stay * (stay * n00 + 2 * cross * n01) + cross * cross * n11, stay * n01 + cross * n11
+        steps[k, 6], steps[k, 7], steps[k, 8] = n00, n01, n11
+
+
+@_kernel
+def _posterior(
+    days: np.ndarray,
+    known: int,
+    when: np.ndarray,
+    columns: np.ndarray,
+    transitions: np.ndarray,
+    states: np.ndarray,
     steps: np.ndarray,
     solved: np.ndarray,
-    state: np.ndarray,
-    mean: np.ndarray,
-    variance: np.ndarray,
+    left: np.ndarray,
+    answers: np.ndarray,
 ) -> None:
-    """The backward pass. ``state`` holds the book's r, then what the trend leaves of each column; ``n`` is its N."""
-    width = len(solved) - 1
-    state[:] = 0.0
-    n00 = n01 = n11 = 0.0
-    for k in range(len(entries) - 1, -1, -1):
-        p00, p01, precision = steps[k, 0], steps[k, 1], steps[k, 2]
-        a, b, c, d = steps[k, 3], steps[k, 4], steps[k, 5], steps[k, 6]
-        stay, cross = 1 - p00 * precision, -p01 * precision
-        for j in range(width + 1):
-            r0, r1 = precision * innovations[k, j] + stay * state[0, j] + cross * state[1, j], state[1, j]
-            state[0, j], state[1, j], state[2, j] = (
-                a * r0 + c * r1,
-                b * r0 + d * r1,
-                innovations[k, j] - p00 * r0 - p01 * r1,
-            )
-        n00, n01 = precision + stay * (stay * n00 + 2 * cross * n01) + cross * cross * n11, stay * n01 + cross * n11
-        signal = (values[entries[k]] if precision else 0.0) - state[2, width]
-        spread = p00 - p00 * (p00 * n00 + 2 * p01 * n01) - p01 * p01 * n11
-        for i in range(width):
-            signal += state[2, i] * solved[i, width]
-            for j in range(width):
-                spread += state[2, i] * solved[i, j] * state[2, j]
-        mean[entries[k]], variance[entries[k]] = signal, max(spread, 0.0)
-        n00, n01, n11 = _transformed(a, c, b, d, n00, n01, n11)
+    """The mean and variance on each day, from the filter at the observation before it and r and N at the one after.
+
+    ``left`` is what the trend leaves of each column.
+    """
+    width, padded, k = len(solved) - 2, solved.shape[1], np.uint64(0)
+    one = np.uint64(1)
+    # The row of the values becomes the coefficients, and their column is cleared to leave the covariance.
+    for i in range(width):
+        solved[width, i], solved[i, width] = solved[i, width], 0.0
+    solved[width, width] = -1.0
+    for n in range(len(days)):
+        day = days[n]
+        while k and day < when[k]:
+            k -= one
+        while k < known and when[k + one] <= day:
+            k += one
+        a, b, c, d, q00, q01, _ = _transition(transitions, day - when[k], k == 0)
+        e, f, g, h, _, _, _ = _transition(transitions, when[k + one] - day, k == known)
+        p00, p01, _ = _transformed(a, b, c, d, steps[k, 0], steps[k, 1], steps[k, 2])
+        u, v = e * (p00 + q00) + f * (p01 + q01), g * (p00 + q00) + h * (p01 + q01)
+        signal = spread = load(states, (0, 0, 0), _PART)
+        for j in range(0, padded, _PART):
+            trend = a * load(states, (k, 0, j), _PART) + b * load(states, (k, 1, j), _PART)
+            trend += u * load(states, (k + one, 3, j), _PART) + v * load(states, (k + one, 4, j), _PART)
+            store(left, j, load(columns, (day, j), _PART) - trend)
+            signal += load(left, j, _PART) * load(solved, (width, j), _PART)
+        for j in range(0, padded, _PART):
+            row = left[0] * load(solved, (0, j), _PART)
+            for i in range(1, width):
+                row += left[i] * load(solved, (i, j), _PART)
+            spread += row * load(left, j, _PART)
+        explained = u * (u * steps[k + one, 6] + 2 * v * steps[k + one, 7]) + v * v * steps[k + one, 8]
+        answers[n, 0], answers[n, 1] = total(signal), max(p00 + q00 - explained + total(spread), 0.0)

@@ -1,0 +1,224 @@
+"""Short vectors of floats as values in numba kernels, for the loops that the compiler does not keep in registers.
+
+A vector comes from :func:`load` and goes back by :func:`store`. It has ``+ - * /``, ``abs`` and comparisons, which are
+false for NaN, have ``& |``, and feed :func:`where`. A number beside a vector stands for every lane, and a vector beside
+a longer one is repeated. Vectors are made of 256-bit parts, which LLVM splits on a processor with narrower registers.
+
+Nothing here checks bounds, and nothing can be called from plain Python. numba's cache does not see changes to this
+file: after one, delete the ``__pycache__`` folders.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+"""The float32 in one part."""
+
+_INDEX = ir.IntType(32)
+_ELEMENTS = {types.float32: ir.FloatType(), types.float64: ir.DoubleType(), types.boolean: ir.IntType(1)}
+_intrinsic: Callable[[Callable], Callable[..., Any]] = intrinsic(prefer_literal=True)
+
+
+class _Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int, parts: int) -> None:
+        self.dtype, self.lanes, self.parts = dtype, lanes, parts
+        super().__init__(f"Vector({dtype}, {lanes}, {parts})")
+
+    @property
+    def part(self) -> ir.VectorType:
+        return ir.VectorType(_ELEMENTS[self.dtype], self.lanes)
+
+
+@register_model(_Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        super().__init__(manager, kind, ir.ArrayType(kind.part, kind.parts))
+
+
+@numba.njit(nogil=True, cache=True)
+def aligned_zeros(size: int) -> np.ndarray:
+    """float32 zeros that begin on a line of the cache."""
+    spare = np.zeros(size + 16, np.float32)
+    first = -np.int64(spare.ctypes.data) % 64 // 4
+    return spare[first : first + size]
+
+
+@_intrinsic
+def load(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """The ``width`` values that lie in memory from ``array[index]`` on. It is a constant, and fills whole parts."""
+    lanes = 32 * LANES // array.dtype.bitwidth
+    if not isinstance(width, types.IntegerLiteral) or width.literal_value % lanes:
+        return None
+    vector = _Vector(array.dtype, lanes, width.literal_value // lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        addresses = _addresses(context, builder, signature, values, vector)
+        return cgutils.pack_array(builder, [builder.load(address, align=4) for address in addresses])
+
+    return vector(array, index, width), emit
+
+
+@_intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write ``vector`` into memory from ``array[index]`` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for k, address in enumerate(_addresses(context, builder, signature, values, vector)):
+            builder.store(builder.extract_value(values[2], k), address, align=4)
+
+    return (types.void(array, index, vector), emit) if array.dtype == vector.dtype else None
+
+
+@_intrinsic
+def broadcast(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """A vector of a constant ``count`` of parts, each filled with one of the float32 from ``array[index]`` on."""
+    if not isinstance(count, types.IntegerLiteral) or array.dtype != types.float32:
+        return None
+    vector = _Vector(array.dtype, LANES, count.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = _address(context, builder, signature, values)
+        numbers = [builder.load(builder.gep(first, [_INDEX(k)])) for k in range(vector.parts)]
+        return cgutils.pack_array(builder, [_filled(builder, vector, number) for number in numbers])
+
+    return vector(array, index, count), emit
+
+
+@_intrinsic
+def transposed(_: Any, vector: Any) -> Any:
+    """A square of ``LANES`` parts of float32, with lanes and parts exchanged."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = cgutils.unpack_tuple(builder, values[0], LANES)
+        for bit in (1, 2, 4):
+            # Exchange one bit of the lane's number with the same bit of the part's.
+            for k in (k for k in range(LANES) if not k & bit):
+                low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
+                pair = parts[k], parts[k + bit]
+                parts[k], parts[k + bit] = (_pick(builder, [i + up for i in low], *pair) for up in (0, bit))
+        return cgutils.pack_array(builder, parts)
+
+    return (vector(vector), emit) if vector.parts == vector.lanes == LANES else None
+
+
+@_intrinsic
+def any_lane(_: Any, condition: Any) -> Any:
+    """As ``np.any``."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        merged = reduce(builder.or_, cgutils.unpack_tuple(builder, values[0], condition.parts))
+        return cgutils.is_not_null(builder, builder.bitcast(merged, ir.IntType(condition.lanes)))
+
+    return types.boolean(condition), emit
+
+
+@_intrinsic
+def where(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """As ``np.where``. At least one of the choices is a vector."""
+    vector = _longest(chosen, otherwise)
+    return vector(condition, chosen, otherwise), _part_by_part(ir.IRBuilder.select, vector)
+
+
+@_intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes, always in the same order."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = reduce(builder.fadd, cgutils.unpack_tuple(builder, values[0], vector.parts))
+        while half := value.type.count // 2:
+            value = builder.fadd(*(_pick(builder, range(first, first + half), value, value) for first in (0, half)))
+        return builder.extract_element(value, _INDEX(0))
+
+    return vector.dtype(vector), emit
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind, index = signature.args[:2]
+    many = isinstance(index, types.BaseTuple)
+    given = zip(cgutils.unpack_tuple(builder, values[1]), index, strict=True) if many else [(values[1], index)]
+    indices = [context.cast(builder, value, own, types.intp) for value, own in given]
+    array = context.make_array(kind)(context, builder, values[0])
+    return cgutils.get_item_pointer(context, builder, kind, array, indices)
+
+
+def _addresses(context: Any, builder: Any, signature: Any, values: Any, vector: _Vector) -> list:
+    first = builder.bitcast(_address(context, builder, signature, values), vector.part.as_pointer())
+    return [builder.gep(first, [_INDEX(k)]) for k in range(vector.parts)]
+
+
+def _pick(builder: Any, lanes: Any, first: Any, second: Any) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes)))
+
+
+def _filled(builder: Any, vector: _Vector, number: Any) -> Any:
+    part = builder.insert_element(vector.part(None), number, _INDEX(0))
+    return _pick(builder, [0] * vector.lanes, part, part)
+
+
+def _longest(*kinds: Any) -> Any:
+    return max((kind for kind in kinds if isinstance(kind, _Vector)), key=lambda kind: kind.parts, default=None)
+
+
+def _part_by_part(instruction: Callable, like: _Vector | None = None) -> Callable:
+    """Emit ``instruction`` for each part of the arguments. Numbers take the type of ``like``, or of the longest."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = like or _longest(*signature.args)
+
+        def part(kind: Any, value: Any, k: int) -> Any:
+            if isinstance(kind, _Vector):
+                return builder.extract_value(value, k % kind.parts)
+            return _filled(builder, vector, context.cast(builder, value, kind, vector.dtype))
+
+        arguments = list(zip(signature.args, values, strict=True))
+        parts = [instruction(builder, *(part(*argument, k) for argument in arguments)) for k in range(vector.parts)]
+        return cgutils.pack_array(builder, parts)
+
+    return emit
+
+
+def _define(functions: tuple, instruction: Callable, compares: bool = False) -> None:
+    """Give each of the binary ``functions`` a meaning for vectors."""
+
+    def typer(first: Any, second: Any) -> Any:
+        vector = _longest(first, second)
+        return _Vector(types.boolean, vector.lanes, vector.parts) if vector and compares else vector
+
+    for function in functions:
+        type_callable(function)(lambda _: typer)
+        for kinds in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+            lower_builtin(function, *kinds)(_part_by_part(instruction))
+
+
+def _arithmetic(name: str) -> Callable:
+    return lambda builder, *parts: getattr(builder, name)(*parts, flags=["contract"])
+
+
+def _comparison(symbol: str) -> Callable:
+    return lambda builder, *parts: builder.fcmp_ordered(symbol, *parts)
+
+
+def _absolute(builder: Any, part: Any) -> Any:
+    name = f"llvm.fabs.v{part.type.count}{part.type.element.intrinsic_name}"
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(part.type, [part.type]), name)
+    return builder.call(function, [part])
+
+
+_define((operator.add, operator.iadd), _arithmetic("fadd"))
+_define((operator.sub, operator.isub), _arithmetic("fsub"))
+_define((operator.mul, operator.imul), _arithmetic("fmul"))
+_define((operator.truediv,), _arithmetic("fdiv"))
+_define((operator.and_,), ir.IRBuilder.and_)
+_define((operator.or_,), ir.IRBuilder.or_)
+for _function, _symbol in {operator.lt: "<", operator.le: "<=", operator.gt: ">", operator.eq: "=="}.items():
+    _define((_function,), _comparison(_symbol), compares=True)
+type_callable(abs)(lambda _: lambda value: _longest(value))
+lower_builtin(abs, _Vector)(_part_by_part(_absolute))

@@ -1,0 +1,40 @@
+"""The vectors of fusion_core.lanes beside numpy."""
+
+import numba
+import numpy as np
+import pytest
+
+from fusion_core.lanes import aligned_zeros, any_lane, broadcast, load, store, total, transposed, where
+
+
+@numba.njit
+def arithmetic(values, result):
+    short, long = load(values, 1, 8), load(values, 9, 16)
+    store(result, 0, where((long < short) & (long == long) | (long > 1), abs(long) / 3 - short, 2 * short + 1))
+    return total(short), any_lane(short > 1), any_lane(short > 9)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_number_stands_for_every_lane_and_a_short_vector_is_repeated(dtype):
+    values, result = np.random.default_rng(0).normal(size=25).astype(dtype), np.zeros(17, dtype)
+    values[12] = np.nan
+    short, long = np.tile(values[1:9], 2), values[9:]
+    assert arithmetic(values, result) == (pytest.approx(values[1:9].sum()), True, False)
+    expected = np.where((long < short) | (long > 1), abs(long) / 3 - short, 2 * short + 1)
+    np.testing.assert_allclose(result, [*expected, 0], atol=1e-6)
+
+
+def test_lanes_are_moved_as_numpy_moves_them():
+    @numba.njit
+    def move(values, result):
+        store(result, (0, 0), transposed(load(values, (0, 0), 64)))
+        store(result, (8, 0), broadcast(values, (2, 3), 2))
+
+    values, result = np.arange(64, dtype=np.float32).reshape(8, 8), np.zeros((10, 8), np.float32)
+    move(values, result)
+    np.testing.assert_array_equal(result, [*values.T, [19] * 8, [20] * 8])
+
+
+def test_aligned_zeros_begin_on_a_line_of_the_cache():
+    arrays = [aligned_zeros(size) for size in range(1, 9)]
+    assert [(len(each), each.ctypes.data % 64, each.any()) for each in arrays] == [(n, 0, False) for n in range(1, 9)]
