@@ -11,6 +11,8 @@ from fusion_core.scene import to_days
 _SAMPLE_SIDE = 64
 # Over fewer cells, or less of the area, a difference between the sensors is that of particular fields.
 _FEWEST_CELLS, _LEAST_CLEAR_SHARE = 16, 0.1
+# Further outside the coarse series than its longest composite, a difference is the crop's growth.
+_REACH_DAYS = 16
 
 
 def whole_image_sd(fine: xr.DataArray, coarse: xr.DataArray) -> float:
@@ -32,7 +34,8 @@ def whole_image_sd(fine: xr.DataArray, coarse: xr.DataArray) -> float:
         return 0.0
     days, coarse_days = to_days(fine["time"].values), to_days(coarse["time"].values)
     apart = pixels[usable] - [_on(days, coarse_days, cell) for cell in cells[usable]]
-    shares = np.isfinite(apart).mean(axis=0)
+    first, last = coarse_days[np.isfinite(cells).any(axis=0)][[0, -1]]
+    shares = np.isfinite(apart).mean(axis=0) * (first - _REACH_DAYS <= days) * (days <= last + _REACH_DAYS)
     if (clear := shares > _LEAST_CLEAR_SHARE).sum() < 2:
         return 0.0
     days, levels, shares = days[clear], np.nanmean(apart[:, clear], axis=0), shares[clear]

@@ -124,6 +124,7 @@ def test_the_error_of_whole_images_is_measured_and_no_field_averages_it_away():
     fine = (ground + haze + random.normal(0, 0.05, ground.shape)).where(random.random(ground.shape) < 0.7)
     assert whole_image_sd(fine, coarse) == pytest.approx(haze.std(), rel=0.05)
     assert whole_image_sd(ground + days[:, None, None] / 1e4, coarse) < 0.001, "A slow drift can be foretold."
+    assert whole_image_sd(ground[::4], coarse[50:]) < 0.006, "Images from before the coarse series tell nothing."
     assert whole_image_sd(fine[:, :8, :8], coarse) == whole_image_sd(fine, coarse[:0]) == 0
     cube = cube_of(fine.values, ndvi_sd=np.float32(0.05))
     assert (field_profiles(cube, np.ones((16, 16), int), image_sd=0.045)["uncertainty"] == 0.045).all()
