@@ -86,8 +86,10 @@ def _header(rows: Rows) -> tuple[int, list[str], tuple[int, ...]] | None:
             x, y = ([p for p, t in enumerate(plain) if re.fullmatch(f"{_BEFORE}(?:{one}){_AFTER}", t)] for one in axes)
             if x and y:
                 return line, titles, (x[0], y[0])
+    # Only now, since "Location" may be a title row, and 45,741 under it one number.
+    for index, (line, titles) in enumerate(rows):
         for place, title in enumerate(titles):
-            names_a_place = _y_is_first(title) is not None or _PLACE.fullmatch(plain[place])
+            names_a_place = _y_is_first(title) is not None or _PLACE.fullmatch(_plain(title))
             if names_a_place and any(_pair(cell(row, place)) for _, row in rows[index + 1 :]):
                 return line, titles, (place,)
     return None

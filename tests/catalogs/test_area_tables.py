@@ -25,6 +25,7 @@ POINTS = {
     "one column": 'id,"lat, lon",crop\nP1,"45.741, -20.151",maize\n',
     "one column, x first": "id;Lon/Lat;crop\nP1;(-20,151 45,741);maize\n",
     "one column with hemispheres": "id;GPS;crop\nP1;20°9'3.6\"W 45°44'27.6\"N;maize\n",
+    "a title like a column": "Location;North farm\nlat;lon;id;crop\n45,741;-20,151;P1;maize\n",
     "a title like JSON": "[2021 survey]\nid,lat,lon,crop\nP1,45.741,-20.151,maize\n",
     "a title like XML": "<Draft>\nid,lat,lon,crop\nP1,45.741,-20.151,maize\n",
     "a title like WKT": "Point (north) samples\nid,wkt,crop\nP1,POINT (-20.151 45.741),maize\n",
