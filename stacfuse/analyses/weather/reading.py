@@ -87,7 +87,7 @@ def _series_of(
         is_known = variables.kind_of(title, pd.Series()) is not variables.OTHER
         has_numbers = is_numeric(column) or (is_known and any(map(NUMBER.fullmatch, texts)))
         # A digit under Q_RR or QRR is the quality of RR.
-        is_flag = title[0] in "Qq" and title[1:].lstrip("_") in sheet.columns and max(map(len, texts)) == 1
+        is_flag = title.startswith(("Q", "q")) and title[1:].lstrip("_") in sheet.columns and max(map(len, texts)) == 1
         return has_numbers and variables.is_weather(title) and not (is_label or is_flag)
 
     chosen = {title: column for title, column in sheet.columns.items() if is_chosen(title, column)}
@@ -100,7 +100,7 @@ def _series_of(
     for title, column in chosen.items():
         place, in_tenths = f"{source}, column '{title}'", title in sheet.in_tenths
         numbers = pd.Series(read_numbers(_without_bounds(column, title, place), decimal_comma, place), dtype=float)
-        kind = variables.kind_of(title, numbers)
+        kind = sheet.kinds.get(title) or variables.kind_of(title, numbers)
         numbers = _real(numbers, title, kind, 10 if in_tenths else 1, moments, place)
         if numbers.empty and title.casefold() in wanted:
             raise CatalogError(f"{source} has no number in the column '{title}'. Choose another --weather-column.")
@@ -113,7 +113,7 @@ def _series_of(
             values = each.groupby(level=0).agg("sum" if is_amount else "mean")
             # In a rain book a blank or a dash is a dry day, and a trace is a wet one.
             unknown = {moments[n][0] for n, text in column.items() if n not in numbers and re.search(r"[\w?]", text)}
-            has_zeros = any("0" in column[line] for line in numbers.index[numbers == 0])
+            has_zeros = any(re.match("[^<]*0", column[line]) for line in numbers.index[numbers == 0])
             series.append(Weather(title, values, is_amount, is_event, note, frozenset(unknown), has_zeros))
     if not series and not wanted:
         raise CatalogError(f"Every value in {source} is missing. Check that it is the right file.")

@@ -46,19 +46,21 @@ class Weather:
             how += ", with zero on the days that are not listed"
         elif self.is_amount and self._has_periods:
             how += ", each value shared among the days of its period"
+        elif not self.is_amount and self._is_scattered:
+            how += ", each value on its own day only"
         elif self.is_amount and (absent := int((self._gaps - 1).sum())):
             how += f", and left empty where a day is missing ({absent:,} in all)"
         return f"{self.name}: {how}{self.note and '; '}{self.note}"
 
     @cached_property
     def daily(self) -> pd.Series:
-        """A total for a period, and any mean, holds up to the next value, unless some must be missing between."""
+        """A value at a regular step holds up to the next, unless some must be missing between."""
         days = self._first_days
         if self.is_log:
             every_day = self.values.asfreq("D", fill_value=0)
             is_unknown = every_day.index.isin(pd.DatetimeIndex(list(self.unknown))) & (not self.is_event)
             return every_day[~is_unknown | (every_day != 0)]
-        if self.is_amount and not self._has_periods:
+        if not self._has_periods and (self.is_amount or self._is_scattered):
             return self.values
         usual = round(np.median(self._gaps)) if len(self._gaps) else 1
         spans = np.append(np.where(self._gaps <= 1.5 * usual, self._gaps, usual), usual)
@@ -95,6 +97,14 @@ class Weather:
     def _gaps(self) -> np.ndarray:
         days = self._first_days
         return (days[1:] - days[:-1]).days.to_numpy()
+
+    @property
+    def _is_scattered(self) -> bool:
+        """Whether the dates keep to no step, so that a value says nothing of the days after it."""
+        gaps = self._gaps
+        if self._has_periods or not len(gaps) or (usual := np.median(gaps)) == 1:
+            return False
+        return bool(self.is_event or len(gaps) == 1 or np.mean(abs(gaps - usual) <= usual / 20) < _LEAST_SHARE_OF_DAYS)
 
     @cached_property
     def _has_periods(self) -> bool:

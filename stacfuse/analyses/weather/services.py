@@ -6,14 +6,33 @@ from collections import defaultdict
 from dataclasses import replace
 
 from catalogs.errors import CatalogError
+from catalogs.tables.numbers import Column
 from catalogs.tables.rows import Rows, cell
 from stacfuse.analyses.weather.sheet import Sheet
+from stacfuse.analyses.weather.variables import PRESSURE, RAIN, TEMPERATURE, TOTAL, WATER, WIND, Kind
 
 _MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
 _GHCN_TITLES = ["ID", "DATE", "ELEMENT", "DATA_VALUE", "M_FLAG", "Q_FLAG", "S_FLAG", "OBS_TIME"]
 _GHCN_STATION = re.compile(r"[A-Z]{2}[A-Z0-9]{9}")
 _GHCN_TENTHS = {"PRCP", "TMAX", "TMIN", "TAVG", "TOBS", "AWND", "EVAP", "WESD", "WESF", "WSF2", "WSF5", "WSFG", "MDPR"}
 _HOTTEST_FAHRENHEIT = 135
+# What the KNMI and its ECA&D give in tenths. Their RH is rain, and RHX the day's wettest hour.
+_KNMI_TENTHS = {
+    name: kind
+    for kind, names in {
+        RAIN: "RH RD RR",
+        WATER: "EV24",
+        TOTAL: "SQ SS DR",
+        TEMPERATURE: "T TD TG TN TX T10N",
+        WIND: "FF FG FH FHN FHVEC FHX FX FXX",
+        PRESSURE: "P PG PN PP PX",
+        Kind(False, 0): "RHX",
+    }.items()
+    for name in names.split()
+}
+_TITLED_TENTHS = re.compile(
+    r"\btenths? of\b|zehntel|(\(|\[|\bin )(0[.,]1|1/10) ?(mm|°|deg|c\b|h\b|hours?|hpa|m/s)", re.I
+)
 
 
 def with_dated_rows(rows: Rows) -> Rows:
@@ -41,7 +60,38 @@ def _by_month(rows: Rows, titles: list[str]) -> Rows:
 
 
 def in_plain_form(sheet: Sheet, source: str) -> Sheet:
-    """A column for each variable. Of GHCN's values, those that failed its checks are dropped and tenths are marked."""
+    """A column for each variable, with those in tenths marked."""
+    sheet = _from_knmi(sheet) if _is_knmi(sheet) else _from_noaa(sheet, source)
+    # Over decimals, "(0.1 mm)" is the gauge's resolution.
+    titled = {title for title, column in sheet.columns.items() if _TITLED_TENTHS.search(title) and _is_whole(column)}
+    return replace(sheet, in_tenths=sheet.in_tenths | titled)
+
+
+def _is_whole(column: Column) -> bool:
+    return not any(re.search(r"[.,]\d", text) for text in column.values())
+
+
+def _is_knmi(sheet: Sheet) -> bool:
+    """Whole numbers under its titles, beside its station number or with an RH that is no humidity."""
+    titles = {title.lstrip("# ") for title in sheet.columns}
+    scaled = [column for title, column in sheet.columns.items() if title in _KNMI_TENTHS]
+    has_station = titles & {"STN", "STAID", "SOUID"} and all(re.match(r"\d{8}", day) for day in sheet.dates.values())
+    has_rain = titles & {"TG", "TN", "TX", "EV24"} and {"0", "-1"} & set(sheet.columns.get("RH", {}).values())
+    return bool(scaled and (has_station or has_rain)) and all(map(_is_whole, scaled))
+
+
+def _from_knmi(sheet: Sheet) -> Sheet:
+    """Under half a tenth of rain or sunshine is written as -1."""
+    kinds = {title: _KNMI_TENTHS[title] for title in sheet.columns if title in _KNMI_TENTHS}
+    traces = {
+        title: {line: "0" if text == "-1" else text for line, text in sheet.columns[title].items()}
+        for title in kinds.keys() & {"RH", "RHX", "SQ"}
+    }
+    return Sheet(sheet.dates, sheet.columns | traces, frozenset(kinds), kinds)
+
+
+def _from_noaa(sheet: Sheet, source: str) -> Sheet:
+    """Its long form is made wide, and the values that failed GHCN's checks are dropped."""
     columns = {title.upper(): column for title, column in sheet.columns.items()}
     value = columns.get("DATA_VALUE") or columns.get("VALUE")
     element = columns.get("ELEMENT") or columns.get("DATATYPE")

@@ -2,12 +2,13 @@
 
 import logging
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from catalogs.errors import CatalogError
 from catalogs.tables.numbers import Column
 from catalogs.tables.rows import Rows, cell, is_comment, require_titles
 from stacfuse.analyses.weather.days import is_date
+from stacfuse.analyses.weather.variables import Kind
 
 logger = logging.getLogger(__name__)
 
@@ -17,7 +18,7 @@ _DATE_PARTS = {
     "month": re.compile("month|mo|mon|monat|mois|mes|mês|mese"),
     "day": re.compile("day|dy|dd|tag|jour|d[ií]a|giorno"),
     "day of year": re.compile("doy|yday|day[ _]of[ _]year"),
-    "hour": re.compile("hour|hr|time|zeit|uhrzeit|heure|hora"),
+    "hour": re.compile("hour|hr|hh|time|zeit|uhrzeit|heure|hora"),
 }
 _NUMBER_LIKE = re.compile(r"[-+−.,/:\d ]*\d")
 _SUMMARY_LABEL = re.compile(r"\D*(\D\d{4}\D*)?")
@@ -29,6 +30,8 @@ class Sheet:
     columns: dict[str, Column]
     """The other columns, by their titles."""
     in_tenths: frozenset[str] = frozenset()
+    kinds: dict[str, Kind] = field(default_factory=dict)
+    """Of the titles to which this service gives a meaning of its own."""
 
 
 def has_dated_rows(rows: Rows) -> bool:

@@ -38,8 +38,12 @@ _SERVICE_NAMES = {
     DEPTH: "sndp snwd shk_tag visib swe wesd",
 }
 _BY_NAME = {name: kind for kind, names in _SERVICE_NAMES.items() for name in names.split()}
+_NUTRIENT_DOSE = (
+    r"^(n|p|k|npk|p2o5|k2o|nitrogen|urea|manure|slurry|fertili[sz]er)( rate)? (kg|lbs?|t|l|m3)( n)? (per )?(ha|ac)"
+)
 # The first that a title matches decides. Each but the German stems must begin a word: grain is not rain.
 _BY_WORDS = (
+    (TOTAL, _NUTRIENT_DOSE),
     (OTHER, r"\b(rate|intensit|deficit|anomal|departure|of normal|battery|mm (per )?h(r|our)?\b)"),
     (PERCENT, r"%|\b(probab|chance|percent|humid)|wahrscheinl"),
     (OTHER, r"\b(moist|vwc|range|precipitable|water table)|feucht"),
@@ -56,7 +60,7 @@ _BY_WORDS = (
     (TOTAL, r"\b(fertili[sz]|applied|watering|total snow\b(?! depth))|düng"),
     (WATER, r"\b(evap|[ap]?et[0opc]?\b)|verdunst"),
     (OTHER, r"\b(depth|height|level|soil|snow|diameter|storage|equivalent)|höhe|tiefe"),
-    (TOTAL, r"\bmm\b"),
+    (TOTAL, r"\bmm\b|^(amount|quantity|dose|menge)\b(?! of cloud)"),
 )
 _RUNNING_TOTAL = re.compile(r"\b(cumulative|cum\b|kumul|ytd|to date|running|season total)")
 _NOT_WEATHER = re.compile(
@@ -79,7 +83,8 @@ def is_weather(title: str) -> bool:
 
 
 def is_event(title: str) -> bool:
-    return bool(re.search(r"\b(irrig|riego|fertili[sz]|applied|watering)|bewässer|beregn|düng", _words(title)))
+    pattern = rf"\b(irrig|riego|fertili[sz]|applied|watering|dose\b)|bewässer|beregn|düng|{_NUTRIENT_DOSE}"
+    return bool(re.search(pattern, _words(title)))
 
 
 def kind_of(title: str, values: pd.Series) -> Kind:

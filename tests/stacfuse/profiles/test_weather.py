@@ -146,6 +146,8 @@ def test_sum_or_mean_by_title_and_by_flag(read):
         ("Water applied (mm)", [3, 10, 17, 24]),
         ("rain", [3, 4, 5, 19, 20, 41]),
         ("rain", [2, 33]),
+        ("amount", [3, 13, 22, 34, 45, 55]),
+        ("N (kg/ha)", [3, 10, 17, 24]),
     ],
 )
 def test_each_amount_of_a_log_stays_on_its_day(read, title, days):
@@ -156,8 +158,19 @@ def test_each_amount_of_a_log_stays_on_its_day(read, title, days):
     assert weather.since_previous(dates).tolist() == expected
 
 
-def test_in_a_rain_book_a_trace_is_wet_and_a_missing_day_is_not_dry(read):
-    rain = read("date,rain\n2021-05-03,25\n2021-05-04,T\n2021-05-13,-999\n2021-05-29,7\n")["rain"]
+def test_a_mean_holds_for_the_days_after_it_only_at_a_regular_step(read):
+    def of(*days):
+        return read("date,x\n" + "".join(f"2021-05-{day:02},25\n" for day in days))["x"]
+
+    for days in ([2, 9, 19, 28], [2, 19], [2, 4, 9, 12]):
+        assert of(*days).daily.index.day.tolist() == days
+        assert str(of(*days)) == "x: averaged, each value on its own day only"
+    assert of(2, 6, 10).daily.index.day.tolist() == list(range(2, 14))
+
+
+@pytest.mark.parametrize("trace", ["T", "<0.1"])
+def test_in_a_rain_book_a_trace_is_wet_and_a_missing_day_is_not_dry(read, trace):
+    rain = read(f"date,rain\n2021-05-03,25\n2021-05-04,{trace}\n2021-05-13,-999\n2021-05-29,7\n")["rain"]
     np.testing.assert_equal(rain.since_previous(pd.date_range("2021-05-09", periods=4, freq="8D")), [25, np.nan, 0, 7])
 
 
@@ -231,6 +244,28 @@ def test_a_continental_year_in_fahrenheit_is_whole_in_any_order(read):
     days = pd.date_range("2021-01-01", periods=365)[np.random.default_rng(0).permutation(365)]
     rows = "".join(f"{day:%F},{20 - 75 * np.cos(day.day_of_year / 58):.1f}\n" for day in days)
     assert len(read(f"date,temp\n{rows}")["temp"].values) == 365
+
+
+TENTHS = {
+    "KNMI": "# TG : Etmaalgemiddelde temperatuur (in 0.1 graden Celsius)\n# STN,YYYYMMDD,   TG,   RH\n\n"
+    "  260,20210412,   -1,   35\n  260,20210413,  186,   -1\n",
+    "KNMI by the hour": "# STN,YYYYMMDD,HH,T,RH\n260,20210412,1,-1,30\n260,20210412,24,-1,5\n260,20210413,1,186,0\n",
+    "KNMI, trimmed": "date,TG,RH\n2021-04-12,-1,35\n2021-04-13,186,0\n",
+    "ECA&D": "STAID, SOUID, DATE, TG, Q_TG, RR\n162,100522,20210412,-1,0,35\n162,100522,20210413,186,0,0\n",
+    "titled": "date,Temp (0.1 °C),Rain (tenths of mm)\n2021-04-12,-1,35\n2021-04-13,186,0\n",
+}
+
+
+@pytest.mark.parametrize("form", TENTHS)
+def test_tenths_are_divided_and_said_so(read, form):
+    weather = read(TENTHS[form])
+    assert list(values_of(weather).values()) == [(False, [-0.1, 18.6]), (True, [3.5, 0])]
+    assert all("divided by 10" in str(series) for series in weather.values())
+
+
+def test_what_only_looks_like_tenths_is_left_alone(read):
+    found = read("STN,date,TX,RH,Soil temp (0.1 m),Rain (0.1 mm)\n7,2021-04-12,12,80,9,3.5\n")
+    assert list(values_of(found).values()) == [(False, [12]), (False, [80]), (False, [9]), (True, [3.5])]
 
 
 def test_the_dwds_daily_form(read):
