@@ -31,12 +31,11 @@ def aside(arguments: argparse.Namespace) -> None:
 
 
 def others(arguments: argparse.Namespace) -> None:
-    _header("MAE", *(f"{name}, {protocol}" for protocol in PROTOCOLS[:2] for name in _REAL))
-    for method in arguments.method or METHODS:
-        _row(
-            method,
-            *(f"{_misses(arguments.data, make, p, method).mae:.4f}" for p in PROTOCOLS[:2] for make in _REAL.values()),
-        )
+    methods = arguments.method or METHODS
+    _header("MAE: dates / gaps", *methods)
+    for name, make in {**_REAL, **cases.STRESS, **cases.SET_ASIDE}.items():
+        case = make(arguments.data)
+        _row(name, *(" / ".join(f"{misses(case, p, method).mae:.4f}" for p in PROTOCOLS[:2]) for method in methods))
 
 
 def parts(arguments: argparse.Namespace) -> None:

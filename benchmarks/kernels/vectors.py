@@ -9,7 +9,7 @@ from numba.types import NamedTuple, UniTuple
 
 from benchmarks.table import Row
 from fusion_core.methods import classes, estarfm_kernel, gap_filling, kalman_filter, starfm
-from fusion_core.methods.multiscale import filters, gaps
+from fusion_core.methods.multiscale import compiled, filters, gaps
 
 _LINE, _IMAGE, _PAIR = float32[::1], float32[:, ::1], UniTuple(float32[::1], 2)
 _PASS = NamedTuple((_IMAGE, _IMAGE, _LINE), kalman_filter.Pass)
@@ -45,5 +45,6 @@ def measure() -> list[Row]:
 
 def packed_instructions(kernel: Any, signature: tuple) -> int:
     """Compile afresh, since code that came from the cache cannot be inspected."""
-    fresh = numba.jit(signature, **kernel.targetoptions)(kernel.py_func)
+    options = getattr(kernel, "targetoptions", compiled.ARITHMETIC)
+    fresh = numba.jit(signature, **options)(getattr(kernel, "py_func", kernel))
     return len(_PACKED.findall(fresh.inspect_asm(fresh.signatures[0])))

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import linalg, ndimage
+from scipy import linalg, ndimage, optimize
 
 from fusion_core.cells import CellMap
-from fusion_core.methods.multiscale import autoregression, filters, gaps, screening, state_space
+from fusion_core.methods.multiscale import autoregression, filters, gaps, optimise, screening, state_space
 from fusion_core.methods.multiscale.covariance import _Trials
 from fusion_core.tiling import Window
 
@@ -215,3 +215,23 @@ def test_the_gradient_of_cross_validation_matches_finite_differences(random):
     trial, mix = trial.with_nuggets(random.random((5, 4))), np.array([0.5, 1.0, 2.0])
     numeric = [(trial._cost(mix + nudge)[0] - trial._cost(mix - nudge)[0]) / 2e-3 for nudge in 1e-3 * np.eye(3)]
     np.testing.assert_allclose(trial._cost(mix)[1], numeric, rtol=0.02, atol=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("limit", [0.3, 8])
+def test_the_minimum_within_bounds_is_scipys(seed, limit):
+    random = np.random.default_rng(seed)
+    design, bounds = random.normal(size=(20, 7)), np.tile([-limit, limit], (7, 1))
+    counts = np.exp(design @ random.normal(0, 0.5, 7))
+
+    def cost(x):
+        return (np.exp(design @ x) - counts * (design @ x)).sum(), design.T @ (np.exp(design @ x) - counts)
+
+    expected = optimize.minimize(cost, np.zeros(7), jac=True, bounds=bounds, tol=1e-12).x
+    np.testing.assert_allclose(optimise.minimise(cost, bounds, 200, 1e-12), expected, atol=2e-3)
+
+
+def test_non_negative_least_squares_are_scipys(random):
+    for system, target in zip(random.normal(size=(30, 9, 4)), random.normal(size=(30, 9)), strict=True):
+        found = optimise.non_negative_least_squares(system, target)
+        np.testing.assert_allclose(found, optimize.nnls(system, target)[0], atol=1e-9)

@@ -6,11 +6,11 @@ the cost is linear in the number of dates.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
-from scipy.optimize import nnls
 
 from fusion_core.lanes import LANES, aligned_zeros, broadcast, load, store, where
+from fusion_core.methods.multiscale.compiled import inner, kernel
+from fusion_core.methods.multiscale.optimise import non_negative_least_squares
 
 # Half as many lose up to 4 % in gaps.
 ORDER = 12
@@ -31,7 +31,6 @@ _BAND_THIRD = _THIRD * LANES
 _SOLUTION, _PIVOT = ORDER + _THIRD, ORDER + _THIRD + 1
 # A row of the inverse is the lags from -ORDER to ORDER, and the solution. The last few rows are kept, in a ring.
 _ANSWER, _RING = 2 * ORDER + 1, 16
-_kernel = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
 
 
 class Autoregression(NamedTuple):
@@ -104,7 +103,7 @@ def _stationary_covariance(centred: np.ndarray, days: np.ndarray, spread: float)
         fitted = x @ sills + 0.002
         weights = np.sqrt(n / centred.shape[1] / np.nonzero(use)[1] / (fitted**2 + 2 * (y - fitted) ** 2))
         system = np.vstack([x * weights[:, None], np.diag(0.1 / _SILLS)])
-        sills = nnls(system, np.append(y * weights, np.full(len(sills), 0.1)), maxiter=200)[0]
+        sills = non_negative_least_squares(system, np.append(y * weights, np.full(len(sills), 0.1)))
     sills[0] += 0.002
     return (max(sills.sum() + 0.05, 1) - np.tensordot(sills, variograms, 1)) * sd[:, None] * sd[later]
 
@@ -121,7 +120,7 @@ def _banded_precision(covariance: np.ndarray) -> np.ndarray:
     return band[ORDER:].astype(np.float32)
 
 
-@_kernel
+@kernel
 def _condition(
     residual: np.ndarray,
     prior_mean: np.ndarray,
@@ -159,18 +158,18 @@ def _condition(
                 variance[t, start + x] = block[1, first_date + t, x]
 
 
-@_kernel
+@inner
 def _at(row: int, entry: int) -> int:
     """Where a vector lies among the factors. Constant strides cost no arithmetic."""
     return (row * (_PIVOT + 1) + entry) * LANES
 
 
-@_kernel
+@inner
 def _in_ring(date: int, entry: int) -> int:
     return ((date & (_RING - 1)) * (_ANSWER + 1) + entry) * LANES
 
 
-@_kernel
+@inner
 def _eliminate(block: np.ndarray, x: int, prior_mean: np.ndarray, band: np.ndarray, factors: np.ndarray) -> None:
     """Factorise as ``Uᵀ D⁻¹ U``, with the forward half of the solution, for the vector of pixels at ``x``.
 
@@ -200,7 +199,7 @@ def _eliminate(block: np.ndarray, x: int, prior_mean: np.ndarray, band: np.ndarr
         store(factors, _at(row, _PIVOT), 1 / where(value == value, diagonal + weight, diagonal))
 
 
-@_kernel
+@inner
 def _substitute(
     block: np.ndarray,
     x: int,

@@ -131,13 +131,12 @@ def _observations(series: CoarseSeries) -> tuple[Observations, np.ndarray]:
     def by_cell(layer: np.ndarray | None, default: np.ndarray | float) -> np.ndarray:
         if layer is None:
             return np.full((np.count_nonzero(present), len(values)), default)
-        cells = layer[:, present].T.astype(np.float64, order="C")
-        return np.where(np.isnan(cells), default, cells)
+        cells = layer.reshape(len(values), -1).compress(present.ravel(), axis=1).T.astype(np.float64, order="C")
+        np.copyto(cells, default, where=np.isnan(cells))
+        return cells
 
-    days = np.rint(by_cell(series.observed, series.days)).astype(np.int64)
-    return Observations(
-        by_cell(values, np.nan), days, 1 / np.square(by_cell(series.weight, 1.0).clip(0.05, 1))
-    ), present
+    days, weights = np.rint(by_cell(series.observed, series.days)).astype(np.int64), by_cell(series.weight, 1.0)
+    return Observations(by_cell(values, np.nan), days, 1 / np.square(weights.clip(0.05, 1))), present
 
 
 def _as_images(cells: np.ndarray, present: np.ndarray, elsewhere: float = np.nan) -> np.ndarray:

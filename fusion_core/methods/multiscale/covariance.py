@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
+from fusion_core.methods.multiscale.optimise import minimise
 from fusion_core.methods.multiscale.state_space import YEAR_DAYS
 
 SCALES = 5
@@ -224,13 +224,11 @@ class _Trials(NamedTuple):
             value, gradient = part._cost(mix)
             return value + prior_precision * logs @ logs / 2, gradient * mix + prior_precision * logs
 
-        bounds, options = [(-8, 8)] * len(prior), {"maxiter": 15, "ftol": 1e-5}
-        found = minimize(cost, np.zeros(len(prior)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return prior * np.exp(found.x)
+        return prior * np.exp(minimise(cost, np.tile([-8, 8], (len(prior), 1)), steps=15, tolerance=1e-5))
 
     def _solve(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The weights that give each image's misses, their variance, the members' precision, and the misses."""
-        precision = np.linalg.inv(np.tensordot(mix, self.kernels, 1) + self.nuggets)
+        precision = np.linalg.inv((mix @ self.kernels.reshape(len(mix), -1)).reshape(self.nuggets.shape) + self.nuggets)
         variance = 1 / precision[:, 0, 0]
         contrast = precision[:, 0] * variance[:, None]
         return contrast, variance, precision, contrast[:, None].astype(np.float32) @ self.samples
@@ -245,4 +243,4 @@ class _Trials(NamedTuple):
         share = total * relative / relative.sum()
         left = contrast * ((self.weights - share) / (2 * variance))[:, None] - direction * (share / size)[:, None]
         value = total * np.log(relative.sum()) + self.weights @ np.log(variance) / 2
-        return value, np.tensordot(self.kernels, left[:, :, None] * contrast[:, None], 3)
+        return value, self.kernels.reshape(len(mix), -1) @ (left[:, :, None] * contrast[:, None]).ravel()

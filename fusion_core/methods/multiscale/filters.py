@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 
 from fusion_core.cells import CellMap
 from fusion_core.lanes import LANES, load, store, transposed
+from fusion_core.methods.multiscale.compiled import inner, kernel
 
 _ZERO, _QUARTER, _HALF, _ONE = (np.float32(value) for value in (0, 0.25, 0.5, 1))
 _BLOCK = 1024
 _SQUARE, _RUN = LANES * LANES, 128
-_kernel = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
 
 
 def blur(images: np.ndarray, *steps: int) -> np.ndarray:
@@ -63,7 +62,7 @@ def add_weighted(total: np.ndarray, weights: np.ndarray, images: np.ndarray) -> 
     _add_weighted(total.reshape(len(total), -1), np.ascontiguousarray(weights, np.float32), flat)
 
 
-@_kernel
+@kernel
 def _blur(images: np.ndarray, step: int, result: np.ndarray) -> None:
     count, height, width = images.shape
     line = np.empty(width + 2 * step, np.float32)
@@ -80,7 +79,7 @@ def _blur(images: np.ndarray, step: int, result: np.ndarray) -> None:
                 row[x] = _QUARTER * (line[x] + right[x]) + _HALF * centre[x]
 
 
-@_kernel
+@kernel
 def _upsample(
     images: np.ndarray,
     rows: np.ndarray,
@@ -92,8 +91,13 @@ def _upsample(
     pairs: np.ndarray,
 ) -> None:
     """Vectors run along time, because every date of a pixel takes the same cells and weights."""
-    (count, _, cells_across), (height, width) = images.shape, rows.shape
-    series, groups = _by_cell(images.reshape(count, -1)), -(-count // LANES)
+    (count, cells_down, cells_across), (height, width) = images.shape, rows.shape
+    groups = -(-count // LANES)
+    series = np.zeros((groups, cells_down * cells_across, LANES), np.float32)
+    for t in range(count):
+        for y in range(cells_down):
+            for cell in range(cells_across):
+                series[t // LANES, y * cells_across + cell, t % LANES] = images[t, y, cell]
     corners, weights = np.zeros(_RUN, np.int64), np.zeros((6, _RUN), np.float32)
     square, lines = np.empty(_SQUARE, np.float32), np.empty((LANES, _RUN), np.float32)
     for y in range(height):
@@ -127,31 +131,20 @@ def _upsample(
                             result[t, y, start + x] = lines[lane, x]
 
 
-@_kernel
-def _by_cell(images: np.ndarray) -> np.ndarray:
-    """``(time, cell)`` to ``(group of dates, cell, lane)``."""
-    count, cells = images.shape
-    series = np.zeros((-(-count // LANES), cells, LANES), np.float32)
-    for t in range(count):
-        for cell in range(cells):
-            series[t // LANES, cell, t % LANES] = images[t, cell]
-    return series
-
-
-@_kernel
+@inner
 def _spline(share: np.float32) -> tuple:
     """The weights of the cell before, the pixel's own, and the one after, at this ``share`` of the way across."""
     before, after = _HALF * (_ONE - share) * (_ONE - share), _HALF * share * share
     return before, _ONE - before - after, after
 
 
-@_kernel
+@inner
 def _three(series: np.ndarray, group: int, cell: int, a: np.float32, b: np.float32, c: np.float32) -> Any:
     first = a * load(series, (group, cell, 0), LANES)
     return first + b * load(series, (group, cell + 1, 0), LANES) + c * load(series, (group, cell + 2, 0), LANES)
 
 
-@_kernel
+@kernel
 def _add_weighted(total: np.ndarray, weights: np.ndarray, images: np.ndarray) -> None:
     """Four images at a time, to spare the loads and stores of the sum."""
     chosen, factors = np.empty(len(images) + 3, np.int64), np.empty(len(images) + 3, np.float32)

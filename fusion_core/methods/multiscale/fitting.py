@@ -12,7 +12,15 @@ from fusion_core.methods.multiscale.covariance import Dates, fit_covariance
 from fusion_core.methods.multiscale.estimator import Statistics
 from fusion_core.methods.multiscale.filters import upsample, weighted_sums
 from fusion_core.methods.multiscale.prior import PACE_DAYS, Prior, contrast, fit_gains, regressors
-from fusion_core.methods.multiscale.samples import FOLDS, Square, choose_squares, scattered_pixels, stride_of, thin
+from fusion_core.methods.multiscale.samples import (
+    FOLDS,
+    Square,
+    choose_squares,
+    scattered_pixels,
+    stride_of,
+    thin,
+    with_fewer_cells,
+)
 from fusion_core.methods.multiscale.screening import drop_spikes, fit_screen
 from fusion_core.scene import Scene
 from fusion_core.tiling import Window
@@ -38,6 +46,8 @@ def fit(patches: Sequence[Scene], options: NoOptions) -> Statistics:
     used = _used_images(patches)
     days, platforms = patches[0].fine.days[used], np.array(patches[0].fine.platforms)[used]
     coarse = fit_coarse([patch.coarse for patch in patches])
+    windows = choose_squares(patches, len(used))
+    patches = [patch if index in dict(windows) else with_fewer_cells(patch) for index, patch in enumerate(patches)]
     both = np.union1d(days, patches[0].coarse.days)
     every = np.unique(np.concatenate([both, days - PACE_DAYS, both[0] - _DAYS_BEYOND, both[-1] + _DAYS_BEYOND]))
     smoothed = [smooth_coarse(patch.coarse, every, coarse) for patch in patches]
@@ -58,7 +68,6 @@ def fit(patches: Sequence[Scene], options: NoOptions) -> Statistics:
     autoregression = fit_autoregression(residual, days, screen.levels, spread)
     whole = prior + np.where(np.isnan(residual), from_other_dates(residual, autoregression)[0], residual)
     moments = np.column_stack([whole.mean(axis=1), whole.std(axis=1) + 0.01 * spread]).astype(np.float32)
-    windows = choose_squares(patches, len(used))
     lattices = {index: Prior.of(smoothed[index], days, gains) for index in dict(windows)}
     squares = [Square.of(patches[index], window, lattices[index], used, screen) for index, window in windows]
     gap_model = gaps.GapModel(autoregression, moments, np.empty(0))

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
 from fusion_core.lanes import LANES, aligned_zeros, any_lane, load, store
 from fusion_core.methods.multiscale.autoregression import Autoregression, from_other_dates
+from fusion_core.methods.multiscale.compiled import inner, kernel
 from fusion_core.methods.multiscale.filters import blur
 from fusion_core.tiling import Window
 
@@ -33,7 +33,6 @@ _FEWEST_PIXELS = 30
 _STRIP = 656
 _ROW = 3 * _STRIP
 _ZERO, _ONE = np.float32(0), np.float32(1)
-_kernel = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
 
 
 class GapModel(NamedTuple):
@@ -117,7 +116,7 @@ def _corrected(values: np.ndarray, prior: np.ndarray, moments: np.ndarray, coeff
     return result
 
 
-@_kernel
+@inner
 def _terms(
     value: float, near: float, far: float, down: float, across: float, prior: float, mean: float, sd: float
 ) -> tuple:
@@ -129,7 +128,7 @@ def _terms(
     return _ONE, near - value, far - near, down, across, held, held * held / sd, abs(held), prior - mean
 
 
-@_kernel
+@kernel
 def _sampled_terms(
     values: np.ndarray,
     near: np.ndarray,
@@ -155,7 +154,7 @@ def _sampled_terms(
     return result
 
 
-@_kernel
+@kernel
 def _correct(
     values: np.ndarray, near: np.ndarray, far: np.ndarray, prior: np.ndarray, moments: np.ndarray, c: np.ndarray
 ) -> None:
@@ -178,7 +177,7 @@ def _correct(
             far[y, x] = result[x]
 
 
-@_kernel
+@kernel
 def _fill(
     residual: np.ndarray,
     prior: np.ndarray,
@@ -207,8 +206,7 @@ def _fill(
     work, across = aligned_zeros((rings[-1, 0] + rings[-1, 1]) * _ROW), _STRIP - 2 * reach - 2 * LANES
     for first in range(left, right, across):
         stop, origin = min(first + across, right), first - reach
-        if first > left:
-            work[:] = 0
+        _clear(work, 0, len(work) * (first > left))
         for y in range(max(top - reach, 0), bottom + reach):
             margin, row = reach, y
             for stage in range(last + 1):
@@ -217,7 +215,7 @@ def _fill(
                 begin, end = max(first - margin, 0), min(stop + margin, width)
                 at = _at(rings, stage, row) + begin - origin
                 if row >= height:
-                    work[_at(rings, stage, row) : _at(rings, stage, row) + _ROW] = 0
+                    _clear(work, _at(rings, stage, row), _ROW)
                 elif row < max(top - margin, 0):
                     break
                 elif stage:
@@ -233,12 +231,18 @@ def _fill(
                 _finish(residual, prior, corrected, variance, t, row, first, stop - first, work, at, filled, place)
 
 
-@_kernel
+@inner
 def _at(rings: np.ndarray, ring: int, y: int) -> int:
     return (rings[ring, 0] + y % rings[ring, 1]) * _ROW
 
 
-@_kernel
+@inner
+def _clear(work: np.ndarray, at: int, count: int) -> None:
+    for i in range(count):
+        work[np.uint64(at + i)] = 0
+
+
+@inner
 def _misses(
     residual: np.ndarray,
     prior: np.ndarray,
@@ -265,7 +269,7 @@ def _misses(
         work[np.uint64(at + i + 2 * _STRIP)] = square
 
 
-@_kernel
+@inner
 def _guide(
     residual: np.ndarray,
     prior: np.ndarray,
@@ -286,12 +290,12 @@ def _guide(
         work[np.uint64(at + i)] = scale * (prior[t, y, x] + (value if as_seen & (value == value) else other))
 
 
-@_kernel
+@inner
 def _layers(work: np.ndarray, at: int) -> tuple[Any, Any, Any]:
     return load(work, at, LANES), load(work, at + _STRIP, LANES), load(work, at + 2 * _STRIP, LANES)
 
 
-@_kernel
+@inner
 def _spread(
     work: np.ndarray,
     rings: np.ndarray,
@@ -328,17 +332,16 @@ def _spread(
         store(work, result + x + 2 * _STRIP, squares)
     # The columns that only fill up a vector must pass nothing on, or the result would depend on the width.
     for layer in range(3):
-        for x in range(LANES):
-            work[np.uint64(result + layer * _STRIP + first + count + x)] = 0
+        _clear(work, result + layer * _STRIP + first + count, LANES)
 
 
-@_kernel
+@inner
 def _four(rings: np.ndarray, ring: int, rows: tuple, columns: tuple) -> tuple[int, int, int, int]:
     a, b = _at(rings, ring, rows[0]) + columns[0], _at(rings, ring, rows[1]) + columns[1]
     return a, b, _at(rings, ring, rows[2]) + columns[2], _at(rings, ring, rows[3]) + columns[3]
 
 
-@_kernel
+@inner
 def _finish(
     residual: np.ndarray,
     prior: np.ndarray,

@@ -1,6 +1,7 @@
 """The two kinds of sample that the fit learns from: scattered pixels, and a few whole squares."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from fusion_core.cells import CellMap
 from fusion_core.methods.multiscale.filters import upsample
-from fusion_core.methods.multiscale.prior import Prior
+from fusion_core.methods.multiscale.prior import REACH, Prior
 from fusion_core.methods.multiscale.screening import Screen, drop_spikes
 from fusion_core.scene import Scene
 from fusion_core.tiling import Window
@@ -56,6 +57,17 @@ def stride_of(squares: list[Square]) -> int:
 def thin(images: Sequence[np.ndarray], squares: list[Square]) -> np.ndarray:
     """One ``(time, y, x)`` array for each square, to ``(time, pixel)`` at those pixels."""
     return np.concatenate([each.reshape(len(each), -1)[:, :: stride_of(squares)] for each in images], axis=1)
+
+
+def with_fewer_cells(patch: Scene) -> Scene:
+    """The ``patch`` with only the margin of cells that scattered pixels need, unless no value would be left."""
+    window = CellMap.window_around(patch.cells.rows, patch.cells.columns, REACH + 1)
+    inside = (..., *window.within(patch.cells.window).slices)
+    layers = {name: getattr(patch.coarse, name) for name in ("values", "observed", "weight")}
+    cut: dict = {name: layer[inside] for name, layer in layers.items() if layer is not None}
+    if not (np.isfinite(cut["values"]) & (cut.get("weight", 1) > 0)).any():
+        return patch
+    return replace(patch, coarse=replace(patch.coarse, bands=None, **cut), cells=replace(patch.cells, window=window))
 
 
 def scattered_pixels(

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
 from fusion_core.lanes import LANES, any_lane, load, store, where
+from fusion_core.methods.multiscale.compiled import inner, kernel
 from fusion_core.methods.multiscale.filters import blur
 
 # The pixels that `drop_spikes` looks at.
@@ -23,7 +23,6 @@ _CONFIRMING_SHARE = np.float32(0.3)
 _ALIKE_JUMPS = np.float32(0.33)
 _BLOCK = 512
 _NAN = np.float32(np.nan)
-_kernel = numba.njit(nogil=True, cache=True, error_model="numpy")
 
 
 class Screen(NamedTuple):
@@ -44,8 +43,13 @@ def spikes(residual: np.ndarray, prior: np.ndarray, screen: Screen) -> tuple[np.
     is a flood that both sensors saw or a cloud in the coarse one. Arrays are float32 ``(time, ...)``.
     """
     count = len(residual)
-    places, sizes = _spikes(residual.reshape(count, -1), prior.reshape(count, -1), *screen)
-    return places % count, places // count, sizes
+    flat, start, found = (residual.reshape(count, -1), prior.reshape(count, -1)), 0, []
+    while start < residual[0].size:
+        places, sizes = np.empty(8 * count * _BLOCK, np.int64), np.empty(8 * count * _BLOCK, np.float32)
+        start, number = _spikes(*flat, *screen, start, places, sizes)
+        found.append((places[:number] % count, places[:number] // count, sizes[:number]))
+    dates, pixels, sizes = map(np.concatenate, zip(*found, strict=True))
+    return dates, pixels, sizes
 
 
 def drop_spikes(residual: np.ndarray, prior: np.ndarray, screen: Screen) -> None:
@@ -103,19 +107,30 @@ def _median(values: np.ndarray) -> float:
     return np.partition(values, len(values) // 2)[len(values) // 2]
 
 
-@_kernel
+@kernel
 def _spikes(
-    residual: np.ndarray, prior: np.ndarray, levels: np.ndarray, lowest: np.ndarray, highest: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The way forward keeps the jumps of the residual and the prior from the last clear date, for the way back."""
+    residual: np.ndarray,
+    prior: np.ndarray,
+    levels: np.ndarray,
+    lowest: np.ndarray,
+    highest: np.ndarray,
+    begin: int,
+    places: np.ndarray,
+    sizes: np.ndarray,
+) -> tuple[int, int]:
+    """List spikes from pixel ``begin`` on, while there is room. Return the pixel that is next, and their number.
+
+    The way forward keeps the jumps of the residual and the prior from the last clear date, for the way back.
+    """
     count, pixels = residual.shape
     jumps, last = np.empty((count, 2, _BLOCK), np.float32), np.empty((2, _BLOCK), np.float32)
-    places, sizes, found, lanes = np.empty(0, np.int64), np.empty(0, np.float32), 0, np.empty(LANES, np.float32)
-    for first in range(0, pixels, _BLOCK):
+    found, lanes = 0, np.empty(LANES, np.float32)
+    for first in range(begin, pixels, _BLOCK):
         start, size = np.uint64(first), min(_BLOCK, pixels - first)
         if found + count * _BLOCK > len(places):
-            places, sizes = _grown(places, count * _BLOCK), _grown(sizes, count * _BLOCK)
-        last[:] = _NAN
+            return first, found
+        for x in range(_BLOCK):
+            last[0, x] = last[1, x] = _NAN
         for t in range(count):
             level = levels[t]
             for x in range(np.uint64(size)):
@@ -139,18 +154,10 @@ def _spikes(
                         places[found], sizes[found] = (first + x + lane) * count + t, lanes[lane]
                         found += (lanes[lane] < low) | (lanes[lane] > high)
                 b, d = where(a == a, 0 - a, b), where(a == a, 0 - c, d)
-    return places[:found], sizes[:found]
+    return pixels, found
 
 
-@_kernel
-def _grown(values: np.ndarray, least: int) -> np.ndarray:
-    longer = np.empty(2 * len(values) + least, values.dtype)
-    for i in range(len(values)):
-        longer[i] = values[i]
-    return longer
-
-
-@_kernel
+@inner
 def _size(a: Any, b: Any, c: Any, d: Any) -> Any:
     """From how far the residual (``a``, ``b``) and the prior (``c``, ``d``) lie above the dates before and after."""
     alone, whole, seen = _there_and_back(a, b), _there_and_back(a + c, b + d), _there_and_back(c, d)
@@ -158,7 +165,7 @@ def _size(a: Any, b: Any, c: Any, d: Any) -> Any:
     return where(abs(seen) < _CONFIRMING_SHARE * abs(spike), spike, 0)
 
 
-@_kernel
+@inner
 def _there_and_back(a: Any, b: Any) -> Any:
     """The smaller of two jumps if they are alike, and otherwise 0."""
     smaller = where(abs(a) < abs(b), a, b)

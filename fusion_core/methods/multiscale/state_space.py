@@ -8,11 +8,11 @@ normal priors and are integrated out by the augmented Kalman filter (Durbin and 
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
-from scipy.optimize import minimize
 
 from fusion_core.lanes import LANES, load, store, total
+from fusion_core.methods.multiscale.compiled import inner, kernel
+from fusion_core.methods.multiscale.optimise import minimise
 
 YEAR_DAYS = 365.25
 # Enough for two crops a year, each with a steep rise and fall.
@@ -24,9 +24,10 @@ _GAIN_VARIANCE = 0.05
 # The standard deviation of the log-normal prior on each parameter: a variance may well be off by a
 # factor of four, and a time by a factor of two.
 _LOG_SD = np.array([1.4, 1.4, 0.7, 0.7, 1.4, 1.4, 0.4])
+# The step of the finite differences in their logarithms.
+_NUDGE = 1e-4
 # The float64 in one vector.
 _PART = LANES // 2
-_kernel = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 
 class Dynamics(NamedTuple):
@@ -100,14 +101,17 @@ def fit_dynamics(seen: Observations, table: np.ndarray, prior: Dynamics, weight:
         deviance = _run(*seen, no_days, table, dynamics(logs), *no_output)
         return (weight * deviance + np.square(logs / _LOG_SD[:free]).sum()) / size
 
+    def with_gradient(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        value = cost(logs)
+        return value, np.array([cost(logs + nudge) - value for nudge in _NUDGE * np.eye(free)]) / _NUDGE
+
     bounds = [(-2, 2) if name in ("period_days", "damping", "decay") else (-9, 5) for name in prior._fields[:free]]
-    options = {"maxiter": 20, "ftol": 1e-3, "eps": 1e-4}
-    return dynamics(minimize(cost, np.zeros(free), method="L-BFGS-B", bounds=bounds, options=options).x)
+    return dynamics(minimise(with_gradient, np.array(bounds), steps=20, tolerance=3e-4))
 
 
-@_kernel
-def _transitions(dynamics: Dynamics, longest: int) -> np.ndarray:
-    """A row for each gap in days: the transition [[a, b], [c, d]], then the covariance of the state's noise.
+@inner
+def _transitions(dynamics: Dynamics, rows: np.ndarray) -> None:
+    """Fill a row for each gap in days: the transition [[a, b], [c, d]], then the covariance of the state's noise.
 
     The state is the level and slope of a damped oscillator. The last row is an endless gap, whose noise is the
     stationary covariance.
@@ -115,28 +119,28 @@ def _transitions(dynamics: Dynamics, longest: int) -> np.ndarray:
     rate, damping = 2 * np.pi / dynamics.period_days, dynamics.damping
     rough = dynamics.rough / (1 + 4 * damping**2)
     p00, p01, p11 = dynamics.smooth + dynamics.rough, -2 * damping * rate * rough, rate**2 * (dynamics.smooth + rough)
-    root, fade = rate * np.sqrt(damping**2 - 1 + 1e-12j), np.exp(-damping * rate)
-    even, odd = fade * np.cosh(root).real, fade * (np.sinh(root) / root).real
+    root, fade = rate * np.sqrt(abs(damping * damping - 1) + 1e-24), np.exp(-damping * rate)
+    even, odd = (np.cosh(root), np.sinh(root)) if damping > 1 else (np.cos(root), np.sin(root))
+    even, odd = fade * even, fade * odd / root
     e, f, g, h = even + damping * rate * odd, odd, -(rate**2) * odd, even - damping * rate * odd
-    rows = np.empty((longest + 2, 7))
     a, b, c, d = 1.0, 0.0, 0.0, 1.0
-    for gap in range(longest + 2):
-        if gap > longest or abs(a) + abs(d) < 1e-12:
+    for gap in range(len(rows)):
+        if gap == len(rows) - 1 or abs(a) + abs(d) < 1e-12:
             a = b = c = d = 0.0
         q00, q01, q11 = _transformed(a, b, c, d, p00, p01, p11)
-        rows[gap] = a, b, c, d, p00 - q00, p01 - q01, p11 - q11
+        rows[gap, 0], rows[gap, 1], rows[gap, 2], rows[gap, 3] = a, b, c, d
+        rows[gap, 4], rows[gap, 5], rows[gap, 6] = p00 - q00, p01 - q01, p11 - q11
         a, b, c, d = a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h
-    return rows
 
 
-@_kernel
+@inner
 def _transformed(a: float, b: float, c: float, d: float, p00: float, p01: float, p11: float) -> tuple[float, ...]:
     """``T P Tᵀ`` for ``T = [[a, b], [c, d]]`` and a symmetric ``P``."""
     first, second = a * p00 + b * p01, a * p01 + b * p11
     return a * first + b * second, c * first + d * second, c * (c * p00 + 2 * d * p01) + d * d * p11
 
 
-@_kernel
+@kernel
 def _run(
     values: np.ndarray,
     seen_on: np.ndarray,
@@ -153,17 +157,18 @@ def _run(
     columns that are padded to whole vectors. Row ``k + 1`` of ``states`` and ``steps`` is observation ``k``'s.
     """
     count, width = values.shape[1], table.shape[1]
-    transitions, padded = _transitions(dynamics, len(table)), (width // _PART + 1) * _PART
-    ridge, columns = np.empty(width), np.zeros((len(table), padded))
+    transitions, padded = np.zeros((len(table) + 2, 7)), (width // _PART + 1) * _PART
+    _transitions(dynamics, transitions)
+    ridge, columns = np.zeros(width), np.zeros((len(table), padded))
     ridge[0], ridge[1] = 1 / _FLAT, 1 / _GAIN_VARIANCE
     for j in range(width - 2):
         ridge[2 + j] = (1 + j % _HARMONICS) ** dynamics.decay / dynamics.seasonal
     for day in range(len(table)):
         for j in range(width):
             columns[day, j] = table[day, j]
-    entries, when = np.empty(count, np.int64), np.zeros(count + 2, np.int64)
+    entries, when = np.zeros(count, np.int64), np.zeros(count + 2, np.int64)
     states, steps, normal = np.zeros((count + 2, 5, padded)), np.zeros((count + 2, 9)), np.zeros((width + 2, padded))
-    asked, answers, left = np.empty(count + len(days), np.int64), np.empty((count + len(days), 2)), np.zeros(padded)
+    asked, answers, left = np.zeros(count + len(days), np.int64), np.zeros((count + len(days), 2)), np.zeros(padded)
     for i in range(len(days)):
         asked[count + i] = days[i]
     deviance = 0.0
@@ -186,7 +191,7 @@ def _run(
     return deviance
 
 
-@_kernel
+@inner
 def _in_order(values: np.ndarray, seen_on: np.ndarray, series: int, entries: np.ndarray, when: np.ndarray) -> int:
     """Count the entries with a value, and sort them by day, which is nearly their order. ``when`` counts from 1."""
     known = 0
@@ -199,14 +204,14 @@ def _in_order(values: np.ndarray, seen_on: np.ndarray, series: int, entries: np.
     return known
 
 
-@_kernel
+@inner
 def _transition(transitions: np.ndarray, days: int, endless: bool) -> tuple[float, ...]:
     gap = np.uint64(len(transitions) - 1 if endless else days)
     a, b, c, d = transitions[gap, 0], transitions[gap, 1], transitions[gap, 2], transitions[gap, 3]
     return a, b, c, d, transitions[gap, 4], transitions[gap, 5], transitions[gap, 6]
 
 
-@_kernel
+@inner
 def _filter(
     values: np.ndarray,
     noise: np.ndarray,
@@ -257,7 +262,7 @@ def _filter(
     return logs - np.log(product)
 
 
-@_kernel
+@inner
 def _sweep(normal: np.ndarray, ridge: np.ndarray) -> float:
     """Solve the ridge regression in place, and return its part of the deviance.
 
@@ -278,7 +283,7 @@ def _sweep(normal: np.ndarray, ridge: np.ndarray) -> float:
     return np.log(determinant) + normal[width, width]
 
 
-@_kernel
+@inner
 def _backward(known: int, when: np.ndarray, transitions: np.ndarray, states: np.ndarray, steps: np.ndarray) -> None:
     """Put the book's r in the last two rows of each observation's ``states``, and its N at the end of ``steps``."""
     n00 = n01 = n11 = 0.0
@@ -297,7 +302,7 @@ def _backward(known: int, when: np.ndarray, transitions: np.ndarray, states: np.
         steps[k, 6], steps[k, 7], steps[k, 8] = n00, n01, n11
 
 
-@_kernel
+@inner
 def _posterior(
     days: np.ndarray,
     known: int,
