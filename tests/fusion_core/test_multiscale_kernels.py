@@ -71,7 +71,9 @@ def slow_fill(residual, prior, model, t):
     guess, variance = (part.astype(float) for part in autoregression.from_other_dates(residual, model.autoregression))
     clear, whole = ~np.isnan(residual[t]), np.where(np.isnan(residual), guess, residual)
     whole[t] = guess[t]
-    guide = ((whole + prior) / (gaps._ALIKE_SDS * model.moments[:, 1, None, None]))[t - 1 : t + 2]
+    guide = ((whole + prior) / (gaps._ALIKE_SDS * model.moments[:, 1, None, None]))[
+        [t - 1, t, t + 1] if t else [0, 0, 0]
+    ]
     miss = np.nan_to_num(residual[t] - guess[t]).clip(-5 * np.sqrt(variance[t]), 5 * np.sqrt(variance[t]))
     sums = np.array([clear, miss, miss**2 / variance[t]])
     for down, across, weight in gaps._PASSES:
@@ -92,6 +94,14 @@ def test_the_filling_matches_whole_images_shifted_pass_by_pass(random, window):
     model = gaps.GapModel(series, 1 + random.random((6, 2), np.float32), np.zeros((6, gaps.TERMS), np.float32))
     (filled,) = gaps.fill(residual, prior, model, [3], window)
     np.testing.assert_allclose(filled, slow_fill(residual, prior, model, 3)[(..., *window.slices)], atol=1e-5)
+
+
+def test_a_lone_image_is_no_guide_to_its_own_filling(random):
+    residual, prior, ones = gappy(random, (1, 30, 30)), gappy(random, (1, 30, 30), 0), np.ones((1, 2), np.float32)
+    series = autoregression.Autoregression(np.zeros(1, np.float32), banded_precision(np.eye(1)))
+    model = gaps.GapModel(series, ones, np.zeros((1, gaps.TERMS), np.float32))
+    (filled,) = gaps.fill(residual, prior, model, [0], Window(0, 0, 30, 30))
+    np.testing.assert_allclose(filled, slow_fill(residual, prior, model, 0), atol=1e-4)
 
 
 def test_the_correction_that_is_applied_is_the_one_that_was_fitted(random):

@@ -225,7 +225,8 @@ def _fill(
                     _misses(residual, prior, corrected, variance, t, row, begin, end - begin, work, at)
                     for k in range(3):
                         at = _at(rings, last + 1, row) + k * _STRIP + begin - origin
-                        _guide(residual, prior, guess, images[k], row, begin, end - begin, scales[k], k > 0, work, at)
+                        other, count = images[k], end - begin
+                        _guide(residual, prior, guess, other, row, begin, count, scales[k], other != t, work, at)
             else:
                 place = row - top, first - left
                 _finish(residual, prior, corrected, variance, t, row, first, stop - first, work, at, filled, place)

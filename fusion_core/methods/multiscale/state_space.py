@@ -106,7 +106,7 @@ def fit_dynamics(seen: Observations, table: np.ndarray, prior: Dynamics, weight:
         return value, np.array([cost(logs + nudge) - value for nudge in _NUDGE * np.eye(free)]) / _NUDGE
 
     bounds = [(-2, 2) if name in ("period_days", "damping", "decay") else (-9, 5) for name in prior._fields[:free]]
-    return dynamics(minimise(with_gradient, np.array(bounds), steps=20, tolerance=3e-4))
+    return dynamics(minimise(with_gradient, np.array(bounds), steps=20, tolerance=1e-3))
 
 
 @inner
