@@ -122,8 +122,8 @@ def any_lane(_: Any, condition: Any) -> Any:
 
 @_intrinsic
 def where(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """As ``np.where``. At least one of the choices is a vector."""
-    vector = _longest(chosen, otherwise)
+    """As ``np.where``. If both choices are numbers, the result is float32."""
+    vector = _longest(chosen, otherwise) or _Vector(types.float32, condition.lanes, condition.parts)
     return vector(condition, chosen, otherwise), _part_by_part(ir.IRBuilder.select, vector)
 
 

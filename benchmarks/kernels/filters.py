@@ -9,7 +9,7 @@ from benchmarks.kernels.inputs import simulated_year
 from benchmarks.table import Row, cpu_seconds_in_turns
 from fusion_core import fuse
 
-_TARGETS = {"kalman": 40, "multiscale": 6}
+_TARGETS = {"kalman": 60, "multiscale": 6}
 # The peer gets a part of the image: on the whole, its arrays fall out of the cache and it is slower still.
 _PEER_PIXELS = 8192
 

@@ -7,16 +7,15 @@ import numpy as np
 
 from benchmarks.kernels.inputs import simulated_year
 from benchmarks.kernels.vectors import packed_instructions
-from benchmarks.table import Row, cpu_seconds
+from benchmarks.table import Row, cpu_seconds_in_turns
 from fusion_core.harmonics import kernel, neighbours, track_harmonics
 from fusion_core.harmonics.model import Model, Settings, year_angles
 from fusion_core.scene import to_days
 
-_TARGET = 10
+_TARGET = 12
 _NUMBER, _LINE, _IMAGE = numba.float32, numba.float32[::1], numba.float32[:, ::1]
 _PRIOR = numba.typeof(kernel.Prior(*np.zeros(4, np.float32)))
 _LOOPS = [
-    (kernel._accumulate, (_LINE, _LINE, _NUMBER, _PRIOR)),
     (kernel._start, (_LINE, _PRIOR, _NUMBER)),
     (kernel._step, (_LINE, _LINE, _NUMBER, _LINE, _NUMBER, numba.types.UniTuple(_LINE, 3))),
     (neighbours._average, (numba.float32[:, :, ::1], _IMAGE, numba.int64[:, ::1], _NUMBER, _NUMBER, _IMAGE, _IMAGE)),
@@ -28,8 +27,8 @@ def measure() -> list[Row]:
     series, _ = simulated_year()
     values, days = series.values.reshape(len(series), -1), to_days(series["time"].values)
     model = Model.fit(values[:, ::20], days, Settings())
-    ours = series.size / cpu_seconds(partial(track_harmonics, series))
-    peer = series.size / cpu_seconds(partial(numpy_filter, values, days, model), repeats=2)
+    works = [partial(track_harmonics, series), partial(numpy_filter, values, days, model)]
+    ours, peer = np.divide(series.size, cpu_seconds_in_turns(works, repeats=4))
     vectorised = sum(packed_instructions(*loop) >= _FEWEST_IN_A_LOOP for loop in _LOOPS)
     return [
         Row("harmonic filter, 512 × 512 × 46", ours / 1e6, peer / 1e6, _TARGET, "M pixel-steps/s", "float32 numpy"),

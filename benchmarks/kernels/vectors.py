@@ -5,15 +5,14 @@ from typing import Any
 
 import numba
 from numba import boolean, float32, int32, int64
-from numba.types import NamedTuple, UniTuple
+from numba.types import UniTuple
 
 from benchmarks.table import Row
 from fusion_core.methods import classes, estarfm_kernel, gap_filling, kalman_filter, starfm
 from fusion_core.methods.multiscale import compiled, filters, gaps
 
-_LINE, _IMAGE, _PAIR = float32[::1], float32[:, ::1], UniTuple(float32[::1], 2)
-_PASS = NamedTuple((_IMAGE, _IMAGE, _LINE), kalman_filter.Pass)
-_CUBE = float32[:, :, ::1]
+_LINE, _IMAGE, _CUBE = float32[::1], float32[:, ::1], float32[:, :, ::1]
+_PAIR = UniTuple(_LINE, 2)
 _LOOPS = [
     (gaps._correct, (*(_IMAGE,) * 4, _LINE, _LINE)),
     (gaps._misses, (_CUBE, _CUBE, _IMAGE, _IMAGE, *(int64,) * 4, _LINE, int64)),
@@ -21,10 +20,9 @@ _LOOPS = [
     (gaps._finish, (_CUBE, _CUBE, _IMAGE, _IMAGE, *(int64,) * 4, _LINE, int64, _CUBE, UniTuple(int64, 2))),
     (filters._blur, (_CUBE, int64, _CUBE)),
     (filters._add_weighted, (_IMAGE,) * 3),
-    (kalman_filter._advance, (_LINE,) * 5),
-    (kalman_filter._interpolate, (_IMAGE, _IMAGE, numba.float64, _LINE, _LINE)),
-    (kalman_filter._sweep, (_IMAGE, _IMAGE, _PASS, boolean, boolean, _IMAGE, _IMAGE)),
-    (starfm._weigh, (*(_LINE,) * 4, *(float32,) * 3)),
+    (kalman_filter._interpolate, (_IMAGE, _IMAGE, numba.float64, _IMAGE, _IMAGE, *(int64,) * 3)),
+    (starfm._terms, (*(_LINE,) * 3, _IMAGE)),
+    (starfm._weigh, (_LINE, _IMAGE, int64, _LINE, *(float32,) * 3)),
     (estarfm_kernel._weigh, (_IMAGE, int64, _LINE, _LINE, _LINE)),
     (estarfm_kernel._moments, (_PAIR, _PAIR, _LINE)),
     (estarfm_kernel._changes, (_PAIR, _LINE, _LINE)),

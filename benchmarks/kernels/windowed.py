@@ -11,7 +11,7 @@ from benchmarks.table import Row, cpu_seconds_in_turns
 from fusion_core import fuse
 
 _HALF = 25
-_TARGET = 7
+_TARGET = 14
 # The peers predict every fourth row, which is enough to time them.
 _ROW_STEP = 4
 

@@ -10,14 +10,18 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from fusion_core.lanes import LANES, aligned_zeros, load, store, where
+
 FEWEST_VALUES = 6
 """A pixel with fewer has no result."""
 
-_BLOCK = 2080  # With a power of two, all the rows would compete for the same lines of the cache.
+_BLOCK = 528  # With a power of two, all the rows would compete for the same lines of the cache.
 # The state, the upper triangle of its covariance, the step's sine and cosine, and a count of the values so far.
 _MEAN, _AMPLITUDE, _PHASE, _MM, _MA, _MP, _AA, _AP, _PP, _SIN, _COS, _COUNT = range(0, 12 * _BLOCK, _BLOCK)
 # The normal equations of a fit to 1, cos and sin, where Y stands for the values.
 _N, _C, _S, _CC, _CS, _Y, _YC, _YS, _END = range(12 * _BLOCK, 21 * _BLOCK, _BLOCK)
+# The block ends with the values of this many dates, which are added to them at once.
+_DATES_AT_ONCE = 8
 
 _ZERO, _HALF, _ONE, _INFINITY = np.float32(0), np.float32(0.5), np.float32(1), np.float32(np.inf)
 _PI, _TURN = np.float32(np.pi), np.float32(2 * np.pi)
@@ -53,12 +57,16 @@ def run_filter(
     ``(time, 3)`` holds the variances added before each date, and ``measurement`` is a variance too. Each pixel starts
     from a fit to its first ``starting_dates``. All is float32.
     """
-    block = np.empty(_END, np.float32)
+    block, curves = aligned_zeros(_END + _DATES_AT_ONCE * _BLOCK), np.empty((starting_dates, 3), np.float32)
+    for time in range(starting_dates):
+        sine, cosine = _sine_and_cosine(angles[time])
+        curves[time, 0], curves[time, 1] = cosine, sine
+        curves[time, 2] = prior.mean + prior.cosine * cosine + prior.sine * sine
     for start in range(0, values.shape[1], _BLOCK):
         stop = min(start + _BLOCK, values.shape[1])
-        block[:] = _ZERO
-        for time in range(starting_dates):
-            _accumulate(block, values[time, start:stop], angles[time], prior)
+        block[:_END] = _ZERO
+        for time in range(0, starting_dates, _DATES_AT_ONCE):
+            _accumulate(block, values, start, stop, curves, time, min(time + _DATES_AT_ONCE, starting_dates))
         _start(block, prior, measurement)
         for time in range(len(values)):
             estimates = streams[0, time, start:stop], streams[1, time, start:stop], streams[2, time, start:stop]
@@ -69,20 +77,26 @@ def run_filter(
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=_FUSED)
-def _accumulate(block: np.ndarray, values: np.ndarray, angle: np.float32, prior: Prior) -> None:
-    sine, cosine = _sine_and_cosine(angle)
-    expected = prior.mean + prior.cosine * cosine + prior.sine * sine
-    for i in range(len(values)):
-        seen = _ONE if abs(values[i]) < _INFINITY else _ZERO
-        y, c = values[i] - expected if seen else _ZERO, seen * cosine
-        block[_N + i] += seen
-        block[_C + i] += c
-        block[_S + i] += seen * sine
-        block[_CC + i] += c * cosine
-        block[_CS + i] += c * sine
-        block[_Y + i] += y
-        block[_YC + i] += y * cosine
-        block[_YS + i] += y * sine
+def _accumulate(
+    block: np.ndarray, values: np.ndarray, start: int, stop: int, curves: np.ndarray, first: int, last: int
+) -> None:
+    """Add some dates to the normal equations. ``curves`` holds each date's cosine, sine and expected value."""
+    for time in range(first, last):
+        for i in range(stop - start):
+            block[np.uint64(_END + (time - first) * _BLOCK + i)] = values[time, np.uint64(start + i)]
+    for i in range(0, _BLOCK, LANES):
+        n, c, s = load(block, _N + i, LANES), load(block, _C + i, LANES), load(block, _S + i, LANES)
+        cc, cs = load(block, _CC + i, LANES), load(block, _CS + i, LANES)
+        y, yc, ys = load(block, _Y + i, LANES), load(block, _YC + i, LANES), load(block, _YS + i, LANES)
+        for time in range(first, last):
+            value = load(block, _END + (time - first) * _BLOCK + i, LANES)
+            cosine, sine, known = curves[time, 0], curves[time, 1], abs(value) < _INFINITY
+            seen, left = where(known, _ONE, _ZERO), where(known, value - curves[time, 2], 0)
+            n, c, s = n + seen, c + seen * cosine, s + seen * sine
+            cc, cs = cc + seen * (cosine * cosine), cs + seen * (cosine * sine)
+            y, yc, ys = y + left, yc + left * cosine, ys + left * sine
+        for row, total in enumerate((n, c, s, cc, cs, y, yc, ys)):
+            store(block, _N + row * _BLOCK + i, total)
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=_FUSED)

@@ -1,9 +1,11 @@
 """The scalar Kalman recursion, run over blocks of pixels so that each step is one vector loop."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numba
 import numpy as np
+
+from fusion_core.lanes import LANES, aligned_zeros, broadcast, load, store, where
 
 Mode = Literal["combined", "forward", "backward"]
 
@@ -11,7 +13,9 @@ RELATIVE_NOISE = 0.05
 # Without a floor, an observation of zero or a perfect regression would count as exact.
 SD_FLOOR = 0.005
 
-_BLOCK = 1024
+_BLOCK = 512
+# A row has room for a vector that begins at the block's last pixel.
+_ROW = _BLOCK + 2 * LANES
 _ONE, _ZERO = np.float32(1), np.float32(0)
 _RELATIVE_VARIANCE, _VARIANCE_FLOOR = np.float32(RELATIVE_NOISE**2), np.float32(SD_FLOOR**2)
 
@@ -56,7 +60,7 @@ def run_filter(
     values, sd = (np.empty((len(days), cells.size), dtype=np.float32) for _ in range(2))
     _filter(
         np.ascontiguousarray(fine).reshape(len(fine), -1),
-        coarse.reshape(len(coarse), -1),
+        np.ascontiguousarray(coarse, np.float32).reshape(len(coarse), -1),
         np.ascontiguousarray(cells).ravel(),
         steps,
         passes,
@@ -80,18 +84,19 @@ def _filter(
     values: np.ndarray,
     sd: np.ndarray,
 ) -> None:
-    shape = (len(steps.days), _BLOCK)
-    observed, composites = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-    mean, variance = np.empty(shape, np.float32), np.empty(shape, np.float32)
+    count = len(steps.days)
+    work = aligned_zeros((4 * count + 2) * _ROW).reshape(-1, _ROW)
+    observed, composites, state = work[:count], work[count : 2 * count], work[4 * count :]
+    mean, variance = work[2 * count : 3 * count], work[3 * count : 4 * count]
     for first in range(0, len(cells), _BLOCK):
         stop = min(first + _BLOCK, len(cells))
         _gather(fine, coarse, cells, steps, first, stop, observed, composites)
         for direction in range(2):
             if directions[direction]:
-                backward = direction == 1
-                _sweep(observed, composites, passes[direction], backward, backward and directions[0], mean, variance)
+                backward, model = direction == 1, passes[direction]
+                _sweep(observed, composites, model, backward, backward and directions[0], state, mean, variance)
         for day in range(len(position)):
-            _interpolate(mean, variance, position[day], values[day, first:stop], sd[day, first:stop])
+            _interpolate(mean, variance, position[day], values, sd, day, first, stop)
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
@@ -105,27 +110,28 @@ def _gather(
     observed: np.ndarray,
     composites: np.ndarray,
 ) -> None:
-    """Copy a block's inputs step by step."""
-    count, block_cells = np.empty(_BLOCK, np.float32), cells[first:stop]
+    """Copy a block's inputs step by step. Pixels in a row that share a cell take its value together."""
+    count, runs, number = np.empty(_BLOCK, np.float32), np.zeros((_BLOCK, 2), np.int64), 0
+    for i in range(stop - first):
+        if not number or cells[first + i] != runs[number - 1, 1] or i - runs[number - 1, 0] == LANES:
+            runs[number, 0], runs[number, 1], number = i, cells[first + i], number + 1
     for step in range(len(steps.days)):
-        composite = composites[step]
-        _average(fine[steps.first_fine[step] : steps.stop_fine[step]], first, stop, observed[step], count)
-        if steps.composite[step] < 0:
-            composite[:] = np.nan
+        image, composite = steps.first_fine[step], steps.composite[step]
+        if steps.stop_fine[step] == image + 1:
+            for i in range(stop - first):
+                observed[step, i] = fine[image, np.uint64(first + i)]
+        else:
+            _average(fine[image : steps.stop_fine[step]], first, stop, observed[step], count)
+        if composite < 0:
+            composites[step] = np.nan
             continue
-        image_cells = coarse[steps.composite[step]]
-        for i in range(len(block_cells)):
-            composite[i] = image_cells[np.uint32(block_cells[i])]
+        for run in range(number):
+            store(composites, (step, runs[run, 0]), broadcast(coarse, (composite, runs[run, 1]), 1))
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
 def _average(images: np.ndarray, first: int, stop: int, mean: np.ndarray, count: np.ndarray) -> None:
     """The mean of the clear values that a step's fine images have for a block; NaN where there is none."""
-    if len(images) == 1:
-        pixels = images[0, first:stop]
-        for i in range(len(pixels)):
-            mean[i] = pixels[i]
-        return
     mean[:], count[:] = _ZERO, _ZERO
     for image in range(len(images)):
         pixels = images[image, first:stop]
@@ -144,64 +150,66 @@ def _sweep(
     model: Pass,
     backward: bool,
     combine: bool,
+    state: np.ndarray,
     mean: np.ndarray,
     variance: np.ndarray,
 ) -> None:
-    """Run one pass into ``mean`` and ``variance``, or ``combine`` it with the pass that they already hold."""
-    x, p = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
+    """Run one pass into ``mean`` and ``variance``, or ``combine`` it with the pass that they already hold.
+
+    A forecast is kept as the fractions ``x / scale`` and ``p / scale``, which spares a division.
+    """
+    season, sensors = model.season, model.sensors
+    coarse_mean, coarse_variance, fine_variance = model.start[0], np.square(model.start[1]), np.square(model.start[2])
     for travelled in range(len(observed)):
         step = len(observed) - 1 - travelled if backward else travelled
-        z, stored_x, stored_p = observed[step], mean[step], variance[step]
-        if travelled == 0:
-            _start(x, p, z, composites[step], model.start)
-        else:
-            _advance(x, p, composites[step], model.season[travelled], model.sensors[travelled])
-        if combine:
-            for i in range(_BLOCK):
+        b, a, season_sd = season[travelled, 0], season[travelled, 1], season[travelled, 2]
+        c, d, sensor_sd = sensors[travelled, 0], sensors[travelled, 1], sensors[travelled, 2]
+        season_variance = max(season_sd * season_sd, _VARIANCE_FLOOR)
+        sensor_precision = _ONE / max(sensor_sd * sensor_sd, _VARIANCE_FLOOR)
+        for i in range(0, _BLOCK, LANES):
+            z, composite = load(observed, (step, i), LANES), load(composites, (step, i), LANES)
+            if travelled:
+                p = a * a * load(state, (1, i), LANES) + season_variance
+                x, ratio = b + a * load(state, (0, i), LANES), sensor_precision * p
+                x = where(composite == composite, x + ratio * (c + d * composite), x)
+                scale = 1 + where(composite == composite, ratio, 0)
+            else:
+                x = where(z == z, z, where(composite == composite, composite, coarse_mean))
+                p, scale = where(z == z, fine_variance, coarse_variance), 1 + 0 * x
+            noise = _RELATIVE_VARIANCE * z * z
+            noise = where(noise > _VARIANCE_FLOOR, noise, _VARIANCE_FLOOR)
+            new_x, new_p = _merge(x, p, scale, where(z == z, z, 0), noise, where(z == z, p, 0))
+            store(state, (0, i), new_x)
+            store(state, (1, i), new_p)
+            if combine:
                 # Merging this pass before its update counts z once, without subtracting 1/R from a sum in float32.
-                stored_x[i], stored_p[i] = _merge(stored_x[i], stored_p[i], x[i], p[i])
-                x[i], p[i] = _update(x[i], p[i], z[i])
-        else:
-            for i in range(_BLOCK):
-                stored_x[i], stored_p[i] = x[i], p[i] = _update(x[i], p[i], z[i])
-
-
-@numba.njit(nogil=True, cache=True, error_model="numpy")
-def _start(x: np.ndarray, p: np.ndarray, z: np.ndarray, composite: np.ndarray, start: np.ndarray) -> None:
-    coarse_mean, coarse_sd, fine_sd = start[0], start[1], start[2]
-    for i in range(_BLOCK):
-        if np.isnan(z[i]):
-            x[i], p[i] = coarse_mean if np.isnan(composite[i]) else composite[i], coarse_sd * coarse_sd
-        else:
-            x[i], p[i] = z[i], fine_sd * fine_sd
-
-
-@numba.njit(nogil=True, cache=True, error_model="numpy")
-def _advance(x: np.ndarray, p: np.ndarray, composite: np.ndarray, season: np.ndarray, sensors: np.ndarray) -> None:
-    b, a, season_variance = season[0], season[1], max(season[2] * season[2], _VARIANCE_FLOOR)
-    c, d, sensor_variance = sensors[0], sensors[1], max(sensors[2] * sensors[2], _VARIANCE_FLOOR)
-    for i in range(_BLOCK):
-        x[i], p[i] = _merge(b + a * x[i], a * a * p[i] + season_variance, c + d * composite[i], sensor_variance)
+                new_x, new_p = _merge(x, p, scale, load(mean, (step, i), LANES), load(variance, (step, i), LANES), p)
+            store(mean, (step, i), new_x)
+            store(variance, (step, i), new_p)
 
 
 @numba.njit(inline="always", error_model="numpy")
-def _update(x: np.float32, p: np.float32, z: np.float32) -> tuple[np.float32, ...]:
-    return _merge(x, p, z, max(_RELATIVE_VARIANCE * z * z, _VARIANCE_FLOOR))
-
-
-@numba.njit(inline="always", error_model="numpy")
-def _merge(x: np.float32, p: np.float32, other: np.float32, other_variance: np.float32) -> tuple[np.float32, ...]:
-    """The inverse-variance mean of two estimates; the first alone if the other is NaN."""
-    gain = p / (p + other_variance)
-    missing = np.isnan(other)
-    return x if missing else x + gain * (other - x), p if missing else gain * other_variance
+def _merge(x: Any, p: Any, scale: Any, other: Any, other_variance: Any, pull: Any) -> tuple[Any, Any]:
+    """The inverse-variance mean of a forecast and an ``other`` estimate. ``pull`` is ``p``, or 0 to leave that out."""
+    inverse = 1 / (scale * other_variance + pull)
+    own = other_variance * inverse
+    return own * x + pull * inverse * other, own * p
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
-def _interpolate(mean: np.ndarray, variance: np.ndarray, position: float, values: np.ndarray, sd: np.ndarray) -> None:
+def _interpolate(
+    mean: np.ndarray,
+    variance: np.ndarray,
+    position: float,
+    values: np.ndarray,
+    sd: np.ndarray,
+    day: int,
+    first: int,
+    stop: int,
+) -> None:
     before = int(position)
     after, share = min(before + 1, len(mean) - 1), np.float32(position - before)
-    x0, x1, p0, p1 = mean[before], mean[after], variance[before], variance[after]
-    for i in range(len(values)):
-        values[i] = x0[i] + share * (x1[i] - x0[i])
-        sd[i] = np.sqrt(p0[i] + share * (p1[i] - p0[i]))
+    for i in range(stop - first):
+        x, p = mean[before, i], variance[before, i]
+        values[day, np.uint64(first + i)] = x + share * (mean[after, i] - x)
+        sd[day, np.uint64(first + i)] = np.sqrt(p + share * (variance[after, i] - p))

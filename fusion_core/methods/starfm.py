@@ -14,7 +14,7 @@ from fusion_core.methods.windows import distances, windows
 from fusion_core.scene import Scene
 
 _COST_FLOOR = np.float32(1e-4)
-_ZERO = np.float32(0)
+_ZERO, _ONE = np.float32(0), np.float32(1)
 
 
 @dataclass(frozen=True)
@@ -62,49 +62,67 @@ def _predict(
     result: np.ndarray,
 ) -> None:
     """Fill ``(pixel, day)``. The layers are each pair's fine image, each pair's coarse image, and each day's."""
-    pairs = len(tolerances)
-    for pixel, start in enumerate(starts):
-        stop, centre = start + len(nearness), start + len(nearness) // 2
-        for day in range(result.shape[1]):
-            target = 2 * pairs + day
-            sensor_gap = change = unchanged_total = _ZERO
-            unchanged = 0
+    pairs, terms = len(tolerances), np.empty((4, layers.shape[1]), np.float32)
+    sums = np.empty((len(starts), 2), np.float32)
+    for day in range(result.shape[1]):
+        target = 2 * pairs + day
+        sums.fill(0)
+        for k in range(pairs):
+            _terms(layers[k], layers[pairs + k], layers[target], terms)
+            fine = layers[k]
+            for pixel, start in enumerate(starts):
+                centre, sensor_gap, change = start + len(nearness) // 2, _ZERO, _ZERO
+                for pair in range(pairs):
+                    sensor_gap = max(sensor_gap, abs(layers[pair, centre] - layers[pairs + pair, centre]))
+                    change = max(change, abs(layers[target, centre] - layers[pairs + pair, centre]))
+                total, weights = _weigh(
+                    fine, terms, start, nearness, tolerances[k], sensor_gap + slack[0], change + slack[1]
+                )
+                sums[pixel, 0] += total
+                sums[pixel, 1] += weights
+        for pixel, start in enumerate(starts):
+            centre, unchanged, unchanged_total = start + len(nearness) // 2, 0, _ZERO
             for k in range(pairs):
-                fine, coarse = layers[k, centre], layers[pairs + k, centre]
-                sensor_gap = max(sensor_gap, abs(fine - coarse))
-                change = max(change, abs(layers[target, centre] - coarse))
-                if layers[target, centre] == coarse:
-                    unchanged, unchanged_total = unchanged + 1, unchanged_total + fine
+                if layers[target, centre] == layers[pairs + k, centre]:
+                    unchanged, unchanged_total = unchanged + 1, unchanged_total + layers[k, centre]
             if unchanged or np.isnan(layers[target, centre]):
                 result[pixel, day] = unchanged_total / unchanged
-                continue
-            total = weights = _ZERO
-            for k in range(pairs):
-                window = layers[k, start:stop], layers[pairs + k, start:stop], layers[target, start:stop]
-                sums = _weigh(*window, nearness, tolerances[k], sensor_gap + slack[0], change + slack[1])
-                total, weights = total + sums[0], weights + sums[1]
-            result[pixel, day] = total / weights
+            else:
+                result[pixel, day] = sums[pixel, 0] / sums[pixel, 1]
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _terms(fine: np.ndarray, coarse: np.ndarray, target: np.ndarray, terms: np.ndarray) -> None:
+    """What a neighbour brings to every window: its sensor gap, its change, its weight and its weighted forecast."""
+    for j in range(len(fine)):
+        terms[0, j], terms[1, j] = abs(fine[j] - coarse[j]), abs(target[j] - coarse[j])
+    for j in range(len(fine)):
+        weight = _ONE / ((terms[0, j] + _COST_FLOOR) * (terms[1, j] + _COST_FLOOR))
+        terms[2, j] = weight if weight == weight else _ZERO
+    for j in range(len(fine)):
+        forecast = terms[2, j] * (fine[j] + (target[j] - coarse[j]))
+        terms[3, j] = forecast if forecast == forecast else _ZERO
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
 def _weigh(
     fine: np.ndarray,
-    coarse: np.ndarray,
-    target: np.ndarray,
+    terms: np.ndarray,
+    start: int,
     nearness: np.ndarray,
     tolerance: float,
     sensor_gap_limit: float,
     change_limit: float,
 ) -> tuple[np.float32, np.float32]:
     """One pair's sums of weighted forecasts and of weights over a window. NaN fails every test."""
-    own = fine[len(fine) // 2]
+    own = fine[start + len(nearness) // 2]
     total = weights = _ZERO
-    for j in range(len(fine)):
-        sensor_gap, change = abs(fine[j] - coarse[j]), target[j] - coarse[j]
-        kept = (abs(fine[j] - own) <= tolerance) & (sensor_gap <= sensor_gap_limit) & (abs(change) <= change_limit)
-        weight = nearness[j] / ((sensor_gap + _COST_FLOOR) * (abs(change) + _COST_FLOOR))
-        total += weight * (fine[j] + change) if kept else _ZERO
-        weights += weight if kept else _ZERO
+    for place in range(len(nearness)):
+        j, near = np.uint64(start + place), nearness[place]
+        kept = (abs(fine[j] - own) <= tolerance) & (terms[0, j] <= sensor_gap_limit) & (terms[1, j] <= change_limit)
+        near = near if kept else _ZERO
+        weights += near * terms[2, j]
+        total += near * terms[3, j]
     return total, weights
 
 

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from fusion_core.lanes import LANES, load, store
+
 # About what fits in a core's own cache.
 _BATCH_VALUES = 200_000
 _FEWEST_WINDOWS_PER_BATCH = 4
@@ -60,7 +62,11 @@ def _copy_rows(image: np.ndarray, rows: np.ndarray, columns: np.ndarray, ends: n
             inside = 0 <= y < height
             if not inside or stop - first < size:
                 strip[line] = np.nan
-            if inside:
-                # Unsigned indices spare the test for negative ones, which would keep the loop scalar.
-                for i in range(np.uint64(stop - first)):
-                    strip[line, np.uint64(first) + i] = image[y, np.uint64(left + first) + i]
+            if inside and stop - first >= LANES:
+                for start in range(first, stop, LANES):
+                    # The last vector overlaps the one before.
+                    i = min(start, stop - LANES)
+                    store(strip, (line, i), load(image, (y, left + i), LANES))
+            elif inside:
+                for i in range(first, stop):
+                    strip[line, i] = image[y, left + i]
