@@ -1,51 +1,122 @@
 """The grid of the output."""
 
+import logging
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
+import shapely
 from odc.geo.geobox import GeoBox
+from pyproj import Proj
+from pyproj.exceptions import CRSError, ProjError
 from shapely.geometry.base import BaseGeometry
 
-from catalogs.access.lattice import Lattice, Window, parse_crs
+from catalogs.access.lattice import Lattice, Window, canonical_crs, northing_shift, parse_crs
 from catalogs.errors import CatalogError
 from catalogs.search import Granule
-from catalogs.search.region import middle, project
+from catalogs.search.region import extent, middle, project, spans_km
 
-PIXEL_METRES = 30.0
+logger = logging.getLogger(__name__)
+
+LANDSAT_METRES = 30.0
 _EDGE_SLACK_PIXELS = 1e-3
+_ZONE_DEGREES = 6
+# Near a pole, many degrees of longitude are still a small area.
+_NARROW_KM = 200
+# The usual equal-area grids, each with the ground that it is for.
+_EQUAL_AREA = {
+    "EPSG:5070": (-126, 24, -66, 50),
+    "EPSG:3035": (-25, 34, 45, 72),
+    "EPSG:3577": (112, -44, 154, -9),
+}
+# Methods take a pixel's size at its word, so a grid's metres must be roughly true.
+_MOST_STRETCH = 1.3
+_CRS_ADVICE = "Give a projected CRS in metres that is meant for the area, such as EPSG:5070, EPSG:3035 or EPSG:3577."
 
 
-def output_grid(area: BaseGeometry, fine: Sequence[Granule]) -> GeoBox:
-    """The smallest north-up 30 m grid that covers ``area`` (WGS84), on the lattice of the ``fine`` scenes.
+def output_grid(
+    area: BaseGeometry, fine: Sequence[Granule], crs: str | None = None, metres: float = LANDSAT_METRES
+) -> GeoBox:
+    """The smallest north-up grid that covers ``area`` (WGS84), on the lattice of any ``fine`` scenes in its CRS.
 
-    Landsat's lattice comes first, then that of another 30 m product. Among UTM zones the area's own is taken if any
-    scene is in it, so the choice does not move as scenes are added.
+    Landsat's lattice comes first, then that of another product with pixels of this size. With no ``crs``, the area's
+    own UTM zone is taken if any scene is in it, so the choice does not move as scenes are added.
     """
-    lattice = _lattice(area, fine)
+    if crs is None and is_wide(area):
+        crs = _equal_area_crs(area)
+        logger.warning(
+            "The area is too wide for one UTM zone, so its grid is equal-area (%s). --crs sets another.", crs
+        )
+    lattice = _lattice(area, fine, crs, metres)
     west, south, east, north = project(area, lattice.crs).bounds
     if not all(map(math.isfinite, (west, south, east, north))):
-        raise CatalogError(f"The area is too wide for one grid in {lattice.crs}. Split it into several jobs.")
+        raise CatalogError(f"The area is too wide for one grid in {lattice.crs}. Choose another --crs.")
     rows, columns = lattice.position(np.array([west, east]), np.array([north, south]))
     inwards = np.array([_EDGE_SLACK_PIXELS, -_EDGE_SLACK_PIXELS])
     window = Window.around(lattice, rows + inwards, columns + inwards)
     return GeoBox(window.shape, window.transform, lattice.crs)
 
 
-def _lattice(area: BaseGeometry, fine: Sequence[Granule]) -> Lattice:
+def is_wide(area: BaseGeometry) -> bool:
+    """Whether ``area`` is too wide for one UTM zone."""
+    west, _, east, _ = extent(area)
+    return east - west > _ZONE_DEGREES and spans_km(area)[0] > _NARROW_KM
+
+
+def is_utm(crs: str) -> bool:
+    return parse_crs(crs).utm_zone is not None
+
+
+def _equal_area_crs(area: BaseGeometry) -> str:
+    """The usual one of the area's continent, or else Lambert's azimuthal projection about its middle."""
+    for crs, bounds in _EQUAL_AREA.items():
+        if shapely.box(*bounds).covers(area.envelope):
+            return crs
+    longitude, latitude = map(round, middle(area))
+    return f"+proj=laea +lat_0={latitude} +lon_0={longitude} +datum=WGS84 +units=m"
+
+
+def checked_crs(text: str, area: BaseGeometry) -> str:
+    """The usual spelling of a CRS that a user gave for the grid over ``area``, if it can serve."""
+    try:
+        crs = parse_crs(f"EPSG:{text}" if text.strip().isdecimal() else text.strip()).to_2d()
+        if not crs.is_projected or crs.axis_info[0].unit_name != "metre":
+            raise CatalogError(
+                f"Cannot use '{text[:80]}' for --crs: its unit is the {crs.axis_info[0].unit_name}. {_CRS_ADVICE}"
+            )
+        longitudes, latitudes = shapely.get_coordinates(area.simplify(0.1)).T
+        factors = Proj(crs).get_factors(longitudes, latitudes)
+    except (CRSError, ProjError, LookupError):
+        raise CatalogError(
+            f"Cannot read '{re.sub(r'[^ -~]', '?', text[:80])}' as a CRS for --crs. {_CRS_ADVICE}"
+        ) from None
+    stretch = np.sqrt(np.abs(factors.areal_scale))
+    if not np.all(
+        (stretch < _MOST_STRETCH) & (stretch > 1 / _MOST_STRETCH) & (np.array(factors.angular_distortion) < 45)
+    ):
+        raise CatalogError(f"Cannot use '{text[:80]}' for --crs: it distorts the ground there too much. {_CRS_ADVICE}")
+    return canonical_crs(crs.to_wkt())
+
+
+def _lattice(area: BaseGeometry, fine: Sequence[Granule], crs: str | None, metres: float) -> Lattice:
     longitude, latitude = middle(area)
     zone = int((longitude + 180) // 6) % 60 + 1
     own_zone = (f"EPSG:{32600 + zone}", f"EPSG:{32700 + zone}")
     votes: Counter[tuple[bool, bool, bool, Lattice]] = Counter()
     for grid in (granule.grid for granule in fine if granule.grid and _is_in_metres(granule.grid.lattice.crs)):
-        west, _, _, north = grid.bounds
-        lattice = Lattice.through(grid.lattice.crs, PIXEL_METRES, PIXEL_METRES, west, north)
-        is_native = lattice == grid.lattice
-        is_landsat = is_native and lattice.west % PIXEL_METRES == lattice.north % PIXEL_METRES == PIXEL_METRES / 2
+        if (shift := northing_shift(grid.lattice.crs, crs or grid.lattice.crs)) is None:
+            continue
+        # Scenes' corners vary, so they give a steady lattice only to pixels that fit into their own.
+        is_steady = metres == LANDSAT_METRES or grid.lattice.cell_width % metres == 0
+        west, _, _, north = grid.bounds if is_steady else (0, 0, 0, -shift)
+        lattice = Lattice.through(crs or grid.lattice.crs, metres, metres, west, north + shift)
+        is_native = grid.lattice.cell_width == grid.lattice.cell_height == metres
+        is_landsat = is_native and lattice.west % metres == (lattice.north - shift) % metres == LANDSAT_METRES / 2
         votes[is_landsat, is_native, lattice.crs in own_zone, lattice] += 1
     if not votes:
-        return Lattice.through(own_zone[latitude < 0], PIXEL_METRES, PIXEL_METRES, 0, 0)
+        return Lattice.through(crs or own_zone[latitude < 0], metres, metres, 0, 0)
     return max(votes, key=lambda choice: (choice[:3], votes[choice], choice[3]))[3]
 
 

@@ -16,7 +16,7 @@ from catalogs.storage import Store
 from flows.fusing import stages
 from flows.job.model import Job
 from flows.job.request import Request, analyses_of
-from flows.planning.plan import Plan, make_plan
+from flows.planning.plan import Plan, begin_plan, make_plan
 from flows.progress import Progress, counted
 from flows.recording import provenance
 from flows.recording.late import late_items
@@ -53,7 +53,7 @@ def run_request(
         return Summary.of_dry_run(preview(request))
     with Publication(Store.at(job.out), overwrite=job.overwrite, keep_days=job.keep_days) as publication:
         with progress.stage("Searching the catalog"):
-            plan: Plan = stage("search", lambda: make_plan(request, publication.previous))
+            plan: Plan = stage("search", lambda: begin_plan(request, publication.previous))
         summary = skipping_unreadable(plan, progress, lambda plan: _carry_out(plan, publication, progress, stage))
     on_fused(summary)
     return _with_analyses(job, summary, progress)
@@ -70,7 +70,7 @@ def fuse_in_memory(request: Request, progress: Progress) -> "xr.Dataset":
 
     def fuse(plan: Plan) -> "xr.Dataset":
         with connect_workers(plan.job.scheduler, plan.job.workers) as workers:
-            arrays = stages.fuse_to_arrays(plan, stages.fit(plan, workers, progress), workers, progress)
+            arrays = stages.fuse_to_arrays(plan, stages.fit(plan, workers, progress), progress)
         record = provenance.run_record(plan)
         for line in missing_inputs(plan, record):
             logger.warning("%s", line)
@@ -99,9 +99,9 @@ def skipping_unreadable(plan: Plan, progress: Progress, work: Callable[[Plan], T
             return work(plan)
         except UnreadableInputs as error:
             reduced = plan.without(error.failures) if plan.job.skip_unreadable else plan
-            if reduced.found == plan.found:
+            if reduced.found.skipped == plan.found.skipped:
                 raise
-            # Every tile must see the same inputs, so those that are done are done again.
+            # All tiles of a region must see the same inputs, so those that are done are done again.
             progress.say(f"Skipping {counted(len(error.failures), 'unreadable item')}")
             plan = reduced
 
@@ -139,18 +139,18 @@ def _says_the_same(plan: Plan, previous: Manifest) -> bool:
 
 
 def _revise(plan: Plan, publication: Publication, workers: Workers, progress: Progress, stage: RunStage) -> Summary:
-    # The fit reads a part of most inputs, so it finds most faults while nothing has been written.
-    fitted = stage("fit", lambda: stages.fit(plan, workers, progress)) if plan.due else None
     revision = provenance.revision_name(plan, publication.previous)
-    slices = provenance.cube_slices(plan, revision)
+    is_restart = publication.has_begun(revision)
+    waves = stage("fit", lambda: stages.fit(plan, workers, progress, is_restart=is_restart)) if plan.due else None
+    slices = provenance.possible_slices(plan, revision)
     draft = publication.begin(plan.series, revision, plan.dates, slices, continues=plan.previous is not None)
-    tally = stage("fuse", lambda: stages.fuse_tiles(plan, fitted, draft, workers, progress)) if fitted else None
+    tally = stage("fuse", lambda: stages.fuse_tiles(plan, waves, draft, progress)) if waves else None
 
-    def publish() -> Summary:
+    def publish(plan: Plan) -> Summary:
         items = stages.write_items(draft, plan.due, plan.blocks, workers, progress) if plan.due else []
         products = {day: plan.products_on(day) for day in plan.due}
         items = [item.model_copy(update={"products": products[item.date]}) for item in items]
-        inputs = provenance.run_record(plan) | ({"offsets": dict(fitted.source.options.offsets)} if fitted else {})
+        inputs = provenance.run_record(plan) | ({"offsets": dict(waves.options.offsets)} if waves else {})
         record = provenance.result_record(plan, inputs)
         manifest = publication.commit(
             draft,
@@ -159,7 +159,8 @@ def _revise(plan: Plan, publication: Publication, workers: Workers, progress: Pr
             inputs=inputs,
             provenance=record,
             summary=provenance.collection_fields(record),
+            slices=provenance.cube_slices(plan, revision),
         )
         return Summary.of(plan, manifest, publication.store, tally)
 
-    return stage("publish", publish)
+    return stage("publish", lambda: publish(plan.completed()))

@@ -21,9 +21,14 @@ _TASKS_PER_THREAD = 3
 _CONNECT_SECONDS = 15
 _NO_WORKER_SECONDS = 300
 _POLL_SECONDS = 5
+_FAILURES_IN_A_ROW = 2
 
 
 class Workers(Protocol):
+    @property
+    def threads(self) -> int:
+        """How many tasks run at once."""
+
     @property
     def spare_threads(self) -> int:
         """How many threads a task may use when it is the only one."""
@@ -59,11 +64,50 @@ def connect_workers(scheduler: str | None, count: int | None) -> Iterator[Worker
         yield ClusterWorkers(client, redact(scheduler))
 
 
+def run_retrying(
+    workers: Workers,
+    task: Callable[[Shared, Part], Answer],
+    shared: Shared,
+    parts: Sequence[Part],
+    on_done: Callable[[Answer], object],
+) -> None:
+    """:meth:`Workers.run`, in which a part that a service fails is tried once more after the others.
+
+    Several such failures in a row end it, since the service is then down for all.
+    """
+    failed: list[Part] = []
+    in_a_row = 0
+
+    def note(outcome: tuple[int, Any]) -> None:
+        nonlocal in_a_row
+        position, answer = outcome
+        in_a_row = in_a_row + 1 if isinstance(answer, ServiceError) else 0
+        if not in_a_row:
+            on_done(answer)
+        elif in_a_row < min(workers.threads + _FAILURES_IN_A_ROW, len(parts)):
+            failed.append(parts[position])
+        else:
+            raise answer
+
+    if parts:
+        workers.run(partial(_attempt, task), shared, list(enumerate(parts)), note)
+    if failed:
+        workers.run(task, shared, failed, on_done)
+
+
+def _attempt(task: Callable[[Shared, Part], Answer], shared: Shared, numbered: tuple[int, Part]) -> tuple[int, Any]:
+    position, part = numbered
+    try:
+        return position, task(shared, part)
+    except ServiceError as error:
+        return position, error.with_traceback(None)
+
+
 class LocalWorkers:
     """Threads are enough, because the kernels, GDAL and the compressors all release the GIL."""
 
     def __init__(self, threads: int) -> None:
-        self.spare_threads = threads
+        self.threads = self.spare_threads = threads
 
     def run(
         self,
@@ -102,6 +146,7 @@ class ClusterWorkers:
         running: set[Any] = set()
         finished: SimpleQueue[Any] = SimpleQueue()
         try:
+            threads, counted_at = self.threads, time.monotonic()
             self._check_versions()
             # A task rather than scattered data, which would be lost for good with the worker that held it.
             common = self._client.submit(pickle.loads, pickle.dumps(shared), pure=False)
@@ -109,7 +154,9 @@ class ClusterWorkers:
             for _ in parts:
                 future = None
                 while future is None:
-                    for started in islice(waiting, max(self._threads() * _TASKS_PER_THREAD - len(running), 0)):
+                    if time.monotonic() - counted_at > 1:
+                        threads, counted_at = self.threads, time.monotonic()
+                    for started in islice(waiting, max(threads * _TASKS_PER_THREAD - len(running), 0)):
                         running.add(started)
                         started.add_done_callback(finished.put)
                     with suppress(Empty):
@@ -123,15 +170,16 @@ class ClusterWorkers:
                 "Give each worker thread 2 GB, or pass a smaller --tile-size."
             ) from None
         except (OSError, CancelledError):
-            raise ServiceError(f"The Dask scheduler at {self._address} went away. Run the job again.") from None
+            raise self._gone() from None
         finally:
             for future in running:
                 future.release()
 
-    def _threads(self) -> int:
+    @property
+    def threads(self) -> int:
         """The cluster's threads, once it has any."""
         deadline = time.monotonic() + _NO_WORKER_SECONDS
-        while not (threads := sum(self._client.nthreads().values())):
+        while not (threads := self._count_threads()):
             if time.monotonic() > deadline:
                 raise ServiceError(
                     f"The Dask cluster at {self._address} has had no worker for {_NO_WORKER_SECONDS} s. Start one."
@@ -139,8 +187,16 @@ class ClusterWorkers:
             time.sleep(0.5)
         return threads
 
+    def _count_threads(self) -> int:
+        try:
+            return sum(self._client.nthreads().values())
+        except OSError:
+            raise self._gone() from None
+
+    def _gone(self) -> ServiceError:
+        return ServiceError(f"The Dask scheduler at {self._address} went away. Run the job again.")
+
     def _check_versions(self) -> None:
-        self._threads()
         ours = version("stacfuse")
         for worker, theirs in self._client.run(version, "stacfuse", on_error="return").items():
             if theirs != ours and not isinstance(theirs, OSError):

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from fusion_core.arrays import DIMS, ArraySource, Cut
 from fusion_core.errors import FusionError
 from fusion_core.methods import DEFAULT_METHOD
-from fusion_core.model import Fused, Model, Recipe
+from fusion_core.model import ENOUGH_PIXELS, Fused, Model, Recipe, usable_pixels
 from fusion_core.quality import Quality
-from fusion_core.scene import to_days
+from fusion_core.regions import Regions
+from fusion_core.scene import Scene, to_days
 from fusion_core.tiling import Window, sample_windows, tiles
 
 _EAGER_TILE_SIZE = 1024
@@ -104,33 +105,61 @@ def _to_date(value: Any) -> np.datetime64:
 
 
 def _fuse_now(recipe: Recipe, source: ArraySource, days: np.ndarray) -> Fused:
-    patches = [recipe.read_patch(source, window) for window in sample_windows(source.shape)]
-    model = recipe.fit(patches)
-    if patches[0].window.shape == source.shape:
-        return model.predict(patches[0], days)
-    windows = tiles(source.shape, _EAGER_TILE_SIZE)
-    parts = {window: model.predict(model.read_tile(source, window), days) for window in windows}
-    return _join(recipe, windows, lambda window, layer, _: getattr(parts[window], layer), np.block)
+    regions = Regions(source.shape, recipe.method.region_pixels)
+
+    def read(patches: list[Window]) -> list[Scene]:
+        return [recipe.read_patch(source, patch) for patch in patches]
+
+    if len(regions.windows) == 1:
+        patches = read(sample_windows(source.shape))
+        models = {regions.windows[0]: recipe.fit(patches)}
+        if patches[0].window.shape == source.shape:
+            return models[regions.windows[0]].predict(patches[0], days)
+    else:
+        spare = read(sample_windows(source.shape))
+        models = {region: _fit(recipe, read(regions.patches(region)), spare) for region in regions.windows}
+
+    def predict(tile: Window) -> Fused:
+        scenes = [(r, models[r], models[r].read_tile(source, regions.part(r, tile))) for r in regions.under(tile)]
+        return _blended(regions, tile, scenes, days)
+
+    parts = {tile: predict(tile) for tile in tiles(source.shape, _EAGER_TILE_SIZE)}
+    return _join(recipe, list(parts), lambda window, layer, _: getattr(parts[window], layer), np.block)
 
 
 def _fuse_lazily(recipe: Recipe, source: ArraySource, days: np.ndarray) -> Fused:
     import dask
     import dask.array
 
-    def scene(core: Window, pixels: int) -> Any:
+    def scene(core: Window, pixels: int = 0) -> Any:
         # Dask finds the lazy arrays inside the cut, and hands it over with them computed.
         return dask.delayed(Cut.load)(source.cut(core, pixels, recipe.margin.coarse_cells))
 
-    model = dask.delayed(recipe.fit)([scene(window, 0) for window in sample_windows(source.shape)])
+    regions = Regions(source.shape, recipe.method.region_pixels)
+    spare = list(map(scene, sample_windows(source.shape))) if len(regions.windows) > 1 else []
+    models = {r: dask.delayed(_fit)(recipe, list(map(scene, regions.patches(r))), spare) for r in regions.windows}
     margin = recipe.margin_pixels(source.cell_pixels, source.reach)
+
+    def predict(tile: Window) -> Any:
+        scenes = [(region, models[region], scene(regions.part(region, tile), margin)) for region in regions.under(tile)]
+        return dask.delayed(_blended)(regions, tile, scenes, days)
+
     size = max(source.fine.chunksizes["x"]) if source.fine.chunks else _EAGER_TILE_SIZE
-    windows = tiles(source.shape, size)
-    parts = {window: dask.delayed(Model.predict)(model, scene(window, margin), days) for window in windows}
+    parts = {tile: predict(tile) for tile in tiles(source.shape, size)}
 
     def layer_of(window: Window, layer: str, dtype: type) -> Any:
         return dask.array.from_delayed(getattr(parts[window], layer), (len(days), *window.shape), dtype)
 
-    return _join(recipe, windows, layer_of, dask.array.block)
+    return _join(recipe, list(parts), layer_of, dask.array.block)
+
+
+def _fit(recipe: Recipe, patches: list[Scene], spare: list[Scene]) -> Model:
+    """``spare`` are patches of the whole area."""
+    return recipe.fit(patches + spare if usable_pixels(patches) < ENOUGH_PIXELS else patches)
+
+
+def _blended(regions: Regions, tile: Window, scenes: list[tuple[Window, Model, Scene]], days: np.ndarray) -> Fused:
+    return regions.blend(tile, ((region, model.predict(scene, days)) for region, model, scene in scenes))
 
 
 def _join(recipe: Recipe, windows: list[Window], part: Callable[[Window, str, type], Any], block: Callable) -> Fused:

@@ -17,6 +17,8 @@ from fusion_core.tiling import Window
 
 # The shear of a coarse grid is measured on the patches, and drifts a little across an area.
 _REACH_ALLOWANCE = 1.1
+ENOUGH_PIXELS = 2048
+"""A region with fewer usable pixels, such as one that is all sea or cloud, is fitted with patches of other ground."""
 
 
 class Source(Protocol):
@@ -76,12 +78,12 @@ class Recipe:
     def fit(self, patches: list[Scene]) -> "Model":
         """Fit the scene statistics on ``patches``: windows read with no margin but that of coarse cells."""
         self.require_bands(patches[0].fine.bands is not None and patches[0].coarse.bands is not None)
-        if not any(np.isfinite(image).any() for patch in patches for image in patch.fine.values):
+        if not _clear_pixels(patches):
             raise FusionError(
                 "The fine images have no clear pixel in this area, so there is no detail to fuse. "
                 "Choose a longer period or a larger area."
             )
-        if patches[0].needs_coarse and not any(np.isfinite(patch.coarse.values).any() for patch in patches):
+        if _lacks_coarse(patches):
             raise FusionError(
                 "The coarse images have no usable value in this area. "
                 "Check that they cover it, or choose a longer period."
@@ -120,6 +122,24 @@ class Model:
             for layer in (values,) if sd is None else (values, sd):
                 layer[:, unseen] = np.nan
         return Fused(values, sd, quality)
+
+
+def usable_pixels(patches: list[Scene]) -> int:
+    """The most clear pixels that one image has, up to ENOUGH_PIXELS; none if a coarse series is lacking."""
+    return _clear_pixels(patches) if patches and not _lacks_coarse(patches) else 0
+
+
+def _clear_pixels(patches: list[Scene]) -> int:
+    most = 0
+    for images in zip(*(patch.fine.values for patch in patches), strict=True):
+        most = max(most, sum(int(np.count_nonzero(np.isfinite(image))) for image in images))
+        if most >= ENOUGH_PIXELS:
+            return ENOUGH_PIXELS
+    return most
+
+
+def _lacks_coarse(patches: list[Scene]) -> bool:
+    return patches[0].needs_coarse and not any(np.isfinite(patch.coarse.values).any() for patch in patches)
 
 
 def _looks_like_an_index(patches: list[Scene]) -> bool:

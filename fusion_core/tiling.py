@@ -42,6 +42,14 @@ class Window(NamedTuple):
         """The same rectangle, counted from the corner of ``outer``."""
         return Window(self.top - outer.top, self.left - outer.left, self.bottom - outer.top, self.right - outer.left)
 
+    def placed_in(self, outer: "Window") -> "Window":
+        """The reverse of :meth:`within`."""
+        return Window(self.top + outer.top, self.left + outer.left, self.bottom + outer.top, self.right + outer.left)
+
+    def overlap(self, other: "Window") -> "Window":
+        """The part inside ``other``; empty if there is none."""
+        return self.within(other).clip(other.shape).placed_in(other)
+
 
 def tiles(shape: tuple[int, int], size: int) -> list[Window]:
     """Square windows that cover ``shape`` row by row; those at the far edges are cut short."""
@@ -60,7 +68,7 @@ def sample_windows(shape: tuple[int, int], wanted: Callable[[Window], bool] = la
     if shape[0] * shape[1] <= SAMPLE_PIXELS:
         return [Window(0, 0, *shape)]
     rows, columns = (_even_spans(length) for length in shape)
-    along_curve = sorted(np.ndindex(len(rows), len(columns)), key=_z_order)
+    along_curve = sorted(np.ndindex(len(rows), len(columns)), key=z_order)
     patches = [Window(rows[i][0], columns[j][0], rows[i][1], columns[j][1]) for i, j in along_curve]
     patches = [patch for patch in patches if wanted(patch)] or patches
     count = min(len(patches), round(SAMPLE_PIXELS / patches[0].size))
@@ -73,7 +81,7 @@ def _even_spans(length: int) -> list[tuple[int, int]]:
     return list(pairwise(edges.tolist()))
 
 
-def _z_order(position: tuple[int, ...]) -> int:
+def z_order(position: tuple[int, ...]) -> int:
     """Interleave the bits of a row and a column, so that runs in this order are compact on the ground."""
     row, column = (int(f"{index:b}", base=4) for index in position)
     return 2 * row + column

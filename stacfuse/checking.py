@@ -17,13 +17,12 @@ from catalogs.loading import ReadOptions
 from catalogs.loading.pixel import read_pixel
 from catalogs.products import known_holes
 from catalogs.publishing import find_previous
-from catalogs.search import Omissions
 from catalogs.storage import Store
 from flows.faults import is_users_to_fix
 from flows.job.model import Job
 from flows.job.request import Request, Source, today
-from flows.planning.inputs import find_in_first
 from flows.planning.plan import continued
+from flows.planning.searching import AreaSearch
 from flows.progress import counted
 
 SECONDS = 50.0
@@ -102,8 +101,7 @@ def _try_product(request: Request, candidates: Sequence[Source]) -> Iterator[str
     # A product may have stopped, or not begun, inside the job's dates.
     periods = [(last - _RECENT, last), (job.start, job.start + _RECENT), (job.start - margin, last + margin)]
     for first, last in periods:
-        omissions = Omissions(skip_unreadable=job.skip_unreadable)
-        source, granules = find_in_first(request, candidates, first, last, omissions)
+        source, granules = AreaSearch(request, first, last).find_in_first(candidates)
         if granules:
             break
     else:

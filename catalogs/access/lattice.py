@@ -155,9 +155,12 @@ class Window:
         x, y = self.lattice.coordinates(rows[:, None] + 0.5, columns[None, :] + 0.5)
         return lattice.position(x, y + shift)
 
+    def bounds_in(self, crs: str) -> tuple[float, float, float, float]:
+        return _bounds_in(self, crs)
+
     def may_touch(self, other: "Window") -> bool:
         """False only if the two windows, on any lattices, have no ground in common."""
-        west, south, east, north = _bounds_in(self, other.lattice.crs)
+        west, south, east, north = self.bounds_in(other.lattice.crs)
         left, bottom, right, top = other.bounds
         slack = 1e-3 * other.lattice.cell_width
         apart_in_x = west <= east and (west >= right - slack or east <= left + slack)

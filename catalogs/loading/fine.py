@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -35,13 +36,15 @@ def fine_axis(granules: Sequence[Granule]) -> tuple[NDArray[np.datetime64], tupl
     return np.array(list(days), "datetime64[D]"), tuple(map(platform_label, days.values()))
 
 
-def load_fine(granules: Sequence[Granule], geobox: GeoBox, options: ReadOptions) -> FineCube:
-    """The scenes on ``geobox`` and ``fine_axis(granules)``. Raises UnreadableInputs naming all that fail.
+def load_fine(
+    granules: Sequence[Granule], geobox: GeoBox, options: ReadOptions, days: Sequence[date] | None = None
+) -> FineCube:
+    """The scenes on ``geobox`` and ``days``, by default their own. Raises UnreadableInputs naming all that fail.
 
     Where several scenes of a day are clear, one that needs no resampling is taken first, and then the first by id.
     """
     target = Window.of(str(geobox.crs), geobox.transform, geobox.shape)
-    times = {day: time for time, day in enumerate(by_day(granules))}
+    times = {day: time for time, day in enumerate(days or by_day(granules))}
     values = np.empty((len(times), *target.shape), np.float32)
     bands = np.full((2, *values.shape), np.nan, np.float32) if options.bands else None
     seen = set()

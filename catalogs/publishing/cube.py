@@ -107,10 +107,14 @@ class Cube:
     def missing(self, chunks: Mapping[str, Mapping[int, int]]) -> set[tuple[str, int]]:
         """Those slices that should have ``chunks`` and have none. Left alone, they would pass for nodata."""
         slices = [(path, time) for path, counts in chunks.items() for time, count in counts.items() if count]
+        return set(slices) - self.present(slices)
+
+    def present(self, slices: Collection[tuple[str, int]]) -> set[tuple[str, int]]:
+        """Those of ``slices`` that have a folder."""
         parents = list({self.folder(*entry).rpartition("/")[0] for entry in slices})
         listings = zip(parents, self.store.each(self.store.names, parents), strict=True)
-        present = {f"{parent}/{name}" for parent, names in listings for name in names}
-        return {entry for entry in slices if self.folder(*entry) not in present}
+        folders = {f"{parent}/{name}" for parent, names in listings for name in names}
+        return {entry for entry in slices if self.folder(*entry) in folders}
 
     def describe(self, manifest: Manifest) -> None:
         """Write the metadata and the coordinates. The root, which lists all the rest, goes last."""

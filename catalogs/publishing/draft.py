@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from importlib.metadata import version
@@ -19,6 +19,7 @@ from catalogs.storage import Store
 
 WORK = ".stacfuse/work"
 SOFTWARE_VERSION = version("stacfuse")
+_SLICES_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -36,25 +37,43 @@ class Draft:
         return self.cube.store
 
     def write_tile(
-        self, top: int, left: int, images: Iterator[tuple[str, int, np.ndarray]], receipt: Mapping[str, Any]
+        self,
+        top: int,
+        left: int,
+        images: Iterator[tuple[str, int, np.ndarray]],
+        receipt: Mapping[str, Any],
+        inputs: str = "",
     ) -> None:
-        """Store a tile's ``(array path, time index, stored values)``, then ``receipt`` for :meth:`finished_tiles`."""
+        """Store a tile's ``(array path, time index, stored values)``, then ``receipt`` for :meth:`earlier_work`.
+
+        ``inputs`` is a signature of whatever decides the tile and is not in the revision's name.
+        """
         self._check_shared()
-        record = {"chunks": self.cube.write(top, left, images), "receipt": receipt}
+        record = {"chunks": self.cube.write(top, left, images), "receipt": receipt, "inputs": inputs}
         self.store.put(self._work_key(f"tiles/{top}_{left}.json"), json.dumps(record).encode())
 
-    def finished_tiles(self) -> dict[tuple[int, int], dict[str, Any]]:
-        """The receipts of the tiles that are done and whose chunks are all still there, by their top and left."""
+    def earlier_work(self) -> "EarlierWork":
         records = {name: json.loads(text) for name, text in self._receipts("tiles").items()}
-        present = (
-            Counter(place_of(key) for keys in self.chunk_keys().values() for key in keys) if records else Counter()
-        )
-        whole = {name: record["receipt"] for name, record in records.items() if Counter(record["chunks"]) <= present}
-        return {(int(name.split("_")[0]), int(name.split("_")[1])): receipt for name, receipt in whole.items()}
+        slices, chunks = [], Counter[str]()
+        for entry, keys in self._chunk_keys():
+            slices.append(entry)
+            chunks.update(map(place_of, keys))
+        whole = {
+            (int(name.split("_")[0]), int(name.split("_")[1])): record
+            for name, record in records.items()
+            if all(chunks[place] >= count for place, count in record["chunks"].items())
+        }
+        return EarlierWork(self, whole, slices, chunks.keys(), has_items=bool(records))
 
-    def chunk_keys(self) -> dict[tuple[str, int], list[str]]:
-        """What the tiles have supplied so far, by array path and time index."""
-        return self.cube.chunk_keys([(path, time) for path, times in self.wanted.items() for time in times])
+    def chunk_counts(self) -> dict[tuple[str, int], int]:
+        """How many chunks the tiles have supplied so far, by array path and time index."""
+        return {entry: len(keys) for entry, keys in self._chunk_keys()}
+
+    def _chunk_keys(self) -> Iterator[tuple[tuple[str, int], list[str]]]:
+        """A few slices at a time, since a continent has millions of chunks."""
+        slices = sorted(self.cube.present([(path, time) for path, times in self.wanted.items() for time in times]))
+        for first in range(0, len(slices), _SLICES_AT_ONCE):
+            yield from self.cube.chunk_keys(slices[first : first + _SLICES_AT_ONCE]).items()
 
     def write_item(self, time: int, block: Block) -> Item:
         """Cut one date of one block out of the finished cube, as COGs and a thumbnail."""
@@ -103,6 +122,33 @@ class Draft:
 
     def _work_key(self, name: str) -> str:
         return f"{WORK}/{self.revision}/{name}"
+
+
+@dataclass
+class EarlierWork:
+    """What a stopped run left of a draft. ``tiles`` are the records of the whole ones, by their top and left."""
+
+    draft: Draft
+    tiles: dict[tuple[int, int], dict[str, Any]]
+    slices: Sequence[tuple[str, int]]
+    places: Set[str]
+    has_items: bool
+
+    def keep_or_clear(self, top: int, left: int, bottom: int, right: int, inputs: str = "") -> dict[str, Any] | None:
+        """The receipt of a tile that is whole and of the same ``inputs``. Any other is deleted, to be written anew."""
+        draft, record = self.draft, self.tiles.get((top, left))
+        if record and record["inputs"] == inputs:
+            return record["receipt"]
+        if self.has_items:
+            draft.store.clear(draft._work_key("items"))
+            self.has_items = False
+        size = draft.cube.series.chunk
+        rows, columns = range(top // size, (bottom - 1) // size + 1), range(left // size, (right - 1) // size + 1)
+        # A new write would leave in place the chunks that it has no values for.
+        if places := {f"{row}/{column}" for row in rows for column in columns} & self.places:
+            draft.store.delete([draft._work_key(f"tiles/{top}_{left}.json")])
+            draft.store.delete(f"{draft.cube.folder(*entry)}/{place}" for entry in self.slices for place in places)
+        return None
 
 
 def describe_file(key: str, content: bytes, **about: Any) -> File:

@@ -103,12 +103,16 @@ class Publication:
     def __exit__(self, *error: object) -> None:
         self._lease.__exit__(*error)
 
+    def has_begun(self, revision: str) -> bool:
+        return self.store.get(f"{WORK}/{revision}/begun") is not None
+
     def begin(
         self, series: Series, revision: str, dates: Sequence[date], slices: Slices, *, continues: bool = False
     ) -> Draft:
         """Start ``revision``, or take it up where it stopped. ``slices`` is all that its cube is to hold.
 
-        ``revision`` must be a signature of everything that decides the files, the previous revision included.
+        ``revision`` must be a signature of everything that decides the files, the previous revision included, but for
+        what each tile's own signature covers.
         With ``continues``, what the previous revision holds is kept unless it is made again.
         """
         self._lease.check()
@@ -140,12 +144,14 @@ class Publication:
         inputs: Json,
         provenance: Json,
         summary: Json | None = None,
+        slices: Slices | None = None,
     ) -> Manifest:
         """Publish ``items``, together with the other dates of a previous revision that is continued.
 
         ``inputs`` says what ``items`` were made from, ``provenance`` the same for the whole result, and ``summary``
-        holds extra fields for the collection.
+        holds extra fields for the collection. ``slices`` may be fewer than it was begun with.
         """
+        self._slices = slices or self._slices
         content, tag = self.store.get_with_tag(COLLECTION)
         if tag != self._tag and f'"stacfuse:revision": "{draft.revision}"'.encode() in (content or b""):
             manifest = read_manifest(self.store)[0]  # An earlier try did commit, and lost the answer.
@@ -242,9 +248,9 @@ class Publication:
             self.previous = previous.model_copy(update={"series": previous.series.model_copy(update={"identity": {}})})
 
     def _chunk_counts(self, draft: Draft) -> dict[str, dict[int, int]]:
-        earlier, new = self.previous.chunks if self.previous else {}, draft.chunk_keys()
+        earlier, new = self.previous.chunks if self.previous else {}, draft.chunk_counts()
         return {
-            path: {time: len(new[path, time]) if (path, time) in new else earlier[path][time] for time in times}
+            path: {t: new.get((path, t), 0) if t in draft.wanted[path] else earlier[path][t] for t in times}
             for path, times in self._slices.items()
         }
 

@@ -1,6 +1,5 @@
 """What a product's items are checked for before any pixel is read."""
 
-import logging
 import math
 import re
 from collections.abc import Sequence
@@ -12,8 +11,6 @@ from catalogs.access import buckets, earthdata
 from catalogs.errors import CatalogError, suggest
 from catalogs.search.granule import BANDS, Granule, Listing, asset_keys
 from catalogs.search.omissions import Omissions
-
-logger = logging.getLogger(__name__)
 
 Found = tuple[Granule, Listing]
 
@@ -86,14 +83,15 @@ def check_login(granules: Sequence[Granule]) -> None:
         earthdata.get(asset.href, {"Range": "bytes=0-0"}).close()
 
 
-def warn_of_other_dates(listings: Sequence[Found]) -> None:
-    """One warning if the ids of scenes hold other days than their ``datetime``, which is the one used."""
+def other_dates(listings: Sequence[Found]) -> str | None:
+    """A warning if the ids of scenes hold other days than their ``datetime``, which is the one used."""
     odd = [granule for granule, _ in listings if abs(((_day_in(granule.id) or granule.day) - granule.day).days) > 1]
-    if odd:
-        logger.warning(
-            f"{len(odd)} items are dated otherwise than their ids say, such as {odd[0].id} on {odd[0].day}. They are "
-            "taken by their datetime; repair the catalog if that is wrong."
-        )
+    if not odd:
+        return None
+    return (
+        f"{len(odd)} items are dated otherwise than their ids say, such as {odd[0].id} on {odd[0].day}. They are "
+        "taken by their datetime; repair the catalog if that is wrong."
+    )
 
 
 def _day_in(item_id: str) -> date | None:
@@ -103,17 +101,19 @@ def _day_in(item_id: str) -> date | None:
     return None
 
 
-def warn_of_undated_pixels(found: Sequence[Found]) -> None:
+def undated_pixels(found: Sequence[Found]) -> str | None:
+    """A warning if items lack the asset that dates their pixels."""
     undated = [one for one, _ in found if one.recipe.day_of_year and one.recipe.day_of_year not in one.assets]
-    if undated:
-        logger.warning(
-            f"{len(undated)} of {len(found)} items, such as {undated[0].id}, have no asset "
-            f"'{undated[0].recipe.day_of_year}'. Their pixels are dated by the middle of their period."
-        )
+    if not undated:
+        return None
+    return (
+        f"{len(undated)} of {len(found)} items, such as {undated[0].id}, have no asset "
+        f"'{undated[0].recipe.day_of_year}'. Their pixels are dated by the middle of their period."
+    )
 
 
-def warn_of_other_scaling(found: Sequence[Found]) -> None:
-    """One warning if items declare a scale or offset other than the product's, which is the one applied."""
+def other_scaling(found: Sequence[Found]) -> str | None:
+    """A warning if items declare a scale or offset other than the product's, which is the one applied."""
     for granule, listing in found:
         for layer in filter(None, map(granule.recipe.layer, BANDS)):
             entry = listing.item["assets"].get(layer.asset, {})
@@ -121,9 +121,9 @@ def warn_of_other_scaling(found: Sequence[Found]) -> None:
             for name in ("scale", "offset"):
                 declared, ours = band.get(name, band.get(f"raster:{name}")), getattr(layer, name)
                 if isinstance(declared, int | float) and not math.isclose(declared, ours, rel_tol=1e-4):
-                    logger.warning(
+                    return (
                         f"{granule.id} declares {name} {declared:g} for '{layer.asset}', but product "
                         f"'{granule.product.name}' has {ours:g}, which is used. If the item is right, describe the "
                         "product under 'products' in the job file."
                     )
-                    return
+    return None

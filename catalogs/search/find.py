@@ -3,9 +3,10 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 from shapely.geometry.base import BaseGeometry
 
@@ -35,55 +36,85 @@ logger = logging.getLogger(__name__)
 _MALFORMED = (AttributeError, LookupError, TypeError, ValueError)
 
 
-def find_granules(
-    catalog: str,
-    products: Sequence[Product],
-    area: BaseGeometry,
-    start: date,
-    end: date,
-    *,
-    requester_pays: bool = False,
-    max_items: int,
-    omissions: Omissions | None = None,
-) -> list[Granule]:
-    """The items of ``products`` that touch ``area`` (WGS84) from ``start`` to ``end``, in order of day and id.
+class Search:
+    """One catalog's items that touch ``area`` (WGS84) from ``start`` to ``end``. Threads may share it.
 
     ``catalog`` is a provider's name, the URL of a STAC API, or the path or URL of a static catalog or of a folder of
-    files. Coarse products are searched some way around the area. Of an item that was reprocessed, only the latest copy
-    is returned. Raises NotServed if the catalog has no collection of one of the products.
+    files.
     """
-    omissions, provider = omissions or Omissions(), find_provider(catalog)
-    if provider is PROVIDERS["earthdata"]:
-        earthdata.check_login()
-    source = open_catalog(provider.url if provider else catalog, omissions)
-    access = Access(provider.name if provider else None, requester_pays)
-    search = _Search(catalog, source, area, start, end, access, max_items, omissions)
-    granules: dict[tuple, Granule] = {}
-    for product in products:
-        for granule, listing in search.of(product, len(granules)):
-            granules.setdefault((listing.collection, *_identity(granule)), granule)
-    return sorted(granules.values(), key=lambda granule: (granule.day, granule.id))
+
+    def __init__(
+        self,
+        catalog: str,
+        area: BaseGeometry,
+        start: date,
+        end: date,
+        *,
+        requester_pays: bool = False,
+        max_items: int,
+        omissions: Omissions | None = None,
+    ) -> None:
+        omissions, provider = omissions or Omissions(), find_provider(catalog)
+        if provider is PROVIDERS["earthdata"]:
+            earthdata.check_login()
+        source = open_catalog(provider.url if provider else catalog, omissions)
+        access = Access(provider.name if provider else None, requester_pays)
+        self._whole = _Search(catalog, source, area, area, start, end, access, max_items, omissions)
+
+    @property
+    def has_index(self) -> bool:
+        """Whether a part of the area costs less to search than all of it."""
+        return isinstance(self._whole.source, Api)
+
+    def granules(self, products: Sequence[Product], part: BaseGeometry | None = None) -> list[Granule]:
+        """The items of ``products`` in order of day and id, in the whole area or in a ``part`` of it.
+
+        Coarse products are searched some way around. Of an item that was reprocessed, only the latest copy is
+        returned. Raises NotServed if the catalog has no collection of one of the products.
+        """
+        search = self._whole if part is None else replace(self._whole, area=part)
+        granules: dict[tuple, Granule] = {}
+        for product in products:
+            for granule, listing in search.of(product, len(granules)):
+                granules.setdefault((listing.collection, *_identity(granule)), granule)
+        return sorted(granules.values(), key=lambda granule: (granule.day, granule.id))
+
+
+def find_granules(
+    catalog: str, products: Sequence[Product], area: BaseGeometry, start: date, end: date, **options: Any
+) -> list[Granule]:
+    """All of a :class:`Search` at once."""
+    return Search(catalog, area, start, end, **options).granules(products)
+
+
+def too_many_items(limit: int) -> CatalogError:
+    return CatalogError(
+        f"The search finds more than {limit:,} items. Choose a smaller area or fewer dates, or raise --max-items."
+    )
 
 
 @dataclass(frozen=True)
 class _Search:
+    """``area`` is what is searched. Whatever goes into a granule comes from ``whole_area``, so that parts agree."""
+
     catalog: str
     source: Source
+    whole_area: BaseGeometry
     area: BaseGeometry
     start: date
     end: date
     access: Access
     max_items: int
     omissions: Omissions
+    warned: set[tuple[str, object]] = field(default_factory=set)
 
     def of(self, product: Product, found_before: int) -> list[Found]:
         found = checks.without_unsure_offsets(self._copies(product, found_before), self.omissions)
         found = [(_with_layers(one), listing) for one, listing in latest_copies(found, self.area, self.omissions)]
         checks.check_assets(found)
         checks.check_payment(found, self.access.requester_pays)
-        checks.warn_of_other_scaling(found)
-        checks.warn_of_other_dates(found)
-        checks.warn_of_undated_pixels(found)
+        for check in (checks.other_scaling, checks.other_dates, checks.undated_pixels):
+            self._warn_once(product, check, check(found))
         for collection in dict.fromkeys(rule.collection for rule in product.quality if rule.collection):
             found = self._with_flags_from(collection, product, found)
         return self._placed(found, product)
@@ -100,22 +131,26 @@ class _Search:
                 continue
             copies[*_identity(granule), granule.version] = granule, listing
             if found_before + len(copies) > self.max_items:
-                raise CatalogError(
-                    f"The search finds more than {self.max_items:,} items. Choose a smaller area or fewer dates, "
-                    "or raise --max-items."
-                )
+                raise too_many_items(self.max_items)
         if not copies and unwanted:
-            logger.warning(
+            self._warn_once(
+                product,
+                "where",
                 f"Product '{product.name}' takes only items whose {rules}, which leaves out all {len(unwanted)} that "
-                f"were found, such as {min(unwanted)}. 'where' under 'products' in the job file changes that."
+                f"were found, such as {min(unwanted)}. 'where' under 'products' in the job file changes that.",
             )
         elif not copies:
             self._check_collection(product)
         return list(copies.values())
 
+    def _warn_once(self, product: Product, kind: object, message: str | None) -> None:
+        if message and (product.name, kind) not in self.warned:
+            self.warned.add((product.name, kind))
+            logger.warning("%s", message)
+
     def _in_place_and_time(self, product: Product) -> Iterator[Found]:
-        region, longitude = Region.around(self.area, product), middle(self.area)[0]
-        wanted = region.sinusoidal_bounds()
+        region, longitude = Region.around(self.area, product), middle(self.whole_area)[0]
+        wanted = Region.around(self.whole_area, product).sinusoidal_bounds()
         for listing in self._listings(product, region):
             name = str(listing.item.get("id"))
             try:
@@ -195,8 +230,7 @@ class _Search:
         granules = [granule for granule, _ in found]
         if not all(granule.grid for granule in granules):
             granules = list(network_pool().map(lambda granule: _with_grid(granule, opener), granules))
-        grids = [granule.grid for granule in granules if granule.grid and granule.grid.lattice.crs == SINUSOIDAL]
-        absent = Region(self.area, []).tiles_without(grids) if grids else ()
+        absent = absent_tiles(granules, self.area)
         placed = []
         for granule, (_, listing) in zip(granules, found, strict=True):
             if granule.grid is None or region.touches_grid(granule.grid):
@@ -204,6 +238,12 @@ class _Search:
             else:
                 self.omissions.leave_out(product.name, granule.id, OUTSIDE_AREA)
         return placed
+
+
+def absent_tiles(granules: Sequence[Granule], area: BaseGeometry) -> tuple[str, ...]:
+    """The MODIS tiles under ``area`` that have none of the ``granules``, if those come in such tiles."""
+    grids = [granule.grid for granule in granules if granule.grid and granule.grid.lattice.crs == SINUSOIDAL]
+    return Region(area, []).tiles_without(grids) if grids else ()
 
 
 def _identity(granule: Granule) -> tuple:

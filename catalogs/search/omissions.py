@@ -1,6 +1,7 @@
 """What a catalog lists and a job does not use, with the reasons."""
 
 from collections import defaultdict
+from collections.abc import Set
 from typing import Any
 
 from catalogs.errors import CatalogError, redact
@@ -29,9 +30,14 @@ class Omissions:
             raise CatalogError(f"{message} Repair it, or pass --skip-unreadable to go on and list it in the catalog.")
         self.unreadable[item_id] = redact(reason)
 
-    def records(self) -> list[dict[str, Any]]:
-        """For each product and reason, the count and the first hundred ids."""
-        unused = dict(self._unused)
+    def records(self, used: Set[tuple[str, str]] = frozenset()) -> list[dict[str, Any]]:
+        """For each product and reason, the count and the first hundred ids.
+
+        ``used`` are the products and ids that were taken. One part of an area may leave out what another takes.
+        """
+        unused = {key: set(ids) for key, ids in dict(self._unused).items()}
+        for product, name in used:
+            unused.get((product, OUTSIDE_AREA), set()).discard(name)
         for (_, collection), names in self.unsought.items():
             key = "", f"of {collection}, which the job does not take from that folder"
             unused[key] = unused.get(key, set()) | set(names)

@@ -13,19 +13,32 @@ from catalogs.products import Product
 
 Box = tuple[float, float, float, float]
 
-_COARSE_CELLS_AROUND = 32
+COARSE_CELLS_AROUND = 32
 _FOOTPRINT_SLACK_DEGREES = 0.02
 _SCENE_DEGREES = 3.0
 
 
-def middle(area: BaseGeometry) -> tuple[float, float]:
-    """The longitude and latitude of the middle of an area's bounds, also when it is split at 180°."""
+def extent(area: BaseGeometry) -> Box:
+    """An area's bounds. For one that is split at 180°, longitudes run from 0 to 360."""
     west, south, east, north = area.bounds
     if east - west > 180:
         eastings = shapely.get_coordinates(area)[:, 0] % 360
         if np.ptp(eastings) < east - west:
             west, east = eastings.min(), eastings.max()
+    return west, south, east, north
+
+
+def middle(area: BaseGeometry) -> tuple[float, float]:
+    """The longitude and latitude of the middle of an area's :func:`extent`."""
+    west, south, east, north = extent(area)
     return math.remainder((west + east) / 2, 360), (south + north) / 2
+
+
+def spans_km(area: BaseGeometry) -> tuple[float, float]:
+    """The width of an area's :func:`extent` through its middle, and its height."""
+    west, south, east, north = extent(area)
+    width = (east - west) * math.cos(math.radians((south + north) / 2))
+    return width * METRES_PER_DEGREE / 1000, (north - south) * METRES_PER_DEGREE / 1000
 
 
 def project(area: BaseGeometry, crs: str) -> BaseGeometry:
@@ -47,7 +60,7 @@ class Region:
         boxes = _bounds_by_side(area)
         if product.role == "fine":
             return cls(area, boxes)
-        metres = _COARSE_CELLS_AROUND * product.resolution
+        metres = COARSE_CELLS_AROUND * product.resolution
         boxes = [part for box in boxes for part in _padded(box, metres / METRES_PER_DEGREE)]
         padded = shapely.union_all([shapely.box(*box) for box in boxes])
         return cls(padded, _bounds_by_side(padded))

@@ -10,7 +10,7 @@ import numpy as np
 from catalogs.loading import fine_axis, load_coarse, load_fine
 from catalogs.search import Granule
 from flows.fusing.source import CatalogSource, by_product, coarse_series, load_all
-from flows.planning.identity import product_names
+from flows.planning.inputs import Inputs
 from flows.planning.plan import Plan
 from fusion_core.cells import CellMap
 from fusion_core.scene import to_days
@@ -24,13 +24,11 @@ _PLACES = 1500
 _LEAST_CLEAR_SHARE = 0.7
 
 
-def as_last_calibrated(plan: Plan) -> CatalogSource:
-    """The plan's inputs less the offsets of the previous revision, with the result's oldest coarse product first."""
-    source, order = CatalogSource.of(plan), product_names(plan.series.identity, "coarse")
-    products = dict.fromkeys(order, ()) | by_product(source.coarse)
+def as_last_calibrated(plan: Plan, inputs: Inputs) -> CatalogSource:
+    """``inputs`` less the offsets of the previous revision."""
+    source = CatalogSource.of(plan, inputs)
     offsets = plan.previous.provenance.get("offsets", {}) if plan.previous else {}
-    coarse = tuple(granule for granules in products.values() for granule in granules)
-    return replace(source, coarse=coarse, options=replace(source.options, offsets=offsets))
+    return replace(source, options=replace(source.options, offsets=offsets))
 
 
 def calibrated(source: CatalogSource, patches: Sequence[Window]) -> CatalogSource:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,9 +12,11 @@ from odc.geo.geobox import GeoBox
 from catalogs.access.lattice import Lattice
 from catalogs.errors import UnreadableInputs
 from catalogs.loading import CoarseCube, ReadOptions, coarse_axis, coarse_lattice, fine_axis, load_coarse, load_fine
-from catalogs.search import Granule
+from catalogs.search import Granule, GranuleIndex
 from flows.planning.identity import product_names
-from flows.planning.plan import Plan
+from flows.planning.inputs import Inputs
+from flows.planning.plan import Plan, ground_of
+from flows.planning.searching import merged
 from fusion_core.cells import CellMap
 from fusion_core.methods import WITHOUT_COARSE
 from fusion_core.scene import CoarseSeries, FineSeries, Scene, to_days
@@ -26,7 +28,8 @@ from fusion_core.tiling import Window
 class CatalogSource:
     """A :class:`fusion_core.model.Source` that reads from the catalogs' files. It holds no pixels and no tokens.
 
-    ``fine_order`` names the fine products, first the one to which the others are matched.
+    ``fine_order`` names the fine products, first the one to which the others are matched, and ``coarse_order`` the
+    coarse ones. ``axis`` gives the fine days and their satellites, where there are more than those of ``fine``.
     """
 
     fine: tuple[Granule, ...]
@@ -34,15 +37,30 @@ class CatalogSource:
     geobox: GeoBox
     options: ReadOptions
     fine_order: tuple[str, ...] = ()
+    coarse_order: tuple[str, ...] = ()
     needs_coarse: bool = True
+    axis: tuple[np.ndarray, tuple[str, ...]] | None = None
 
     @classmethod
-    def of(cls, plan: Plan) -> "CatalogSource":
-        """The plan's inputs, before the offsets between their products are known."""
-        inputs, options = plan.inputs, ReadOptions(plan.job.index, plan.job.loader, plan.recipe.needs_bands)
-        goes_on = not inputs.coarse or (plan.request.is_update and plan.recipe.name in WITHOUT_COARSE)
-        order = tuple(product_names(plan.series.identity, "fine"))
-        return cls(inputs.fine, inputs.coarse, plan.geobox, options, order, needs_coarse=not goes_on)
+    def of(cls, plan: Plan, inputs: Inputs | None = None) -> "CatalogSource":
+        """The plan's inputs or some of them, before the offsets between their products are known."""
+        inputs, options = inputs or plan.inputs, ReadOptions(plan.job.index, plan.job.loader, plan.recipe.needs_bands)
+        goes_on = not plan.inputs.coarse or (plan.request.is_update and plan.recipe.name in WITHOUT_COARSE)
+        fine, coarse = (tuple(product_names(plan.series.identity, role)) for role in ("fine", "coarse"))
+        return cls(inputs.fine, _in_order(inputs.coarse, coarse), plan.geobox, options, fine, coarse, not goes_on)
+
+    def joined(self, other: "CatalogSource") -> "CatalogSource":
+        coarse = _in_order(merged([self.coarse, other.coarse]), self.coarse_order)
+        return replace(self, fine=tuple(merged([self.fine, other.fine])), coarse=coarse)
+
+    def around(self, window: Window) -> "CatalogSource":
+        """With the same days, and only the scenes that lie over ``window``."""
+        index, axis = self._fine_index
+        return replace(self, fine=index.touching(ground_of(self.geobox, window)), axis=axis)
+
+    @cached_property
+    def _fine_index(self) -> tuple[GranuleIndex, tuple[np.ndarray, tuple[str, ...]]]:
+        return GranuleIndex(self.fine), fine_axis(self.fine)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,9 +75,9 @@ class CatalogSource:
         window = core.grow(pixels).clip(self.shape)
         geobox, products = self.geobox[window.slices], list(by_product(self.coarse).values()) or [[]]
         widths = [self._width(granules) for granules in products]
-        rings = rings_to_join(widths)
+        rings, (days, platforms) = rings_to_join(widths), self.axis or fine_axis(self.fine)
         fine, *cubes = load_all(
-            partial(load_fine, self.fine, geobox, self.options),
+            partial(load_fine, self.fine, geobox, self.options, days.tolist()),
             *(
                 partial(load_coarse, granules, geobox, cells + rings, self.options, self.lattice)
                 for granules in products
@@ -67,7 +85,6 @@ class CatalogSource:
         )
         top, left = cubes[0].origin
         cell_window = Window(top, left, top + cubes[0].values.shape[1], left + cubes[0].values.shape[2]).grow(-rings)
-        days, platforms = fine_axis(self.fine)
         if self.coarse:
             coarse = join_coarse(list(map(coarse_series, products, cubes)), widths)
         else:
@@ -94,6 +111,10 @@ def by_product(granules: Iterable[Granule]) -> dict[str, list[Granule]]:
     for granule in granules:
         products[granule.product.name].append(granule)
     return dict(products)
+
+
+def _in_order(granules: Iterable[Granule], products: Sequence[str]) -> tuple[Granule, ...]:
+    return tuple(one for members in (dict.fromkeys(products, ()) | by_product(granules)).values() for one in members)
 
 
 def load_all(*loads: Callable[[], Any]) -> list[Any]:

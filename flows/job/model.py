@@ -59,6 +59,10 @@ def _not_a_flag(value: Any) -> Any:
     return value
 
 
+def _as_metres(value: Any) -> Any:
+    return value.strip().removesuffix("m") if isinstance(value, str) else _not_a_flag(value)
+
+
 Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 Count = Annotated[int, BeforeValidator(_not_a_flag)]
 Amount = Annotated[float, BeforeValidator(_not_a_flag), Field(gt=0, allow_inf_nan=False)]
@@ -89,6 +93,12 @@ class Job(BaseModel):
     step: Count = _key(8, "area and dates", "DAYS", "Days between output dates.", ge=1, le=3660)
 
     out: Text = _key(..., "output", "PATH|URL", "A folder, or an s3://, gs:// or az:// URL.")
+    crs: Text | None = _key(
+        None, "output", "CRS", "The grid's CRS: the UTM zone, or for a wide area an equal-area one."
+    )
+    resolution: Annotated[float, BeforeValidator(_as_metres)] = _key(
+        30, "output", "METRES", "The side of a pixel, such as 10 with Sentinel-2.", ge=1, le=1000
+    )
     name: Annotated[Text, Field(pattern=_NAME)] | None = _key(
         None, "output", "NAME", "The name of the collection and of the deployment."
     )

@@ -44,6 +44,8 @@ class Request:
     coarse_sources: tuple[tuple[Source, ...], ...]
     """For each coarse product, the catalogs that may serve it, in order."""
     is_update: bool = False
+    crs: str | None = None
+    """The job's, in its usual spelling."""
 
     @classmethod
     def resolve(cls, job: Job, *, update: bool = False) -> "Request":
@@ -56,17 +58,25 @@ class Request:
                 f"The method {job.method} needs a coarse series. With --coarse none, choose from: "
                 f"{', '.join(WITHOUT_COARSE)}."
             )
+        for source, *_ in coarse.values():
+            if job.resolution > max(source.product.resolution / 2, Job.model_fields["resolution"].default):
+                raise CatalogError(
+                    f"Pixels of {job.resolution:g} m add no detail to the {source.product.resolution:.0f} m of "
+                    f"{source.product.name}. Choose a --resolution of at most half that."
+                )
         area = _area(job)
         analyses_of(job)
 
         # Only now, since these take seconds to import and most faults have been found.
+        from catalogs.grid import checked_crs
         from catalogs.storage import Store
         from fusion_core.model import Recipe
 
         recipe = Recipe.parse(job.method, job.options)
+        crs = job.crs and checked_crs(job.crs, area)
         if Store.at(job.out).location in map(plain_catalog, job.coarse_catalogs):
             raise CatalogError(f"{redact(job.out)} holds the input catalog, which would be lost. Choose another --out.")
-        return cls(job, area, dates, recipe, tuple(fine.values()), tuple(coarse.values()), update)
+        return cls(job, area, dates, recipe, tuple(fine.values()), tuple(coarse.values()), update, crs)
 
     @property
     def coarse(self) -> tuple[Product, ...]:
@@ -153,5 +163,5 @@ def _check_extent(job: Job, degrees: float, south: float, north: float) -> None:
     if width * height > job.max_area_km2:
         raise CatalogError(
             f"The area spans {width:,.0f} × {height:,.0f} km, and the limit is {job.max_area_km2:,.0f} km². "
-            "Split it into several jobs, or raise --max-area-km2."
+            "If that is meant, raise --max-area-km2; --dry-run tells what it would cost."
         )

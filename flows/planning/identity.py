@@ -5,9 +5,10 @@ from dataclasses import asdict
 from datetime import date, timedelta
 from typing import Any
 
+from catalogs.access.lattice import canonical_crs
 from catalogs.products import HIGH_AEROSOL, Product
 from catalogs.publishing import Manifest
-from flows.job.model import NO_COARSE
+from flows.job.model import NO_COARSE, Job
 from flows.job.request import Request
 
 Json = dict[str, Any]
@@ -17,6 +18,7 @@ ENDED_AFTER = timedelta(32)
 
 # Where items are found, and how holes are told, does not change what a pixel means.
 _NOT_ABOUT_VALUES = {"name", "role", "collection", "cadence_days", "resolution", "tile_properties", "stamp", "snow"}
+_GRID_KEYS = ("crs", "resolution")
 _WORDS = {"area": "area", "products": "product definitions (scaling or mask)", "options": "method options"}
 
 
@@ -42,6 +44,9 @@ def identity_of(request: Request, earlier: Json | None = None) -> Json:
     identity = {"area": area, "start": str(job.start), "step": job.step, "index": job.index}
     identity |= {"fine": fine, "coarse": coarse[0] if len(coarse) == 1 else coarse, "products": products}
     identity |= {"method": request.recipe.name, "options": asdict(request.recipe.options)}
+    identity |= {key: earlier[key] for key in _GRID_KEYS if key in earlier}
+    if not earlier:
+        identity |= {key: value for key, value in _grid(request).items() if value != Job.model_fields[key].default}
     return json.loads(json.dumps(identity))
 
 
@@ -55,7 +60,11 @@ def differences(request: Request, previous: Manifest) -> list[str]:
 
     An update may add products. It may leave out a coarse one that has stopped, or all by ``--coarse none``.
     """
-    stored, ours = previous.series.identity, identity_of(request)
+    series = previous.series
+    # A job that names no CRS goes on with the one that was chosen for the result, and with no other.
+    crs = canonical_crs(series.crs) if request.crs else series.identity.get("crs")
+    stored: Json = series.identity | {"crs": crs, "resolution": series.transform[0]}
+    ours = identity_of(request) | _grid(request)
     if stored.keys() != ours.keys():
         return ["kind of result"]
     if stored["method"] == ours["method"]:
@@ -74,6 +83,10 @@ def differences(request: Request, previous: Manifest) -> list[str]:
     ]
 
 
+def _grid(request: Request) -> Json:
+    return {"crs": request.crs, "resolution": request.job.resolution}
+
+
 def _stopped(previous: Manifest) -> set[str]:
     lately = str(date.fromisoformat(previous.provenance["horizon"]) - ENDED_AFTER)
     running = {entry["product"] for entry in previous.provenance["inputs"] if entry["end"] >= lately}
@@ -88,4 +101,6 @@ def _comparable(product: Product) -> Json:
 
 
 def _shown(value: Any) -> str:
-    return (" and ".join(value) or NO_COARSE) if isinstance(value, list) else str(value)
+    if isinstance(value, float) or value is None:
+        return f"{value:g}" if value else "the default"
+    return (" and ".join(value) or NO_COARSE) if isinstance(value, list) else str(value)[:60]

@@ -2,28 +2,33 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import shapely
 from odc.geo.geobox import GeoBox
 
-from catalogs.areas import project_area
+from catalogs.access import lattice
 from catalogs.errors import CatalogError, redact
-from catalogs.grid import output_grid
+from catalogs.grid import is_utm, is_wide, output_grid
 from catalogs.publishing import Block, Manifest, Series, without_local_paths
-from catalogs.search import Granule
+from catalogs.search import Granule, GranuleIndex
+from catalogs.search.region import COARSE_CELLS_AROUND
 from flows.job.model import Job
 from flows.job.request import Request, today
 from flows.planning.identity import differences, product_names
-from flows.planning.inputs import Inputs, granule_signature, require_enough, search
+from flows.planning.inputs import Inputs, granule_signature
+from flows.planning.layout import Layout
+from flows.planning.searching import AreaSearch, merged
 from flows.planning.series import continued_series, describe_series, with_credits
-from fusion_core.methods import WITHOUT_COARSE
+from flows.planning.shortage import require_enough
+from fusion_core.methods import DEFAULT_METHOD, WITHOUT_COARSE
 from fusion_core.model import Recipe
-from fusion_core.tiling import Window, sample_windows, tiles
+from fusion_core.regions import Regions
+from fusion_core.tiling import Window
 
 logger = logging.getLogger(__name__)
 
@@ -39,17 +44,26 @@ _LOOK_AHEAD = timedelta(32)
 _OUTAGE = timedelta(30)
 # Further than this from any composite, a method that needs a coarse series has only a stale one.
 _COARSE_REACH = timedelta(48)
+# No coarse cell is sheared to more than this many times its width.
+_MOST_SHEAR = 4
+_PLACES_COUNTED, _PLACE_METRES = 20, 15_000
 
 
 @dataclass(frozen=True)
 class Plan:
-    """``previous`` is the published result that this run continues, if any; ``found`` is all that the search gave."""
+    """``previous`` is the published result that this run continues, if any.
+
+    ``found`` is all that the search gave. Until the plan is :meth:`completed`, it is of the ``surveyed`` blocks.
+    """
 
     request: Request
     series: Series
     found: Inputs
     previous: Manifest | None
     is_update: bool
+    search: AreaSearch
+    surveyed: Sequence[int]
+    is_complete: bool
 
     @property
     def job(self) -> Job:
@@ -111,6 +125,11 @@ class Plan:
         return self.found.between(max(first, self.found.first), self.dates[-1] + margin)
 
     @cached_property
+    def survey(self) -> Inputs:
+        """The inputs in the surveyed blocks, as listed. Neither the rest of the search nor a skip changes them."""
+        return self.search.inputs(self.surveyed).between(self.inputs.first, self.inputs.last)
+
+    @cached_property
     def beyond_the_method(self) -> tuple[date, ...]:
         """The due dates of an update that have only fine inputs near them, if the job's method cannot do with those."""
         if not self.request.is_update or self.recipe.name in WITHOUT_COARSE:
@@ -129,57 +148,106 @@ class Plan:
 
     @property
     def mask(self) -> shapely.Geometry | None:
-        """The shape outside which pixels are nodata. A box keeps its whole grid."""
-        return None if self.job.bbox else self.request.area
+        """The shape outside which pixels are nodata. A box keeps its whole grid, unless it is wider than a zone."""
+        keeps_corners = self.job.bbox and (is_utm(self.series.crs) or not is_wide(self.request.area))
+        return None if keeps_corners else self.request.area
 
     @cached_property
     def tile_size(self) -> int:
         """As asked for, but rounded to whole chunks of a cube that exists already."""
         chunk = self.series.chunk
-        return max(round(_wanted_tile_size(self.job, self.inputs, len(self.due)) / chunk), 1) * chunk
+        wanted = _wanted_tile_size(self.job, self.inputs, len(self.due)) if self.previous else self.job.tile_size
+        return max(round((wanted or chunk) / chunk), 1) * chunk
 
     @cached_property
+    def layout(self) -> Layout:
+        regions = Regions(self.series.shape, self.recipe.method.region_pixels)
+        return Layout(self.series, self.mask, self.tile_size, regions, self.search.blocks)
+
+    @property
     def tiles(self) -> list[Window]:
-        return self._in_area(tiles(self.series.shape, self.tile_size))
+        return self.layout.tiles
 
-    @cached_property
+    @property
     def blocks(self) -> list[Block]:
-        return self._in_area(self.series.blocks())
+        return self.layout.blocks
 
     @cached_property
     def patches(self) -> list[Window]:
-        """The windows that the scene statistics are fitted on."""
-        patches = sample_windows(self.series.shape, lambda window: bool(self._in_area([window])))
-        # A long series has as much to learn from in fewer places, and all of them would not fit in memory.
-        thinning = math.ceil(len({granule.day for granule in self.inputs.fine}) / _IMAGES_PER_SAMPLE)
-        return patches[:: max(min(thinning, len(patches) // _FEWEST_PATCHES), 1)]
+        """A sample of the whole job."""
+        return self._thinned(self.layout.sample(self.surveyed))
+
+    def patches_of(self, region: Window) -> list[Window]:
+        return self._thinned(self.layout.patches(region))
+
+    def search_blocks_under(self, window: Window) -> list[int]:
+        return self.layout.search_blocks_under(window.grow(self._margins[0]))
+
+    def inputs_under(self, *windows: Window) -> Inputs:
+        """The items that the due dates in ``windows`` are computed from. Only their own search is waited for."""
+        if len(self.search.blocks) == len(self.layout.regions.windows) == 1:
+            return self.inputs
+        indexes = [
+            self.search.index(block) for block in sorted({b for w in windows for b in self.search_blocks_under(w)})
+        ]
+
+        def touching(role: str, margin: int) -> tuple[Granule, ...]:
+            grounds = [ground_of(self.geobox, window.grow(margin)) for window in windows]
+            return tuple(
+                one for one in merged(index.touching(*grounds) for index in indexes) if one.product.role == role
+            )
+
+        fine, coarse = map(touching, ("fine", "coarse"), self._margins)
+        skipped = {granule.id: reason for granule, reason in self.found.skipped.items()}
+        return (
+            replace(self.inputs, fine=fine, coarse=coarse).between(self.inputs.first, self.inputs.last).without(skipped)
+        )
 
     def input_signature(self, day: date) -> str:
         margin = _margin(self.request)
         return granule_signature(self.found.between(day - margin, day + margin).granules)
 
+    def completed(self) -> "Plan":
+        """The plan with the items of every block."""
+        if self.is_complete:
+            return self
+        return replace(self, found=self.search.inputs(range(len(self.search.blocks))), is_complete=True)
+
     def without(self, failures: dict[str, str]) -> "Plan":
         """The plan that skips the items whose ids are in ``failures``."""
-        return replace(self, found=self.found.without(failures)).checked()
+        plan = self.completed()
+        return replace(plan, found=plan.found.without(failures)).checked()
 
     def checked(self) -> "Plan":
         if self.due:
             require_enough(self.request, self.inputs)
         return self
 
-    def _in_area(self, windows: list[Any]) -> list[Any]:
-        if self.mask is None:
-            return windows
-        outline = project_area(self.mask, self.series.crs)
-        shapely.prepare(outline)
-        top, left, bottom, right = np.array([(w.top, w.left, w.bottom, w.right) for w in windows]).T
-        width, _, west, _, height, north = self.series.transform
-        boxes = shapely.box(west + left * width, north + bottom * height, west + right * width, north + top * height)
-        return [window for window, touches in zip(windows, shapely.intersects(outline, boxes), strict=True) if touches]
+    @cached_property
+    def _margins(self) -> tuple[int, int]:
+        """The pixels around a window within which fine items may matter to it, and coarse ones."""
+        cell = max((one.resolution for one in self.request.coarse), default=250) / self.job.resolution
+        recipes = self.recipe, Recipe.parse(DEFAULT_METHOD, {})
+        fine = max(recipe.margin_pixels(cell, _MOST_SHEAR * cell) for recipe in recipes)
+        return fine, fine + math.ceil(COARSE_CELLS_AROUND * cell)
+
+    @cached_property
+    def _days_of_one_place(self) -> int:
+        return _most_days(self.survey.fine)
+
+    def _thinned(self, patches: list[Window]) -> list[Window]:
+        """A long series has as much to learn from in fewer places, and all of them would not fit in memory."""
+        thinning = math.ceil(self._days_of_one_place / _IMAGES_PER_SAMPLE)
+        return patches[:: max(min(thinning, len(patches) // _FEWEST_PATCHES), 1)]
 
 
 def make_plan(request: Request, previous: Manifest | None = None) -> Plan:
     """Search the catalogs and lay out the work. ``previous`` is the result that ``job.out`` holds now."""
+    return begin_plan(request, previous).completed()
+
+
+def begin_plan(request: Request, previous: Manifest | None) -> Plan:
+    """A plan that may have much of its search ahead. A result that is continued needs all, to tell what is due."""
     previous, update = continued(request, previous), request.is_update
     is_update = update and previous is not None
     dates, margin = _all_dates(request, previous), _margin(request)
@@ -189,17 +257,27 @@ def make_plan(request: Request, previous: Manifest | None = None) -> Plan:
         first = max(first, oldest - max(margin, _UPDATE_HISTORY))
     last = dates[-1] + max(margin, timedelta(request.job.revision_days)) + _LOOK_AHEAD
     established = product_names(previous.series.identity, "coarse") if previous and update else []
-    found = search(request, first, min(last, today() + timedelta(1)), established)
+    search = AreaSearch(request, first, min(last, today() + timedelta(1)), established)
+    surveyed = search.survey(dates[-1] + margin)
+    blocks = range(len(search.blocks)) if previous else surveyed
+    found = search.inputs(blocks)
     if previous:
         series = continued_series(request, previous.series)
     else:
         series = _new_series(request, found.between(first, dates[-1] + margin))
-    return Plan(request, with_credits(series, request.job), found, previous, is_update).checked()
+    series, is_complete = with_credits(series, request.job), len(blocks) == len(search.blocks)
+    return Plan(request, series, found, previous, is_update, search, surveyed, is_complete).checked()
+
+
+def ground_of(geobox: GeoBox, window: Window) -> lattice.Window:
+    """``window`` may reach beyond the grid."""
+    whole = lattice.Window.of(str(geobox.crs), geobox.transform, geobox.shape)
+    return lattice.Window(whole.lattice, whole.row + window.top, whole.column + window.left, *window.shape)
 
 
 def _new_series(request: Request, inputs: Inputs) -> Series:
     require_enough(request, inputs)
-    geobox = output_grid(request.area, inputs.fine)
+    geobox = output_grid(request.area, inputs.fine, request.crs, request.job.resolution)
     size = _wanted_tile_size(request.job, inputs, len(request.dates))
     return describe_series(request, geobox, min(TILE_SIZE, size) if size % TILE_SIZE == 0 else size)
 
@@ -245,5 +323,17 @@ def _margin(request: Request) -> timedelta:
 
 
 def _wanted_tile_size(job: Job, inputs: Inputs, outputs: int) -> int:
-    images = len({granule.day for granule in inputs.fine}) + outputs
+    images = _most_days(inputs.fine) + outputs
     return job.tile_size or next(size for size, most in _IMAGES_PER_TILE.items() if images <= most)
+
+
+def _most_days(fine: Sequence[Granule]) -> int:
+    """The most days with a scene that one place has, judged at the middles of some of the scenes."""
+    index, grids = GranuleIndex(fine), [granule.grid for granule in fine if granule.grid]
+
+    def days_around(grid: lattice.Window) -> int:
+        half = round(_PLACE_METRES / grid.lattice.metres)
+        row, column = grid.row + grid.height // 2 - half, grid.column + grid.width // 2 - half
+        return len({one.day for one in index.touching(lattice.Window(grid.lattice, row, column, 2 * half, 2 * half))})
+
+    return max(map(days_around, grids[:: len(grids) // _PLACES_COUNTED + 1]), default=len(fine))

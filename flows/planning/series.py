@@ -58,10 +58,10 @@ def describe_series(request: Request, geobox: GeoBox, chunk: int, earlier: dict 
     name = job.name or f"stacfuse-{job.index}-{signature(identity)}"
     return Series(
         id=re.sub(r"[^\w.-]+", "-", name),
-        title=job.name or f"Fused 30 m {values.title}",
+        title=job.name or f"Fused {job.resolution:g} m {values.title}",
         description=(
-            f"Gap-free 30 m {values.title} every {job.step} days, fused from {fine}{coarse and ' and '}{coarse} "
-            f"by the {request.recipe.name} method of stacfuse."
+            f"Gap-free {job.resolution:g} m {values.title} every {job.step} days, fused from "
+            f"{fine}{coarse and ' and '}{coarse} by the {request.recipe.name} method of stacfuse."
         ),
         identity=identity,
         properties={"stacfuse:index": job.index, "stacfuse:method": request.recipe.name},

@@ -22,9 +22,22 @@ _UNPUBLISHED_KEYS = {"out", "scheduler", "workers", "secrets", "overwrite", "aoi
 
 
 def revision_name(plan: Plan, replaced: Manifest | None) -> str:
-    """The same for a run and its restart, and different once anything that decides the files is."""
-    work = plan.dates, plan.due, plan.tile_size, granule_signature(plan.inputs.granules)
+    """The same for a run and its restart, and different once anything that decides the files is.
+
+    A new result is named before its search ends, so there each tile's receipt tells whether its items have changed.
+    """
+    inputs = plan.inputs if plan.previous else plan.survey
+    work = plan.dates, plan.due, plan.tile_size, granule_signature(inputs.granules)
     return signature([SOFTWARE_VERSION, plan.series.model_dump(), *work, replaced and replaced.revision])
+
+
+def possible_slices(plan: Plan, revision: str) -> Slices:
+    """:func:`cube_slices`, and for a new result every day on which the rest of the search may find an image."""
+    if plan.previous:
+        return cube_slices(plan, revision)
+    days = (plan.dates[-1] + OBSERVATION_MARGIN - (plan.series.first_day or plan.dates[0])).days + 1
+    daily = {f"observations/{layer.name}": dict.fromkeys(range(days), revision) for layer in plan.series.observations}
+    return cube_slices(plan, revision) | daily
 
 
 def cube_slices(plan: Plan, revision: str) -> Slices:

@@ -61,6 +61,8 @@ class Method(Generic[OptionsT, StatisticsT]):
     """The scene's core on strictly increasing days, which may lie anywhere in or beyond the inputs' span."""
     has_uncertainty: bool = False
     needs_bands: Callable[[OptionsT], bool] = lambda _: False
+    region_pixels: int = 4096
+    """The side of the regions of a large area, each of which is fitted by itself."""
     citation: str = ""
     doi: str = ""
 

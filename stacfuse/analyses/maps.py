@@ -148,8 +148,8 @@ class Maps:
         revision = signature([SOFTWARE_VERSION, series.model_dump(), self.sources, previous and previous.revision])
         slices = {layer.name: dict.fromkeys(range(len(dates)), revision) for layer in series.layers}
         draft = publication.begin(series, revision, dates, slices)
-        windows, finished = tiles(series.shape, series.chunk), draft.finished_tiles()
-        receipts = list(finished.values())
+        windows, finished = tiles(series.shape, series.chunk), draft.earlier_work().tiles
+        receipts = [record["receipt"] for record in finished.values()]
         with progress.stage(f"Mapping {counted(len(windows), 'tile')}", len(windows), len(finished)) as advance:
 
             def note(receipt: dict[str, int]) -> None:

@@ -15,4 +15,5 @@ MULTISCALE = Method(
     margin=lambda _: Margin(pixels=screening.REACH + gaps.REACH + kriging.REACH, coarse_cells=_COARSE_CELLS),
     predict=predict,
     has_uncertainty=True,
+    region_pixels=1024,
 )

@@ -1,0 +1,161 @@
+"""The order of the work. Each wave fits the regions whose search has ended, and fuses the tiles of the wave before."""
+
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from catalogs.errors import UnreadableInputs
+from catalogs.publishing import signature
+from flows.fusing.calibration import as_last_calibrated, calibrated
+from flows.fusing.fitting import Fitted, Fitting, Sample
+from flows.fusing.source import CatalogSource
+from flows.planning.inputs import granule_signature
+from flows.planning.plan import Plan
+from flows.workers import Workers, run_retrying
+from fusion_core.methods import DEFAULT_METHOD
+from fusion_core.model import Recipe
+from fusion_core.tiling import Window
+
+# Enough that the wait for a wave's last task costs a few percent.
+_REGIONS_PER_THREAD = 4
+
+
+class TileTask(NamedTuple):
+    """A tile, with the models and items of its own ground. ``inputs`` is a signature of those."""
+
+    tile: Window
+    is_cut: bool
+    inputs: str
+    regions: dict[Window, Fitted]
+
+
+class Waves:
+    """Making one learns the offsets between the job's products. A model is kept until its last tile is done."""
+
+    def __init__(self, plan: Plan, workers: Workers) -> None:
+        self._plan, self._layout, self._workers = plan, plan.layout, workers
+        source = as_last_calibrated(plan, plan.inputs_under(*plan.patches))
+        if len({granule.product.name for granule in source.fine + source.coarse}) > 1 + bool(source.coarse):
+            answers: list[CatalogSource] = []
+            workers.run(calibrated, source, [plan.patches], answers.append)
+            source = answers[0]
+        self.options = source.options
+        own = tuple(day for day in plan.due if day not in plan.beyond_the_method)
+        recipes = [(plan.recipe, own), (Recipe.parse(DEFAULT_METHOD, {}), plan.beyond_the_method)]
+        spare = (
+            [Sample(self._source(one), [one]) for one in plan.patches] if len(self._layout.fitted_regions) > 1 else []
+        )
+        self.fitting = Fitting(tuple(entry for entry in recipes if entry[1]), tuple(spare))
+        self._common = signature([granule_signature(source.fine + source.coarse), dict(source.options.offsets)])
+        self._signatures: dict[Window, str] = {}
+        self._sources: dict[Window, CatalogSource] = {}
+        self._fitted: dict[Window, Fitted] = {}
+        self._unreadable: dict[str, str] = {}
+
+    def fit_first(self) -> None:
+        """The fit reads a part of most inputs, so it finds most faults of a small job before anything is written."""
+        regions = dict.fromkeys(
+            region for tile in self._layout.tiles[:1] for region in self._layout.regions_under(tile)
+        )
+        if len(self._layout.search_blocks) == 1:
+            regions |= dict.fromkeys(sorted(self._layout.fitted_regions))
+        self._run(list(regions)[: self._workers.threads * _REGIONS_PER_THREAD], [], None, print)
+        self._raise_unreadable()
+
+    def fuse(
+        self,
+        task: Callable[[TileTask], Any],
+        on_done: Callable[[Any], object],
+        is_finished: Callable[[Window, str], bool] = lambda *_: False,
+    ) -> None:
+        """Have workers call ``task`` for each tile but those that are finished, with inputs of the given signature."""
+        layout, search = self._layout, self._plan.search
+        needs = {tile: layout.regions_under(tile) for tile in layout.tiles}
+        uses = Counter(region for regions in needs.values() for region in regions)
+        blocks = {region: self._plan.search_blocks_under(layout.regions.reach(region)) for region in uses}
+        waiting, ready = deque(layout.tiles), list[Window]()
+
+        def release(tile: Window) -> None:
+            uses.subtract(needs[tile])
+            for region in (region for region in needs[tile] if not uses[region]):
+                self._fitted.pop(region, None)
+                self._sources.pop(region, None)
+
+        with search.in_background(block for under in blocks.values() for block in under):
+            while waiting or ready:
+                regions, taken = dict[Window, None](), list[Window]()
+                most = self._workers.threads * _REGIONS_PER_THREAD
+                while waiting and len(regions) < most:
+                    is_searched = all(search.is_done(block) for region in needs[waiting[0]] for block in blocks[region])
+                    if not is_searched and (ready or taken):
+                        break
+                    tile = waiting.popleft()
+                    if is_finished(tile, self._signature(needs[tile])):
+                        release(tile)
+                    else:
+                        taken.append(tile)
+                        regions |= dict.fromkeys(region for region in needs[tile] if region not in self._fitted)
+                # A tile lacks a model for good only where an item is unreadable, and then all is planned again.
+                possible = [tile for tile in ready + taken if all(region in self._fitted for region in needs[tile])]
+                self._run(list(regions), [self._tile_task(tile, needs[tile]) for tile in possible], task, on_done)
+                for tile in possible:
+                    release(tile)
+                ready = sorted(
+                    set(taken).difference(possible), key={tile: i for i, tile in enumerate(taken)}.__getitem__
+                )
+        self._raise_unreadable()
+
+    def _run(self, regions: list[Window], tiles: list[TileTask], task: Any, on_done: Callable[[Any], object]) -> None:
+        def note(answer: tuple[Window | None, Any]) -> None:
+            region, outcome = answer
+            if isinstance(outcome, UnreadableInputs):
+                if not self._plan.job.skip_unreadable:
+                    raise outcome
+                self._unreadable |= outcome.failures
+            elif region:
+                self._fitted[region] = outcome
+            else:
+                on_done(outcome)
+
+        threads = max(self._workers.spare_threads // max(len(regions), 1), 1)
+        fits = [(region, Sample(self._region_source(region), self._plan.patches_of(region))) for region in regions]
+        shared = partial(self.fitting.fit, threads=threads), task
+        run_retrying(self._workers, _fit_or_fuse, shared, [*fits, *((None, tile) for tile in tiles)], note)
+
+    def _tile_task(self, tile: Window, regions: Sequence[Window]) -> TileTask:
+        def narrowed(region: Window) -> Fitted:
+            source, models = self._fitted[region]
+            margin = max(model.margin_pixels for model in models)
+            return Fitted(source.around(self._layout.regions.part(region, tile).grow(margin)), models)
+
+        parts = {region: narrowed(region) for region in regions}
+        return TileTask(tile, tile in self._layout.cut_tiles, self._signature(regions), parts)
+
+    def _signature(self, regions: Sequence[Window]) -> str:
+        for region in regions:
+            if region not in self._signatures:
+                source = self._region_source(region)
+                self._signatures[region] = granule_signature(source.fine + source.coarse)
+        return signature([self._common, *(self._signatures[region] for region in regions)])
+
+    def _region_source(self, region: Window) -> CatalogSource:
+        if region not in self._sources:
+            self._sources[region] = self._source(self._layout.regions.reach(region))
+        return self._sources[region]
+
+    def _source(self, window: Window) -> CatalogSource:
+        return replace(CatalogSource.of(self._plan, self._plan.inputs_under(window)), options=self.options)
+
+    def _raise_unreadable(self) -> None:
+        if self._unreadable:
+            raise UnreadableInputs(self._unreadable)
+
+
+def _fit_or_fuse(shared: tuple[Callable, Callable], part: tuple[Window | None, Any]) -> tuple[Window | None, Any]:
+    (fit, fuse), (region, given) = shared, part
+    try:
+        return region, fit(given) if region else fuse(given)
+    except UnreadableInputs as error:
+        return region, error.with_traceback(None)
