@@ -54,7 +54,7 @@ def test_overlapping_rows_are_masked_before_they_are_merged(archive):
 @pytest.mark.parametrize(
     ("site", "own", "other"), [((17.99, 45.2), 32633, 32634), ((-47.99, -15.8), 32623, 32622)], ids=["north", "south"]
 )
-def test_a_scene_from_the_next_zone_lands_within_half_a_pixel(archive, site, own, other):
+def test_a_scene_from_the_next_zone_lands_within_a_twentieth_of_a_pixel(archive, site, own, other):
     grid, neighbour = utm_grid(site, own), utm_grid(site, other, size=48)
     eastings = centres(neighbour, own)[0] - grid.transform.c
     archive.landsat("2021-06-01", grid)
@@ -64,7 +64,7 @@ def test_a_scene_from_the_next_zone_lands_within_half_a_pixel(archive, site, own
     found = find(archive.catalog, area=area)
     assert output_grid(area, found).crs.epsg == own
     loaded = stored(load_fine(found, grid, ReadOptions("red")).values[1]) - 10000
-    assert np.abs(loaded - (centres(grid, own)[0] - grid.transform.c)).max() < 18
+    assert np.abs(loaded - (centres(grid, own)[0] - grid.transform.c)).max() < 1.5
 
 
 def test_southern_sentinel_joins_landsat_across_the_false_northing(archive):
