@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from fusion_core.scene import CoarseSeries
 
@@ -144,7 +144,7 @@ def _box_mean(images: np.ndarray, width: int) -> np.ndarray:
     known = np.isfinite(images)
     sums = np.stack([np.where(known, images, 0), known]).astype(np.float32)
     for axis in (-1, -2):
-        sums = ndimage.correlate1d(sums, taps, axis=axis, mode="constant")
+        sums = scipy.ndimage.correlate1d(sums, taps, axis=axis, mode="constant")
     return np.where(known, sums[0] / np.maximum(sums[1], 1e-6), np.float32(np.nan))
 
 

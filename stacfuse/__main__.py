@@ -1,16 +1,21 @@
 """``python -m stacfuse`` is the ``stacfuse`` command."""
 
+import gc
 import sys
 
 from stacfuse._neighbours import claim_names
 
 
 def main() -> int:
+    # Imports make half a million lasting objects. Going over them again and again took a fifth of a small job.
+    gc.set_threshold(50_000)
     claim_names()
 
     from stacfuse import cli
 
-    return cli.main()
+    status = cli.main()
+    gc.freeze()
+    return status
 
 
 if __name__ == "__main__":

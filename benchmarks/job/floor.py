@@ -53,7 +53,7 @@ def encode_rasters(result: Path, scratch: Path) -> None:
 
 
 def encode_cube(result: Path, scratch: Path) -> None:
-    cube = next(result.glob("*.zarr"))
+    cube = next(result.glob("cubes/*.zarr"))
     for chunks in (*cube.glob("*/c"), *cube.glob("observations/*/c")):
         with not_counted():
             source = zarr.open_array(chunks.parent)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import rasterio
+from affine import Affine
 from numpy.typing import NDArray
 from rasterio.io import DatasetReader
 from rasterio.session import DummySession
@@ -36,6 +37,7 @@ class Header:
     """``window`` is the cells that a file fills, by its own georeference."""
 
     window: Window
+    transform: Affine
     block_shape: tuple[int, int]
     nodata: float | None
 
@@ -70,13 +72,10 @@ def _in_gdal_env(action: Callable[[], Any]) -> Any:
 
 
 class _PixelReader(DatasetReader):
-    """For a file whose header is known: working out the georeference is four fifths of the cost of opening."""
+    """For a file whose CRS is known: working that out is four fifths of the cost of opening."""
 
     def read_crs(self) -> None:
         return None
-
-    def read_transform(self) -> list[float]:
-        return [0.0, 1.0, 0.0, 0.0, 0.0, -1.0]
 
 
 class Raster:
@@ -92,8 +91,12 @@ class Raster:
         with _registry_lock:
             return _raster(asset, asset.search)
 
-    def header(self, opener: Opener) -> Header:
+    def header(self, opener: Opener, first: "Raster | None" = None) -> Header:
+        """``first`` is another file of the same item. If it is open and has the same transform, its CRS is taken."""
+        sibling = first._header if first else None
         with self._lock:
+            if self._header is None and sibling:
+                self._header = opener.use(self._asset, partial(_header_like, sibling), _PixelReader)
             if self._header is None:
                 self._header = opener.use(self._asset, _read_header, _HeaderReader)
             return self._header
@@ -162,16 +165,24 @@ def _raster(asset: Asset, _search: str) -> Raster:
 
 
 def _read_header(dataset: DatasetReader) -> Header:
-    if dataset.count != 1:
-        raise ReadFailure(f"it holds {dataset.count} bands, and each band needs a file of its own")
     if not dataset.crs:
         raise ReadFailure("it has no coordinate system")
     try:
-        window = Window.of(dataset.crs.wkt, dataset.transform, dataset.shape)
+        return _header_on(Window.of(dataset.crs.wkt, dataset.transform, dataset.shape), dataset)
     except ValueError as error:
         raise ReadFailure(str(error)) from None
+
+
+def _header_like(sibling: Header, dataset: DatasetReader) -> Header | None:
+    is_alike = (dataset.transform, dataset.shape) == (sibling.transform, sibling.window.shape)
+    return _header_on(sibling.window, dataset) if is_alike else None
+
+
+def _header_on(window: Window, dataset: DatasetReader) -> Header:
+    if dataset.count != 1:
+        raise ReadFailure(f"it holds {dataset.count} bands, and each band needs a file of its own")
     height, width = dataset.block_shapes[0]
-    return Header(window, (height * math.ceil(_FEWEST_BLOCK_ROWS / height), width), dataset.nodata)
+    return Header(window, dataset.transform, (height * math.ceil(_FEWEST_BLOCK_ROWS / height), width), dataset.nodata)
 
 
 def _blocks_under(cells: range, size: int) -> range:

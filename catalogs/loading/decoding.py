@@ -28,7 +28,7 @@ class ReadOptions:
     """What to load, with which library for the fine scenes, and whether red and NIR are wanted as well."""
 
     index: Index = "ndvi"
-    loader: Literal["stackstac", "odc"] = "stackstac"
+    loader: Literal["stackstac", "odc"] | None = "stackstac"
     bands: bool = False
     offsets: Mapping[str, float] = field(default_factory=dict)
     """What each product, by name, reads too high in the index. It is taken off."""

@@ -131,8 +131,9 @@ class Cube:
             part = image[y : y + size, x : x + size]
             if part.flat[0] == layer.nodata and (part == layer.nodata).all():
                 continue
-            chunk = np.full((size, size), layer.nodata, np.dtype(layer.dtype).newbyteorder("<"))
-            chunk[: part.shape[0], : part.shape[1]] = part
+            if part.shape != (size, size):
+                part = np.pad(part, [(0, size - side) for side in part.shape], constant_values=layer.nodata)
+            chunk = np.ascontiguousarray(part, np.dtype(layer.dtype).newbyteorder("<"))
             content = blosc.compress(chunk, _CODEC["cname"].encode(), _CODEC["clevel"], blosc.SHUFFLE)
             yield self._key(path, time, (top + y) // size, (left + x) // size), content
 

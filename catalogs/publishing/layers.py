@@ -1,5 +1,6 @@
 """A layer of the output: how its values are stored as integers, and how they are coloured."""
 
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -55,16 +56,7 @@ class Layer(Record):
 
     def colour(self, stored: np.ndarray) -> np.ndarray:
         """``(y, x)`` stored values to ``(3, y, x)`` uint8. Nodata is black, and no channel of a colour is 0."""
-        every_value = np.arange(2 ** (8 * stored.itemsize), dtype=f"u{stored.itemsize}").view(self.dtype)
-        if self.categories:
-            table = np.zeros((len(every_value), 3), np.uint8)
-            for category in self.categories:
-                table[every_value == category.value] = np.maximum(_rgb(category.colour), 1)
-        else:
-            position = (every_value * self.scale - self.low) / (self.high - self.low) * (_COLOURS - 1)
-            table = self.palette()[np.clip(np.rint(position), 0, _COLOURS - 1).astype(np.uint8)]
-        table[every_value == self.nodata] = 0
-        return np.ascontiguousarray(table.T).take(stored.view(f"u{stored.itemsize}"), axis=1)
+        return _colour_table(self).take(stored.view(f"u{stored.itemsize}"), axis=1)
 
     def palette(self) -> np.ndarray:
         """The ramp as ``(256, 3)`` uint8."""
@@ -78,6 +70,22 @@ class Layer(Record):
             values = [category.value for category in self.categories]
             return {"long_name": self.title, "flag_values": values, "flag_meanings": meanings}
         return {"long_name": self.title, "units": self.unit, "scale_factor": self.scale, "_FillValue": self.nodata}
+
+
+@lru_cache(maxsize=16)
+def _colour_table(layer: Layer) -> np.ndarray:
+    """``(3, value)``, for every stored value in the order of its bits."""
+    size = np.dtype(layer.dtype).itemsize
+    every_value = np.arange(2 ** (8 * size), dtype=f"u{size}").view(layer.dtype)
+    if layer.categories:
+        table = np.zeros((len(every_value), 3), np.uint8)
+        for category in layer.categories:
+            table[every_value == category.value] = np.maximum(_rgb(category.colour), 1)
+    else:
+        position = (every_value * layer.scale - layer.low) / (layer.high - layer.low) * (_COLOURS - 1)
+        table = layer.palette()[np.clip(np.rint(position), 0, _COLOURS - 1).astype(np.uint8)]
+    table[every_value == layer.nodata] = 0
+    return np.ascontiguousarray(table.T)
 
 
 def _rgb(colour: str) -> list[int]:

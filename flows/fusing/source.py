@@ -23,6 +23,9 @@ from fusion_core.scene import CoarseSeries, FineSeries, Scene, to_days
 from fusion_core.sensors import join_coarse, rings_to_join
 from fusion_core.tiling import Window
 
+# So small an area needs no graph of reads, and importing stackstac would be a fifth of its run.
+_ONE_CHUNK_PIXELS = 128
+
 
 @dataclass(frozen=True)
 class CatalogSource:
@@ -44,7 +47,9 @@ class CatalogSource:
     @classmethod
     def of(cls, plan: Plan, inputs: Inputs | None = None) -> "CatalogSource":
         """The plan's inputs or some of them, before the offsets between their products are known."""
-        inputs, options = inputs or plan.inputs, ReadOptions(plan.job.index, plan.job.loader, plan.recipe.needs_bands)
+        is_one_chunk = plan.job.loader == "stackstac" and max(plan.series.shape) <= _ONE_CHUNK_PIXELS
+        options = ReadOptions(plan.job.index, None if is_one_chunk else plan.job.loader, plan.recipe.needs_bands)
+        inputs = inputs or plan.inputs
         goes_on = not plan.inputs.coarse or (plan.request.is_update and plan.recipe.name in WITHOUT_COARSE)
         fine, coarse = (tuple(product_names(plan.series.identity, role)) for role in ("fine", "coarse"))
         return cls(inputs.fine, _in_order(inputs.coarse, coarse), plan.geobox, options, fine, coarse, not goes_on)
