@@ -31,6 +31,7 @@ nav:
   - Fuse:
       - providers.md
       - sensors.md
+      - large-areas.md
       - operating.md
       - output.md
   - Use a result:

@@ -17,14 +17,18 @@ BLEND_PIXELS = 32
 
 @dataclass(frozen=True)
 class Regions:
-    """Equal windows of about ``size`` pixels a side. They depend on the area alone, so tiles cannot show."""
+    """Equal windows of about ``size`` pixels a side. They depend on the area alone, so tiles cannot show.
+
+    An area under two regions long has smaller ones, down to half that side, since its fits cost little.
+    """
 
     shape: tuple[int, int]
     size: int
 
     @cached_property
     def _edges(self) -> list[list[int]]:
-        counts = (max(int(length / self.size + 0.75), 1) for length in self.shape)
+        size = min(self.size, max(self.size, *self.shape) / 2)
+        counts = (max(int(length / size + 0.75), 1) for length in self.shape)
         return [[length * step // n for step in range(n + 1)] for length, n in zip(self.shape, counts, strict=True)]
 
     @property

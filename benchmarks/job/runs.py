@@ -1,12 +1,15 @@
 """Run the command in a process of its own, and measure that process alone."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
+
+from benchmarks.table import Row
 
 
 class Cost(NamedTuple):
@@ -30,6 +33,24 @@ def run(out: Path, *flags: str, environment: dict[str, str] | None = None) -> Co
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     stored = sum(path.stat().st_size for path in out.rglob("*") if path.is_file())
     return Cost(wall, usage.ru_utime + usage.ru_stime, peak / 1e9, stored / 1e6)
+
+
+def estimates(*flags: str) -> tuple[float, float, float, float]:
+    """What a dry run foretells: seconds, requests for the inputs and for the output, and megabytes."""
+    text = subprocess.check_output([sys.executable, "-m", "stacfuse", "run", *flags, "--dry-run"], text=True)
+    units = {"s": 1, "min": 60, "h": 3600, "kB": 1e-3, "MB": 1, "GB": 1e3, "TB": 1e6, "for": 1}
+
+    def figure(before: str) -> float:
+        number, unit = re.search(rf"{before} ([\d.,]+) (\w+)", text).groups()
+        return float(number.replace(",", "")) * units[unit]
+
+    return figure("Time +about"), figure("Requests +about"), figure("inputs, and"), figure("items?, about")
+
+
+def estimate_row(name: str, foretold: float, measured: float, unit: str = "") -> Row:
+    smaller, larger = sorted([foretold, measured])
+    side = "under" if foretold < measured else "over"
+    return Row(f"dry run: {name} ({side}estimated)", larger, smaller, 2, unit, "the smaller of the two", at_most=True)
 
 
 def floor_seconds(archive: Path, url: str, result: Path, scratch: Path) -> float:

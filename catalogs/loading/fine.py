@@ -86,6 +86,8 @@ def _scenes(
         for reading, pixels in load.read(groups[lattice], resampler.source):
             images, usable = decode(reading, pixels)
             # Bands are averaged before the index is taken, as a sensor with larger pixels would see them.
+            first = next(iter(images))
+            np.copyto(images[first], np.nan, where=~usable)
             images = {band: resampler.mean(image) for band, image in images.items()}
             snow = snow_cover(reading, pixels)
-            yield reading.granule, images, resampler.all(usable), None if snow is None else resampler.all(snow)
+            yield reading.granule, images, ~np.isnan(images[first]), None if snow is None else resampler.all(snow)

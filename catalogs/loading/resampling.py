@@ -3,6 +3,7 @@
 import math
 from functools import reduce
 from itertools import product
+from operator import iadd, imul
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,8 @@ class Resampler:
         if self._separable:
             narrow = reduce(np.add, (image.take(cells[:, 0], axis=0) * weight for cells, weight in self._rows))
             return reduce(np.add, (narrow.take(cells[0], axis=1) * weight for cells, weight in self._columns))
-        return reduce(np.add, (image.take(cells) * weight for cells, weight in self._cells))
+        # The cells all lie in the image, and "clip" is the mode that checks least.
+        return reduce(iadd, (imul(image.take(cells, mode="clip"), weight) for cells, weight in self._cells))
 
     def all(self, mask: Mask) -> Mask:
         """Where every cell that goes into a pixel is true."""

@@ -23,7 +23,7 @@ from fusion_core.scene import CoarseSeries, FineSeries, Scene, to_days
 from fusion_core.sensors import join_coarse, rings_to_join
 from fusion_core.tiling import Window
 
-# So small an area needs no graph of reads, and importing stackstac would be a fifth of its run.
+# For so small a tile, stackstac's graph would cost as much as the reads, and importing it a fifth of a small job.
 _ONE_CHUNK_PIXELS = 128
 
 
@@ -47,9 +47,7 @@ class CatalogSource:
     @classmethod
     def of(cls, plan: Plan, inputs: Inputs | None = None) -> "CatalogSource":
         """The plan's inputs or some of them, before the offsets between their products are known."""
-        is_one_chunk = plan.job.loader == "stackstac" and max(plan.series.shape) <= _ONE_CHUNK_PIXELS
-        options = ReadOptions(plan.job.index, None if is_one_chunk else plan.job.loader, plan.recipe.needs_bands)
-        inputs = inputs or plan.inputs
+        inputs, options = inputs or plan.inputs, ReadOptions(plan.job.index, plan.job.loader, plan.recipe.needs_bands)
         goes_on = not plan.inputs.coarse or (plan.request.is_update and plan.recipe.name in WITHOUT_COARSE)
         fine, coarse = (tuple(product_names(plan.series.identity, role)) for role in ("fine", "coarse"))
         return cls(inputs.fine, _in_order(inputs.coarse, coarse), plan.geobox, options, fine, coarse, not goes_on)
@@ -81,8 +79,10 @@ class CatalogSource:
         geobox, products = self.geobox[window.slices], list(by_product(self.coarse).values()) or [[]]
         widths = [self._width(granules) for granules in products]
         rings, (days, platforms) = rings_to_join(widths), self.axis or fine_axis(self.fine)
+        is_direct = self.options.loader == "stackstac" and max(core.shape) <= _ONE_CHUNK_PIXELS
+        options = replace(self.options, loader=None) if is_direct else self.options
         fine, *cubes = load_all(
-            partial(load_fine, self.fine, geobox, self.options, days.tolist()),
+            partial(load_fine, self.fine, geobox, options, days.tolist()),
             *(
                 partial(load_coarse, granules, geobox, cells + rings, self.options, self.lattice)
                 for granules in products

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 
+from dask.system import CPU_COUNT
+
 from catalogs.publishing import Manifest
 from catalogs.result import Result
 from catalogs.search import Granule
@@ -14,12 +16,11 @@ from flows.planning.plan import Plan
 from flows.progress import counted, labelled
 from flows.recording import late
 from flows.recording.advice import advice
+from flows.recording.estimate import Estimate, estimate
 from flows.recording.provenance import run_record
 from fusion_core import Quality
 
 _LINES_SHOWN = 8
-# Stored bytes for each pixel, measured on real and on simulated imagery.
-_BYTES_PER_OUTPUT, _BYTES_PER_SCENE = 8.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,8 @@ def missing_inputs(plan: Plan, record: Mapping) -> list[str]:
 def _describe_plan(plan: Plan) -> str:
     if not plan.due:
         return f"Dry run: all {counted(len(plan.dates), 'date')} are up to date, so no raster would be written."
-    pixels, scenes = sum(tile.size for tile in plan.tiles), len({granule.day for granule in plan.inputs.fine})
-    size = _size(pixels * (len(plan.due) * _BYTES_PER_OUTPUT + scenes * _BYTES_PER_SCENE))
+    cost = estimate(plan)
+    size = _size(cost.stored_bytes)
     west, south, east, north = plan.geobox.boundingbox
     options = ", ".join(f"{key}={value}" for key, value in plan.series.identity["options"].items())
     rows = {
@@ -98,8 +99,23 @@ def _describe_plan(plan: Plan) -> str:
         "Output": [
             f"{counted(len(plan.due) * len(plan.blocks), 'item')}, about {size}, in {Store.at(plan.job.out).location}"
         ],
+        "Time": [_time_line(plan, cost)],
+        "Requests": [f"about {_rounded(cost.reads):,} for the inputs, and {_rounded(cost.writes):,} for the output"],
     }
     return f"Dry run: nothing is written.\n{labelled(rows)}"
+
+
+def _time_line(plan: Plan, cost: Estimate) -> str:
+    cores = 1 if plan.job.scheduler else min(plan.job.workers or CPU_COUNT, CPU_COUNT, len(plan.tiles))
+    seconds = cost.serial_seconds + cost.shared_seconds / cores
+    unit, factor = next((u, f) for u, f in (("h", 3600), ("min", 60), ("s", 1)) if seconds >= 2 * f or f == 1)
+    where = "of one core like this machine's, shared among the workers" if plan.job.scheduler else ""
+    where = where or f"on {counted(cores, 'core')}"
+    return f"about {_rounded(seconds / factor):,} {unit} {where}, and longer on a slow network"
+
+
+def _rounded(number: float) -> int:
+    return max(round(float(f"{number:.2g}")), 1)
 
 
 def _input_lines(plan: Plan, tally: Counter[str] | None) -> list[str]:

@@ -63,6 +63,8 @@ class Method(Generic[OptionsT, StatisticsT]):
     needs_bands: Callable[[OptionsT], bool] = lambda _: False
     region_pixels: int = 4096
     """The side of the regions of a large area, each of which is fitted by itself."""
+    seconds_per_megapixel: float = 0.02
+    """About what one core takes to predict a million pixels on one date, with the default options."""
     citation: str = ""
     doi: str = ""
 

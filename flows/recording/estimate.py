@@ -1,0 +1,95 @@
+"""What a plan will cost. The rates are those of the benchmarks, scaled by how fast this machine compresses."""
+
+import math
+import time
+import zlib
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from catalogs.loading.decoding import Reading, ReadOptions
+from catalogs.search import GranuleIndex
+from flows.planning.plan import Plan, ground_of
+from fusion_core.tiling import Window
+
+_TILES_COUNTED = 200
+_BLOCK_PIXELS = 512**2
+_REQUESTS_TO_OPEN = 2
+_REQUESTS_PER_ITEM = 11
+# Stored bytes for each pixel, measured on real and on simulated imagery.
+_BYTES_PER_OUTPUT, _BYTES_PER_SCENE = 8.0, 1.0
+_SECONDS = {
+    "tiles": 0.03,
+    "windows": 0.001,
+    "reads": 0.001,
+    "writes": 0.001,
+    "pixels_read": 7e-8,
+    "pixels_written": 2e-7,
+}
+_SECONDS_TO_START = 3.0
+_SECONDS_TO_COMPRESS = 0.006
+
+
+class Estimate(NamedTuple):
+    """``shared_seconds`` are spread over the workers, and ``serial_seconds`` are not. Neither is spent waiting."""
+
+    serial_seconds: float
+    shared_seconds: float
+    reads: int
+    """Requests for input files."""
+    writes: int
+    """Requests to the output's store, which are mostly writes."""
+    stored_bytes: float
+
+
+def estimate(plan: Plan) -> Estimate:
+    options = ReadOptions(plan.job.index, bands=plan.recipe.needs_bands)
+    files = {id(one): len(Reading.plan(one, options, days=True).dtypes) for one in plan.inputs.granules}
+    index, tiles = GranuleIndex(plan.inputs.granules), plan.tiles[:: len(plan.tiles) // _TILES_COUNTED + 1]
+    sample: Counter[str] = Counter()
+    for tile in tiles:
+        sample.update(_counts(plan, tile, index, files))
+    counts = {name: count * len(plan.tiles) / len(tiles) for name, count in sample.items()}
+    counts["reads"] = max(counts["reads"], sum(files.values())) + _REQUESTS_TO_OPEN * sum(files.values())
+    counts["writes"] += _REQUESTS_PER_ITEM * len(plan.due) * len(plan.blocks)
+    rates = _SECONDS | {"pixels_fused": plan.recipe.method.seconds_per_megapixel / 1e6}
+    slowness = _time_to_compress() / _SECONDS_TO_COMPRESS
+    return Estimate(
+        slowness * _SECONDS_TO_START,
+        slowness * sum(rate * counts[name] for name, rate in rates.items()),
+        round(counts["reads"]),
+        round(counts["writes"]),
+        counts["bytes"],
+    )
+
+
+def _counts(plan: Plan, tile: Window, index: GranuleIndex, files: dict[int, int]) -> dict[str, int]:
+    window = tile.grow(plan.recipe.margin.pixels).clip(plan.series.shape)
+    granules, dates = index.touching(ground_of(plan.geobox, window)), len(plan.due)
+    fine = [one for one in granules if one.product.role == "fine"]
+    # The cube of a result that is continued has its earlier inputs already.
+    new = {(one.product.role, one.day) for one in granules if not plan.previous or one.day >= plan.due[0]}
+    scenes = sum(role == "fine" for role, _ in new)
+    images = scenes + (len(new) - scenes) * (len(plan.series.observations) - 1)
+    chunks = math.prod(math.ceil(side / plan.series.chunk) for side in tile.shape)
+    return {
+        "tiles": 1,
+        "windows": sum(files[id(one)] for one in granules),
+        "reads": sum(files[id(one)] for one in fine) * tile.size // _BLOCK_PIXELS,
+        # Each output chunk is read again for its COG, and each tile checks in and leaves a receipt.
+        "writes": chunks * (images + 2 * dates * len(plan.series.layers)) + 2,
+        "pixels_read": window.size * len(fine),
+        "pixels_fused": window.size * dates,
+        "pixels_written": tile.size * dates,
+        "bytes": round(tile.size * (dates * _BYTES_PER_OUTPUT + scenes * _BYTES_PER_SCENE)),
+    }
+
+
+def _time_to_compress() -> float:
+    content, times = np.random.default_rng(0).integers(0, 500, 100_000, np.int16).tobytes(), []
+    for _ in range(5):
+        start = time.perf_counter()
+        zlib.compress(content, 1)
+        times.append(time.perf_counter() - start)
+    return min(times)
