@@ -27,6 +27,7 @@ import yaml
 from distributed import Client
 
 import tests.conftest  # noqa: F401  Its settings keep every library on this machine.
+from benchmarks.job.runs import Estimates, estimate_row, estimates
 from benchmarks.table import Row, print_table
 from catalogs.areas import area_mask
 from catalogs.result import open_result
@@ -48,17 +49,19 @@ class Run(NamedTuple):
     seconds: float
     fusing_seconds: float
     driver_gb: float
+    foretold: Estimates
 
 
 def measure(height: float, picture: Path | None) -> Iterator[Row]:
-    country = Country(shapely.box(11.2, 50, 18.8, 50 + height) | SMALL, passes=7)
+    country = Country(shapely.box(11.2, 50, 18.8, 50 + height) | SMALL, scene_pixels=96, passes=4)
     with tempfile.TemporaryDirectory() as scratch, seaweedfs() as s3, stac_api() as api:
         os.environ["AWS_ENDPOINT_URL"] = s3
         boto3.client("s3").create_bucket(Bucket="country")
         items = _upload(country, Store.at("s3://country/inputs"))
         api.add(country.collections, items)
         with _cluster(Path(scratch)) as client:
-            common = country.job | {"catalog": api.url, "scheduler": client.scheduler.address, "crs": "EPSG:3035"}
+            common = country.job | {"step": 16, "crs": "EPSG:3035", "tile_size": TILE_SIZE}
+            common |= {"catalog": api.url, "scheduler": client.scheduler.address}
 
             def run(name: str, area: shapely.Geometry, midway: Callable[[], object] = lambda: None) -> Run:
                 path, aoi = Path(scratch, "job.yaml"), json.loads(shapely.to_geojson(area))
@@ -74,6 +77,11 @@ def measure(height: float, picture: Path | None) -> Iterator[Row]:
             ours, *small = (getattr(one, field) / one.tiles for one in (whole, before, after))
             yield Row(name, ours, float(np.mean(small)), 1.3, "s", f"{before.tiles} tiles", at_most=True)
         yield Row("the driver's peak memory", whole.driver_gb, 1, 1, "GB", "the limit", at_most=True)
+        objects = boto3.resource("s3").Bucket("country").objects.filter(Prefix="whole/")
+        sizes = [entry.size for entry in objects]
+        print(f"{len(sizes):,} files written.")
+        yield estimate_row("time", whole.foretold.seconds / WORKERS, whole.seconds, "s")
+        yield estimate_row("storage", whole.foretold.megabytes, sum(sizes) / 1e6, "MB")
         _score("s3://country/whole", country.area)
         _browse("s3://country/whole", picture)
 
@@ -100,8 +108,7 @@ def _cluster(folder: Path) -> Iterator[Client]:
 
 
 def _run(job: Path, midway: Callable[[], object]) -> Run:
-    command = [sys.executable, "-m", "stacfuse", "run", str(job), "--tile-size", str(TILE_SIZE)]
-    subprocess.run([*command, "--dry-run"], check=True)
+    command, foretold = [sys.executable, "-m", "stacfuse", "run", str(job)], estimates(str(job))
     start, stages, tiles, calls = time.perf_counter(), {}, 0, [midway]
     process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
     for line in process.stderr:
@@ -116,7 +123,7 @@ def _run(job: Path, midway: Callable[[], object]) -> Run:
     if status:
         sys.exit("The job failed.")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Run(tiles, time.perf_counter() - start, stages["Writing"] - stages["Fitting"], peak / 1e9)
+    return Run(tiles, time.perf_counter() - start, stages["Writing"] - stages["Fitting"], peak / 1e9, foretold)
 
 
 def _score(out: str, area: shapely.Geometry) -> None:
@@ -146,6 +153,6 @@ def _browse(out: str, picture: Path | None) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.country", description=__doc__.splitlines()[0])
-    parser.add_argument("--height", type=float, default=0.66, help="in degrees of latitude (default: %(default)s)")
+    parser.add_argument("--height", type=float, default=0.68, help="in degrees of latitude (default: %(default)s)")
     parser.add_argument("--picture", type=Path, help="a PNG file for the viewer's first page")
     print_table(list(measure(**vars(parser.parse_args()))))

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.job.archives import archive
-from benchmarks.job.runs import floor_seconds, run
+from benchmarks.job.runs import estimate_row, estimates, floor_seconds, run
 from benchmarks.table import Row
 from tests.support.file_server import FileServer
 
-METHODS = {"kalman": 2, "multiscale": 3}
+METHODS = {"kalman": 1.5, "multiscale": 2.5}
 _LATENCY = 0.05
 
 
@@ -28,6 +28,13 @@ def measure_cost(cache: Path) -> Iterator[Row]:
             yield Row(f"job over HTTP, {method}", near.cpu, floor, target, "CPU s", "the I/O floor", at_most=True)
             requests, megabytes, fetches = traffic
             print(f"{method}: {requests:,} requests, {megabytes:.0f} MB read, {near.stored_mb:.0f} MB written")
+            foretold = estimates(*over_http, "--method", method, "--out", f"{scratch}/planned")
+            # Each chunk is written once, and those of the fused dates are read again for the COGs.
+            writes = sum(1 + (path.match("*.zarr/*/c/*/*/*")) for path in out.rglob("*") if path.is_file())
+            yield estimate_row(f"time, {method}", foretold.seconds, near.wall, "s")
+            yield estimate_row(f"requests for the inputs, {method}", foretold.reads, requests)
+            yield estimate_row(f"requests for the output, {method}", foretold.writes, writes)
+            yield estimate_row(f"storage, {method}", foretold.megabytes, near.stored_mb, "MB")
             yield Row(f"bytes read, {method}", megabytes, server.bytes_sent / 1e6, 2, "MB", "the floor", at_most=True)
             yield Row(f"most fetches of one block, {method}", fetches, 1, 2, "", "once", at_most=True)
 
@@ -36,7 +43,7 @@ def measure_cost(cache: Path) -> Iterator[Row]:
             server.latency = 0
             yield Row(f"50 ms a request, {method}", far.wall, near.wall, 2, "s", "no delay", at_most=True)
             one, two = (run(out, *year.flags(), "--method", method, "--workers", count) for count in "12")
-            yield Row(f"one worker, from disk, {method}", one.wall, two.wall, 1.7, "s", "two workers")
+            yield Row(f"one worker, from disk, {method}", one.wall, two.wall, 1.8, "s", "two workers")
 
 
 def measure_scaling(cache: Path) -> Iterator[Row]:
@@ -51,17 +58,17 @@ def measure_scaling(cache: Path) -> Iterator[Row]:
             for name, inputs in larger.items():
                 cost = run(out, *inputs.flags(), *flags)
                 yield Row(f"{name}, {method}", cost.wall, base.wall, 11, "s", "1024² and a year", at_most=True)
-                yield Row(f"{name}, {method}: peak memory", cost.peak_gb, 2, 1, "GB", "the limit", at_most=True)
+                yield Row(f"{name}, {method}: peak memory", cost.peak_gb, 1.2, 1, "GB", "the limit", at_most=True)
 
 
 def measure_start(cache: Path) -> Iterator[Row]:
     """A small job with nothing compiled, and then again."""
     with tempfile.TemporaryDirectory() as scratch:
         out, kernels = Path(scratch, "out"), Path(scratch, "kernels")
-        flags, fresh = archive(cache, 128, 128).flags(), {"NUMBA_CACHE_DIR": str(kernels)}
+        flags, fresh = archive(cache, 100, 100).flags(), {"NUMBA_CACHE_DIR": str(kernels)}
         first = run(out, *flags, environment=fresh)
         compiled = {path: path.stat().st_mtime_ns for path in kernels.rglob("*.nbc")}
         second = run(out, *flags, environment=fresh)
         again = sum(compiled.get(path) != path.stat().st_mtime_ns for path in kernels.rglob("*.nbc"))
-        print(f"A 128² job takes {first.wall:.1f} s the first time, and {second.wall:.1f} s the second.")
+        print(f"A 100² job takes {first.wall:.1f} s the first time, and {second.wall:.1f} s the second.")
         yield Row("kernels compiled by a second run", again, len(compiled), 0, "", "the first run", at_most=True)

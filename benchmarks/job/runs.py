@@ -19,6 +19,13 @@ class Cost(NamedTuple):
     stored_mb: float
 
 
+class Estimates(NamedTuple):
+    seconds: float
+    reads: float
+    writes: float
+    megabytes: float
+
+
 def run(out: Path, *flags: str, environment: dict[str, str] | None = None) -> Cost:
     shutil.rmtree(out, ignore_errors=True)
     command = [sys.executable, "-m", "stacfuse", "run", *flags, "--out", str(out)]
@@ -35,8 +42,8 @@ def run(out: Path, *flags: str, environment: dict[str, str] | None = None) -> Co
     return Cost(wall, usage.ru_utime + usage.ru_stime, peak / 1e9, stored / 1e6)
 
 
-def estimates(*flags: str) -> tuple[float, float, float, float]:
-    """What a dry run foretells: seconds, requests for the inputs and for the output, and megabytes."""
+def estimates(*flags: str) -> Estimates:
+    """What a dry run says."""
     text = subprocess.check_output([sys.executable, "-m", "stacfuse", "run", *flags, "--dry-run"], text=True)
     units = {"s": 1, "min": 60, "h": 3600, "kB": 1e-3, "MB": 1, "GB": 1e3, "TB": 1e6, "for": 1}
 
@@ -44,7 +51,7 @@ def estimates(*flags: str) -> tuple[float, float, float, float]:
         number, unit = re.search(rf"{before} ([\d.,]+) (\w+)", text).groups()
         return float(number.replace(",", "")) * units[unit]
 
-    return figure("Time +about"), figure("Requests +about"), figure("inputs, and"), figure("items?, about")
+    return Estimates(*map(figure, ("Time +about", "Requests +about", "inputs, and", "items?, about")))
 
 
 def estimate_row(name: str, foretold: float, measured: float, unit: str = "") -> Row:
