@@ -86,7 +86,7 @@ class Load:
         if key not in granule.assets:
             raise ReadFailure("the item has no such asset")
         raster, first = Raster.of(granule.assets[key]), granule.assets.get(next(iter(reading.dtypes)))
-        found = raster.header(self._opener, first and Raster.of(first)).window
+        found = raster.header(self._opener, Raster.of(first) if first else None).window
         if granule.grid is None:
             raise ReadFailure("the item states no grid, and its file could not be opened during the search")
         if not granule.grid.may_touch(found):

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -203,7 +203,7 @@ class Store:
 
     def each(self, request: Callable[[T], R], arguments: Iterable[T]) -> list[R]:
         """``request`` on every argument, many at once where each must wait for the network."""
-        if self.folder:
+        if self.folder or (isinstance(arguments, Sized) and len(arguments) < 2):
             return list(map(request, arguments))
         with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
             return list(pool.map(request, arguments))

@@ -23,7 +23,7 @@ from catalogs.viewer.curves import Curve, read_curve
 from catalogs.viewer.description import describe, image_times
 from catalogs.viewer.downloads import download
 from catalogs.viewer.geography import Frame
-from catalogs.viewer.images import draw
+from catalogs.viewer.images import chunks_under, draw
 from catalogs.viewer.source import Source, version_of
 
 Query = TypeVar("Query", bound=BaseModel)
@@ -45,6 +45,7 @@ _Pixels = Annotated[int, Field(ge=1, le=4096)]
 class _ImageQuery(BaseModel):
     layer: str
     date: date
+    most_chunks: int | None = None
     left: _Metres
     bottom: _Metres
     right: _Metres
@@ -108,7 +109,10 @@ def _image(source: Source, request: Request) -> Response:
     times = image_times(result, query.layer) if query.layer in result.manifest.series.arrays else {}
     if query.date not in times:
         raise HTTPException(404, f"The result has no image of that layer on {query.date}.")
-    image = draw(result, query.layer, times[query.date], Frame(**query.model_dump(include=set(Frame._fields))))
+    frame = Frame(**query.model_dump(include=set(Frame._fields)))
+    if query.most_chunks and chunks_under(result, frame) > query.most_chunks:
+        return Response(status_code=204)
+    image = draw(result, query.layer, times[query.date], frame)
     keeps = {"Cache-Control": "private, max-age=600"} if "version" in request.query_params else {}
     return Response(image, media_type="image/png", headers=keeps)
 

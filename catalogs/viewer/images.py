@@ -50,6 +50,11 @@ def _lookup(geobox: GeoBox, frame: Frame) -> _Lookup:
     return _Lookup(down, across, positions * inside)
 
 
+def chunks_under(result: Result, frame: Frame) -> int:
+    lookup, size = _lookup(result.geobox, frame), result.manifest.series.chunk
+    return math.prod(len({sample // size for sample in samples}) for samples in (lookup.rows, lookup.columns))
+
+
 def _reduction(span: tuple[int, int], length: int) -> int:
     """How often ``span`` can be halved and still have about a sample for each of ``length`` screen pixels."""
     return max(round(math.log2((span[1] + 1 - span[0]) / length)), 0)

@@ -13,7 +13,6 @@ import rasterio
 import shapely
 from affine import Affine
 from odc.geo.geobox import GeoBox
-from pyproj import Transformer
 from rasterio.session import DummySession
 
 from catalogs.access.lattice import MODIS_TILE, SINUSOIDAL, transformer

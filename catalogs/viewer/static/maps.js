@@ -7,6 +7,8 @@ import { Pane } from "./pane.js";
 
 const OPACITY_OVER_STREETS = 70;
 const ZOOM_OUT_BEYOND_THE_AREA = 4;
+// The inputs have no overviews, so all of a country would be gigabytes.
+const MOST_CHUNKS = 400;
 
 export class Maps {
   #change;
@@ -79,7 +81,7 @@ export class Maps {
     const { layers, version } = this.#result;
     const date = nearest(sensor.dates, day);
     return this.#side.show({
-      query: { layer: `observations/${sensor.name}`, date, version },
+      query: { layer: `observations/${sensor.name}`, date, version, most_chunks: MOST_CHUNKS },
       name: `${sensor.label} ${layers[0].title}`,
       note: `${sensor.name === "coarse" ? "around " : ""}${dateText(date)}, ${gapText(dayOf(date) - day)}`,
       colours: layers[0],

@@ -77,6 +77,7 @@ export class Pane {
     this.#figure.setAttribute("aria-busy", true);
     try {
       overlay = frame && (await fetchOverlay(query, frame));
+      if (frame && !overlay) [note, emptyMeans] = ["Zoom in to see it", "Not drawn"];
     } finally {
       this.#overlay?.remove();
       this.#overlay = overlay?.addTo(this.map);
@@ -107,6 +108,7 @@ export class Pane {
 
 async function fetchOverlay(query, frame) {
   const response = await ask(address("image.png", { ...query, ...frame }));
+  if (response.status === 204) return null;
   const image = html("img", { src: URL.createObjectURL(await response.blob()), alt: "" });
   await image.decode().finally(() => URL.revokeObjectURL(image.src));
   const corners = [L.point(frame.left, frame.top), L.point(frame.right, frame.bottom)];

@@ -254,3 +254,13 @@ def test_the_street_map_is_fetched_only_when_asked_for(visit, url):
         expect(page.locator(".leaflet-tile-loaded").first).to_be_attached()
         expect(page.locator(MAP)).to_contain_text("OpenStreetMap contributors")
         assert view_of(page, "basemap=")["basemap"] == "70"
+
+
+def test_an_input_of_too_many_chunks_waits_for_a_closer_look(visit, tmp_path):
+    publish(tmp_path, make_series(shape=(170, 170), chunk=8), DATES[:1])
+    with serving(tmp_path, 0) as url, visit(url) as page:
+        expect(page.locator("#side-pane figcaption")).to_contain_text("Zoom in")
+        expect(page.locator(f"{MAP} img")).to_have_count(1)
+        page.locator(".leaflet-control-zoom-in").click()
+        expect(page.locator(f"{SIDE_MAP} img")).to_have_count(1)
+        expect(page.locator("#side-pane figcaption")).not_to_contain_text("Zoom in")
