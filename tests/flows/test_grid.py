@@ -10,6 +10,7 @@ from pyproj import Geod
 from catalogs.grid import output_grid
 from catalogs.loading import ReadOptions, load_fine
 from catalogs.result import open_result
+from fusion_core import Quality
 from tests.support.archive import AREA, SITE, Archive, find, utm_grid
 from tests.support.country import degrees_of
 from tests.support.jobs import stacfuse, succeed
@@ -21,7 +22,10 @@ from tests.support.schemas import validate_catalog
 def test_a_chosen_grid_is_as_near_the_truth(farm, spring, spring_result, tmp_path, crs, metres):
     def error(result):
         truth = farm.truth(result.dates).odc.assign_crs(32634)
-        return abs(result.cube().ndvi.load() - xr_reproject(truth, result.geobox, resampling="average")).mean().item()
+        cube = result.cube().load()
+        misses = abs(cube.ndvi - xr_reproject(truth, result.geobox, resampling="average"))
+        # A turned grid has corners beyond the simulated scenes.
+        return misses.where(cube.quality != Quality.COARSE_ONLY).mean().item()
 
     succeed("run", **spring | {"tile_size": 100}, crs=crs, resolution=metres, out=tmp_path)
     ours = open_result(tmp_path)
