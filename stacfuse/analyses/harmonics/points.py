@@ -1,5 +1,6 @@
 """Labelled points from a user's file, in any format that areas come in."""
 
+import logging
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from catalogs.areas.geometry import WGS84
 from catalogs.areas.limits import Limits
 from catalogs.areas.naming import as_text, find_column
 from catalogs.errors import CatalogError
+
+logger = logging.getLogger(__name__)
 
 _MAX_BYTES = int(DEFAULT_MAX_FILE_MB * 1e6)
 
@@ -34,6 +37,8 @@ def read_points(path: str | Path, label_column: str = "label", crs: str | None =
     features = read_features(path, Limits(source, DEFAULT_MAX_VERTICES, _MAX_BYTES))
     column = _find_column(label_column, features, source)
     labelled = [f for f in features if f.geometry and as_text(f.properties.get(column))]
+    if unplaced := sum(not f.geometry and bool(as_text(f.properties.get(column))) for f in features):
+        logger.warning("%s of the labelled rows of %s had no coordinates, and were left out.", unplaced, source)
     if not labelled:
         raise CatalogError(f"No point in {source} has a value in the column '{column}'. Choose another --label-column.")
     places = shapely.get_coordinates(shapely.point_on_surface([feature.geometry for feature in labelled]))

@@ -97,3 +97,9 @@ def test_shapes_in_any_crs_stand_for_a_point_inside_them(tmp_path):
     found = read_points(tmp_path / "plots.geojson", crs="EPSG:32634")
     np.testing.assert_allclose([found.longitude, found.latitude], [[21, 21], [0, 0]], atol=1e-6)
     assert list(found.labels) == ["3", "3"]
+
+
+def test_a_labelled_row_with_no_coordinates_is_not_dropped_in_silence(tmp_path, caplog):
+    (tmp_path / "points.csv").write_text("label,lat,lon\nsoy,-12.25,-55.5\nforest,,\n")
+    assert list(read_points(tmp_path / "points.csv").labels) == ["soy"]
+    assert "1 of the labelled rows" in caplog.text
