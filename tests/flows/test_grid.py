@@ -1,5 +1,7 @@
 """Grids that the user chooses. How exactly a scene is placed is tested with the loading."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import shapely
@@ -17,20 +19,34 @@ from tests.support.jobs import stacfuse, succeed
 from tests.support.schemas import validate_catalog
 
 
+@pytest.fixture(scope="module")
+def near_infrared(spring, tmp_path_factory):
+    """A band, because the NDVI of a mixed pixel is not the mean of its parts'."""
+
+    @cache
+    def run(**flags):
+        out = tmp_path_factory.mktemp("grid")
+        succeed("run", **spring | {"tile_size": 150, "method": None}, index="nir", **flags, out=out)
+        return open_result(out)
+
+    return run
+
+
 @pytest.mark.parametrize(("crs", "metres"), [("3035", 30), ("EPSG:32633", 60), (None, 10)])
 @pytest.mark.filterwarnings("ignore:Dataset has no geotransform")
-def test_a_chosen_grid_is_as_near_the_truth(farm, spring, spring_result, tmp_path, crs, metres):
-    def error(result):
-        truth = farm.truth(result.dates).odc.assign_crs(32634)
-        cube = result.cube().load()
-        misses = abs(cube.ndvi - xr_reproject(truth, result.geobox, resampling="average"))
-        # A turned grid has corners beyond the simulated scenes.
-        return misses.where(cube.quality != Quality.COARSE_ONLY).mean().item()
-
-    succeed("run", **spring | {"tile_size": 100}, crs=crs, resolution=metres, out=tmp_path)
-    ours = open_result(tmp_path)
-    assert (ours.geobox.crs.epsg, ours.geobox.transform.a) == (int((crs or "32634")[-5:]), metres)
-    assert error(ours) < 1.1 * error(open_result(spring_result))
+def test_a_chosen_grid_holds_the_same_land(near_infrared, crs, metres):
+    result, usual = near_infrared(crs=crs, resolution=metres), near_infrared().cube().ndvi.load()
+    assert (result.geobox.crs.epsg, result.geobox.transform.a) == (int((crs or "32634")[-5:]), metres)
+    cube = result.cube().load()
+    # A turned grid has corners beyond the simulated scenes.
+    values = cube.ndvi.where(cube.quality != Quality.COARSE_ONLY)
+    misses, shifted = (
+        values - xr_reproject(image, result.geobox.zoom_out(1 / 6)).coarsen(y=6, x=6).mean().values
+        for image in (usual, usual.shift(x=1))
+    )
+    print(misses.mean().item(), abs(misses).mean().item(), abs(shifted).mean().item())
+    assert abs(misses.mean()) < 0.001
+    assert abs(misses).mean() < 0.5 * abs(shifted).mean()
 
 
 def test_the_grid_of_a_result_is_kept(spring, shared, tmp_path):
