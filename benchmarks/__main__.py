@@ -11,7 +11,7 @@ PARTS = {
     "kernels": lambda arguments: kernels.measure(arguments.shared),
     "job": lambda arguments: job.measure_cost(arguments.cache),
     "scaling": lambda arguments: job.measure_scaling(arguments.cache),
-    "start": lambda arguments: job.measure_start(arguments.cache),
+    "start": lambda arguments: job.measure_start(arguments.cache, arguments.against),
     "viewer": lambda _: viewer.measure(),
 }
 
@@ -24,5 +24,6 @@ parser.add_argument(
     default=Path(tempfile.gettempdir(), "stacfuse-benchmarks"),
     help="where the simulated archives are kept, about 4 GB (default: %(default)s)",
 )
+parser.add_argument("--against", type=Path, help="a checkout of another version, to time the small job beside")
 arguments = parser.parse_args()
 print_table([row for name in arguments.only or PARTS for row in PARTS[name](arguments)])

@@ -1,11 +1,14 @@
 """Run many tasks on Dask: in this process's threads, or on a cluster."""
 
+import gc
 import pickle
+import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 from itertools import islice
 from queue import Empty, SimpleQueue
@@ -150,7 +153,7 @@ class ClusterWorkers:
             self._check_versions()
             # A task rather than scattered data, which would be lost for good with the worker that held it.
             common = self._client.submit(pickle.loads, pickle.dumps(shared), pure=False)
-            waiting = (self._client.submit(task, common, part, pure=False) for part in parts)
+            waiting = (self._client.submit(_on_a_worker, task, common, part, pure=False) for part in parts)
             for _ in parts:
                 future = None
                 while future is None:
@@ -202,3 +205,27 @@ class ClusterWorkers:
             if theirs != ours and not isinstance(theirs, OSError):
                 found = f"stacfuse {theirs}" if isinstance(theirs, str) else "no stacfuse"
                 raise CatalogError(f"The Dask worker {worker} has {found}. Install stacfuse {ours} on every worker.")
+
+
+def _on_a_worker(task: Callable[[Shared, Part], Answer], shared: Shared, part: Part) -> Answer:
+    if sys.version_info < (3, 11, 10):
+        _keep_the_profiler_from_deadlocking()
+    return task(shared, part)
+
+
+@cache
+def _keep_the_profiler_from_deadlocking() -> None:
+    """Dask samples every thread's frame. Early Python 3.11 can freeze if it collects garbage meanwhile (gh-106883)."""
+    current_frames, lock = sys._current_frames, threading.RLock()
+
+    def without_collecting() -> dict[int, Any]:
+        with lock:
+            was_enabled = gc.isenabled()
+            gc.disable()
+            try:
+                return current_frames()
+            finally:
+                if was_enabled:
+                    gc.enable()
+
+    sys._current_frames = without_collecting

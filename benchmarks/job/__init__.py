@@ -2,7 +2,9 @@
 
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from statistics import median
 
 from benchmarks.job.archives import archive
 from benchmarks.job.runs import estimate_row, estimates, floor_seconds, run
@@ -44,6 +46,14 @@ def measure_cost(cache: Path) -> Iterator[Row]:
             yield Row(f"50 ms a request, {method}", far.wall, near.wall, 2, "s", "no delay", at_most=True)
             one, two = (run(out, *year.flags(), "--method", method, "--workers", count) for count in "12")
             yield Row(f"one worker, from disk, {method}", one.wall, two.wall, 1.8, "s", "two workers")
+            pair = _two_at_once(Path(scratch), *year.flags(), "--method", method, "--workers", "1")
+            print(f"{method}: two separate jobs at once have {2 * one.wall / pair:.2f} times the speed of one.")
+
+
+def _two_at_once(scratch: Path, *flags: str) -> float:
+    """Their mean time. It shows what the machine's second core is worth."""
+    with ThreadPoolExecutor(2) as pool:
+        return sum(pool.map(lambda name: run(scratch / name, *flags).wall, "ab")) / 2
 
 
 def measure_scaling(cache: Path) -> Iterator[Row]:
@@ -61,8 +71,8 @@ def measure_scaling(cache: Path) -> Iterator[Row]:
                 yield Row(f"{name}, {method}: peak memory", cost.peak_gb, 1.2, 1, "GB", "the limit", at_most=True)
 
 
-def measure_start(cache: Path) -> Iterator[Row]:
-    """A small job with nothing compiled, and then again."""
+def measure_start(cache: Path, against: Path | None) -> Iterator[Row]:
+    """A small job with nothing compiled, and then again; then by turns with the checkout ``against``."""
     with tempfile.TemporaryDirectory() as scratch:
         out, kernels = Path(scratch, "out"), Path(scratch, "kernels")
         flags, fresh = archive(cache, 100, 100).flags(), {"NUMBA_CACHE_DIR": str(kernels)}
@@ -72,3 +82,7 @@ def measure_start(cache: Path) -> Iterator[Row]:
         again = sum(compiled.get(path) != path.stat().st_mtime_ns for path in kernels.rglob("*.nbc"))
         print(f"A 100² job takes {first.wall:.1f} s the first time, and {second.wall:.1f} s the second.")
         yield Row("kernels compiled by a second run", again, len(compiled), 0, "", "the first run", at_most=True)
+        if against:
+            turns = [[run(out, *flags, checkout=one).wall for one in (None, against)] for _ in range(8)]
+            ours, theirs = map(median, zip(*turns[1:], strict=True))
+            yield Row("a 100² job, once compiled", ours, theirs, 0.5, "s", "the other checkout", at_most=True)

@@ -26,12 +26,14 @@ class Estimates(NamedTuple):
     megabytes: float
 
 
-def run(out: Path, *flags: str, environment: dict[str, str] | None = None) -> Cost:
+def run(out: Path, *flags: str, environment: dict[str, str] | None = None, checkout: Path | None = None) -> Cost:
     shutil.rmtree(out, ignore_errors=True)
     command = [sys.executable, "-m", "stacfuse", "run", *flags, "--out", str(out)]
     settings = os.environ | {"PREFECT_API_URL": ""} | (environment or {})
     start = time.perf_counter()
-    process = subprocess.Popen(command, env=settings, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        command, cwd=checkout, env=settings, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    )
     errors = process.stderr.read()
     _, status, usage = os.wait4(process.pid, 0)
     wall = time.perf_counter() - start

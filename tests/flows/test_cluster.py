@@ -5,6 +5,8 @@ import operator
 import os
 import pickle
 import signal
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -118,3 +120,19 @@ def test_the_run_outlives_a_worker(job, cluster, spring_result, s3):
     assert len(cluster.nthreads()) == 1
     assert len(read_catalog(job["out"])) == 5
     assert_same_values(job["out"], spring_result)
+
+
+def test_a_worker_does_not_freeze_when_dask_samples_its_frames():
+    script = """
+import gc, sys, threading
+from flows.workers import _on_a_worker
+
+def sample(*_):
+    gc.callbacks.append(lambda *_: threading.Thread().start())
+    gc.set_threshold(1)
+    print(len([(lambda: sys._current_frames())() for _ in range(20)]))
+    gc.callbacks.clear()
+
+_on_a_worker(sample, None, None)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True, timeout=60) == "20\n"

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import numpy as np
@@ -64,6 +65,8 @@ def test_a_dry_run_shows_the_plan_and_writes_nothing(spring, spring_result, tmp_
     rows, columns = open_result(spring_result).geobox.shape
     for words in (f"{columns} × {rows} pixels", "EPSG:32634", "4 tiles", "scenes", "3 dates", "2021-03-05", "kB"):
         assert words in text
+    writes = int(re.search(r"Time +about [\d.]+ (?:s|min).*for the inputs, and ([\d,]+)", text, re.DOTALL)[1])
+    assert 1 <= writes / sum(path.is_file() for path in spring_result.rglob("*")) < 2.5
     assert not (tmp_path / "out").exists()
 
 
