@@ -33,8 +33,8 @@ from fusion_core.tiling import Window
 logger = logging.getLogger(__name__)
 
 TILE_SIZE = 512
-# The most images, in and out, that a tile of each size can hold with its margin in 2 GB.
-_IMAGES_PER_TILE = {TILE_SIZE: 450, 384: 720, 256: 1300, 128: math.inf}
+# The most images, in and out, that a tile of each size can hold with its margin in 1.2 GB.
+_IMAGES_PER_TILE = {TILE_SIZE: 220, 384: 380, 256: 760, 128: math.inf}
 _IMAGES_PER_SAMPLE, _FEWEST_PATCHES = 200, 3
 # An update looks back over a year, so that a forecast, or a pixel under months of cloud, has last year to go by.
 _UPDATE_HISTORY = timedelta(365 + 96)
