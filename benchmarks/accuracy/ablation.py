@@ -26,7 +26,7 @@ PARTS = [
     ("learnt gains of the prior", "dates", (prior, "_GAIN_SDS", prior._GAIN_SDS * 1e-4)),
     ("weights for each scale", "dates", (kriging, "krige", _one_scale)),
     ("likeness of the coarse images", "dates", (covariance, "_PRIOR_MIX", _BY_DATE_ONLY)),
-    ("local weights", "dates", (kriging, "_LOCAL_GAIN", 0)),
+    ("local weights", "dates", (kriging, "add_products", lambda *_: None)),
     ("discounting outlying images", "latest", (covariance, "_FEWEST_TO_JUDGE", np.inf)),
     ("corrections of each image", "gaps", (gaps, "_RIDGE", 1e9)),
     ("spreading the misses of clear pixels", "gaps", (gaps, "_PASSES", ((0, 0, 0.0),))),

@@ -24,6 +24,8 @@ _LOCAL_IMAGES = 3
 _RESPONSE_RIDGE, _REGRESSOR_RIDGE = 1.5, 0.15
 # Pixels follow the cells' adjustment only in part.
 _LOCAL_GAIN = 0.7
+# A lone image has no other to check its weight against, and one regressor overfits less. So the cells have more say.
+_LONE_RIDGE, _LONE_GAIN = 0.5, 1.0
 
 # The weights of the terms of the variance gave the best interval score over all the development cases together.
 # Cross-validation scales the sum of these four, so it is their ratios that matter.
@@ -78,7 +80,8 @@ class TimeModel(NamedTuple):
         chosen = np.argsort(-weights.linear - np.abs(weights.images[2]) - 0.03 * near, kind="stable")[:, :_LOCAL_IMAGES]
         known, wanted = np.split(self.contrast_unit * dates.contrasts[:, :-1], [len(self.days)])
         response = np.square(wanted - weights.images[2] @ known).mean(axis=1, keepdims=True)
-        ridge = _RESPONSE_RIDGE * response + _REGRESSOR_RIDGE * np.square(known).mean(axis=1)[chosen] + 1e-20
+        response *= _RESPONSE_RIDGE if len(self.days) > 1 else _LONE_RIDGE
+        ridge = response + _REGRESSOR_RIDGE * np.square(known).mean(axis=1)[chosen] + 1e-20
         return Plan(days, between, weights, chosen[between], ridge[between].astype(np.float32), self)
 
 
@@ -222,7 +225,7 @@ def _local_weights(known: np.ndarray, wanted: np.ndarray, plan: Plan) -> np.ndar
     solved = np.empty((count, *missed.shape), np.float32)
     for i in reversed(range(count)):
         solved[i] = (normal[i][-1] - sum(normal[i][j] * solved[j] for j in range(i + 1, count))) / normal[i][i]
-    return (_LOCAL_GAIN * solved).clip(-1, 1).swapaxes(0, 1)
+    return ((_LOCAL_GAIN if count > 1 else _LONE_GAIN) * solved).clip(-1, 1).swapaxes(0, 1)
 
 
 def _by_day(values: np.ndarray) -> np.ndarray:
