@@ -25,7 +25,8 @@ _LOOPS = [
     (starfm._weigh, (_LINE, _IMAGE, int64, _LINE, *(float32,) * 3)),
     (estarfm_kernel._weigh, (_IMAGE, int64, _LINE, _LINE, _LINE)),
     (estarfm_kernel._moments, (_PAIR, _PAIR, _LINE)),
-    (estarfm_kernel._changes, (_PAIR, _LINE, _LINE)),
+    (estarfm_kernel._changes, (*(_LINE,) * 3, _IMAGE)),
+    (estarfm_kernel._dot, (_LINE, _LINE)),
     (gap_filling._fill, (_IMAGE, int64[::1], float32, _LINE, _LINE)),
     (classes._assign, (float32[:, :, ::1], _IMAGE, int32[:, ::1])),
 ]

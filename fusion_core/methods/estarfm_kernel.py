@@ -33,27 +33,33 @@ def predict_windows(
     """Fill ``result`` ``(pixel, day, band)``.
 
     The layers are 1 - purity, then the bands of: both fine images, both coarse images, and each day's coarse image.
-    ``tolerances`` has one value for each fine layer.
+    Those of the days are overwritten. ``tolerances`` has one value for each fine layer.
     """
-    bands, length = result.shape[2], len(settings.remoteness)
-    weights = np.empty(length, np.float32)
+    (_, days, bands), length, size = result.shape, len(settings.remoteness), settings.size
+    weights, targets = np.empty(length, np.float32), layers[1 + 4 * bands :]
+    # Plain sums do not depend on the centre, so each row of a window is summed once for all that hold it.
+    row_sums = np.empty((len(targets), 3, layers.shape[1] // size), np.float32)
+    for k in range(len(targets)):
+        _changes(layers[1 + 2 * bands + k % bands], layers[1 + 3 * bands + k % bands], targets[k], row_sums[k])
     for pixel, start in enumerate(starts):
         stop = start + length
-        valid, similar, total = _weigh(layers, start, tolerances, settings.remoteness, weights)
+        similar, total = _weigh(layers, start, tolerances, settings.remoteness, weights)
         for band in range(bands):
             fine = layers[1 + band, start:stop], layers[1 + bands + band, start:stop]
             coarse = layers[1 + 2 * bands + band, start:stop], layers[1 + 3 * bands + band, start:stop]
-            gain = _gain(fine, coarse, weights, similar, settings) if similar >= _FEWEST_SIMILAR else 1.0
-            for day in range(result.shape[1]):
-                target = layers[1 + (4 + day) * bands + band, start:stop]
-                plain_1, plain_2, weighted_1, weighted_2 = _changes(coarse, target, weights)
+            moments, between_pairs = _moments(fine, coarse, weights)
+            gain = _gain(moments, similar, settings)
+            for day in range(days):
+                k = day * bands + band
+                valid, plain_1, plain_2 = _window_sums(row_sums[k], start // size, size)
                 away_1, away_2 = abs(plain_1) / valid + _CHANGE_FLOOR, abs(plain_2) / valid + _CHANGE_FLOOR
                 share = away_2 / (away_1 + away_2)
                 value = _blend(share, fine[0][length // 2], fine[1][length // 2])
                 if similar < _FEWEST_SIMILAR:
                     value += _blend(share, plain_1, plain_2) / valid
                 else:
-                    value += gain * _blend(share, weighted_1, weighted_2) / total
+                    since_first = _dot(targets[k, start:stop], weights)
+                    value += gain * _blend(share, since_first, since_first + between_pairs) / total
                     if value <= settings.lowest or value >= settings.highest:
                         value = _blend(share, _weighted_sum(fine[0], weights), _weighted_sum(fine[1], weights)) / total
                 result[pixel, day, band] = value
@@ -68,29 +74,28 @@ def _blend(share: float, first: float, second: float) -> float:
 def _weigh(
     layers: np.ndarray, start: int, tolerances: np.ndarray, remoteness: np.ndarray, weights: np.ndarray
 ) -> tuple[float, ...]:
-    """Set ``weights``, 0 for pixels that are not similar. Return the valid and similar counts and the total weight."""
+    """Set ``weights``, 0 for pixels that are not similar. Return the count of similar ones and the total weight."""
     stop, centre = start + len(weights), start + len(weights) // 2
     impurity = layers[0, start:stop]
-    valid = similar = total = _ZERO
+    similar = total = _ZERO
     for layer in range(0, len(tolerances), 2):
         first, second = layers[1 + layer, start:stop], layers[2 + layer, start:stop]
         first_own, second_own = layers[1 + layer, centre], layers[2 + layer, centre]
         first_limit, second_limit = tolerances[layer], tolerances[layer + 1]
-        valid = similar = total = _ZERO
+        similar = total = _ZERO
         for j in range(len(weights)):
             weight = weights[j] if layer else _ONE / (impurity[j] * remoteness[j] + _WEIGHT_FLOOR)
             alike = (abs(first[j] - first_own) < first_limit) & (abs(second[j] - second_own) < second_limit)
             weights[j] = weight = weight if alike else _ZERO
-            valid += _ZERO if np.isnan(first[j]) else _ONE
             similar += _ONE if weight > 0 else _ZERO
             total += weight
-    return valid, similar, total
+    return similar, total
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
-def _gain(fine: tuple, coarse: tuple, weights: np.ndarray, similar: float, settings: Settings) -> float:
+def _gain(moments: tuple, similar: float, settings: Settings) -> float:
     """The slope of fine on coarse over the similar pixels on both dates, or 1 where it cannot be trusted."""
-    x, y, xx, xy, yy, change = _moments(fine, coarse, weights)
+    x, y, xx, xy, yy, change = moments
     points = 2.0 * similar
     spread_x, spread_y, together = xx - x / points * x, yy - y / points * y, xy - x / points * y
     slope = together / spread_x
@@ -100,38 +105,61 @@ def _gain(fine: tuple, coarse: tuple, weights: np.ndarray, similar: float, setti
 
 
 @_window_loop
-def _moments(fine: tuple, coarse: tuple, weights: np.ndarray) -> tuple[float, ...]:
-    """Sums over the similar pixels, with x coarse and y fine, counted from the centre's values to keep their digits."""
+def _moments(fine: tuple, coarse: tuple, weights: np.ndarray) -> tuple[tuple, float]:
+    """Sums over the similar pixels, and the weighted sum of the first coarse image less the second.
+
+    x is coarse and y fine, counted from the centre's values to keep their digits.
+    """
     (fine_1, fine_2), (coarse_1, coarse_2) = fine, coarse
     own_x, own_y = coarse_1[len(weights) // 2], fine_1[len(weights) // 2]
-    x = y = xx = xy = yy = change = _ZERO
+    first_x = y = xx = xy = yy = change = weighted = _ZERO
     for j in range(len(weights)):
         x1, x2, y1, y2 = coarse_1[j] - own_x, coarse_2[j] - own_x, fine_1[j] - own_y, fine_2[j] - own_y
         if not weights[j] > 0:
             x1 = x2 = y1 = y2 = _ZERO
-        x += x1 + x2
+        first_x += x1
         y += y1 + y2
         xx += x1 * x1 + x2 * x2
         xy += x1 * y1 + x2 * y2
         yy += y1 * y1 + y2 * y2
         change += x1 - x2
-    return x, y, xx, xy, yy, change
+        weighted += weights[j] * (x1 - x2)
+    return (first_x + first_x - change, y, xx, xy, yy, change), weighted
 
 
 @_window_loop
-def _changes(coarse: tuple, target: np.ndarray, weights: np.ndarray) -> tuple[float, ...]:
-    """The coarse change since each pair: summed over the valid pixels, then weighted over the similar ones."""
-    coarse_1, coarse_2 = coarse
-    plain_1 = plain_2 = weighted_1 = weighted_2 = _ZERO
+def _changes(coarse_1: np.ndarray, coarse_2: np.ndarray, target: np.ndarray, row_sums: np.ndarray) -> None:
+    """Sum each row's valid pixels and change since each pair. ``target`` becomes the first change, or 0 if invalid."""
+    size = len(target) // row_sums.shape[1]
+    for row in range(row_sums.shape[1]):
+        valid = sum_1 = sum_2 = _ZERO
+        for place in range(size):
+            j = np.uint64(row * size + place)
+            one, change_1, change_2 = _ONE, target[j] - coarse_1[j], target[j] - coarse_2[j]
+            if np.isnan(change_1):
+                one = change_1 = change_2 = _ZERO
+            valid, sum_1, sum_2 = valid + one, sum_1 + change_1, sum_2 + change_2
+        row_sums[0, row], row_sums[1, row], row_sums[2, row] = valid, sum_1, sum_2
+    for at in range(len(target)):
+        change = target[at] - coarse_1[at]
+        target[at] = _ZERO if np.isnan(change) else change
+
+
+@_window_loop
+def _window_sums(row_sums: np.ndarray, first: int, count: int) -> tuple[float, ...]:
+    valid = sum_1 = sum_2 = _ZERO
+    for place in range(count):
+        row = np.uint64(first + place)
+        valid, sum_1, sum_2 = valid + row_sums[0, row], sum_1 + row_sums[1, row], sum_2 + row_sums[2, row]
+    return valid, sum_1, sum_2
+
+
+@_window_loop
+def _dot(values: np.ndarray, weights: np.ndarray) -> float:
+    total = _ZERO
     for j in range(len(weights)):
-        change_1, change_2 = target[j] - coarse_1[j], target[j] - coarse_2[j]
-        if np.isnan(change_1):
-            change_1 = change_2 = _ZERO
-        plain_1 += change_1
-        plain_2 += change_2
-        weighted_1 += weights[j] * change_1
-        weighted_2 += weights[j] * change_2
-    return plain_1, plain_2, weighted_1, weighted_2
+        total += weights[j] * values[j]
+    return total
 
 
 @_window_loop
