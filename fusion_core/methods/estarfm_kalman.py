@@ -120,6 +120,7 @@ ESTARFM_KALMAN = Method(
     predict=predict,
     has_uncertainty=True,
     needs_bands=estarfm.ESTARFM.needs_bands,
+    seconds_per_megapixel=3,
     citation="Zhang, M., Zhu, D., Su, W., Huang, J., Zhang, X. and Liu, Z. (2019). Remote Sensing 11(11), 1266.",
     doi="10.3390/rs11111266",
 )

@@ -122,6 +122,7 @@ FIT_FC = Method(
     fit=lambda patches, options: None,
     margin=lambda options: Margin(options.window // 2, coarse_cells=BICUBIC_CELLS + options.regression_window // 2),
     predict=predict,
+    seconds_per_megapixel=4,
     citation="Wang, Q. and Atkinson, P. M. (2018). Remote Sensing of Environment 204, 31.",
     doi="10.1016/j.rse.2017.10.046",
 )

@@ -161,6 +161,7 @@ GF_SG = Method(
     fit=lambda patches, options: None,
     margin=lambda options: Margin(options.window // 2, coarse_cells=BICUBIC_CELLS),
     predict=predict,
+    seconds_per_megapixel=1,
     citation="Chen, Y., Cao, R., Chen, J., Liu, L. and Matsushita, B. (2021). ISPRS Journal of Photogrammetry and "
     "Remote Sensing 180, 174.",
     doi="10.1016/j.isprsjprs.2021.08.015",

@@ -117,6 +117,7 @@ KALMAN = Method(
     margin=lambda _: Margin(coarse_cells=0),
     predict=predict,
     has_uncertainty=True,
+    seconds_per_megapixel=0.01,
     citation="Sedano, F., Kempeneers, P. and Hurtt, G. (2014). Remote Sensing 6(12), 12381.",
     doi="10.3390/rs61212381",
 )

@@ -113,6 +113,7 @@ LMGM = Method(
     fit=fit,
     margin=lambda options: Margin(pixels=options.fill_window // 2, whole_cells=1 + options.window // 2),
     predict=predict,
+    seconds_per_megapixel=0.3,
     citation="Rao, Y., Zhu, X., Chen, J. and Wang, J. (2015). Remote Sensing 7(6), 7865.",
     doi="10.3390/rs70607865",
 )

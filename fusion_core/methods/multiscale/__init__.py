@@ -16,4 +16,5 @@ MULTISCALE = Method(
     predict=predict,
     has_uncertainty=True,
     region_pixels=1024,
+    seconds_per_megapixel=0.14,
 )
