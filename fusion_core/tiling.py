@@ -60,18 +60,20 @@ def tiles(shape: tuple[int, int], size: int) -> list[Window]:
     ]
 
 
-def sample_windows(shape: tuple[int, int], wanted: Callable[[Window], bool] = lambda _: True) -> list[Window]:
+def sample_windows(
+    shape: tuple[int, int], wanted: Callable[[Window], bool] = lambda _: True, pixels: int = SAMPLE_PIXELS
+) -> list[Window]:
     """The patches to fit on: a small area whole, or else a seeded, evenly spread choice of the ``wanted`` ones.
 
     The choice depends on the area alone, never on the tile size, so that tiles cannot show in the result.
     """
-    if shape[0] * shape[1] <= SAMPLE_PIXELS:
+    if shape[0] * shape[1] <= pixels:
         return [Window(0, 0, *shape)]
     rows, columns = (_even_spans(length) for length in shape)
     along_curve = sorted(np.ndindex(len(rows), len(columns)), key=z_order)
     patches = [Window(rows[i][0], columns[j][0], rows[i][1], columns[j][1]) for i, j in along_curve]
     patches = [patch for patch in patches if wanted(patch)] or patches
-    count = min(len(patches), round(SAMPLE_PIXELS / patches[0].size))
+    count = min(len(patches), round(pixels / patches[0].size))
     random = np.random.default_rng(0)
     return [patches[random.choice(stratum)] for stratum in np.array_split(np.arange(len(patches)), count)]
 

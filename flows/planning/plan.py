@@ -28,7 +28,7 @@ from flows.planning.shortage import require_enough
 from fusion_core.methods import DEFAULT_METHOD, WITHOUT_COARSE
 from fusion_core.model import Recipe
 from fusion_core.regions import Regions
-from fusion_core.tiling import Window
+from fusion_core.tiling import PATCH_SIZE, SAMPLE_PIXELS, Window, sample_windows
 
 logger = logging.getLogger(__name__)
 
@@ -238,6 +238,9 @@ class Plan:
     def _thinned(self, patches: list[Window]) -> list[Window]:
         """A long series has as much to learn from in fewer places, and all of them would not fit in memory."""
         thinning = math.ceil(self._days_of_one_place / _IMAGES_PER_SAMPLE)
+        if len(patches) == 1:
+            whole, pixels = patches[0], max(SAMPLE_PIXELS // max(thinning, 1), _FEWEST_PATCHES * PATCH_SIZE**2)
+            return [patch.placed_in(whole) for patch in sample_windows(whole.shape, pixels=pixels)]
         return patches[:: max(min(thinning, len(patches) // _FEWEST_PATCHES), 1)]
 
 

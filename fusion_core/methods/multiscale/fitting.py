@@ -33,6 +33,7 @@ _LEAST_SHARE, _FAIR_SHARE = 0.01, 0.3
 _THIN_SHARE = 0.1
 _FEWEST_REFERENCE_IMAGES = 3
 _SAMPLE_CELLS = 128
+_IMAGES_AT_ONCE = 48
 # The coarse series is kept for these days before the first image of either sensor, and after the last.
 _DAYS_BEYOND = np.array([8, 16, 32, 48, 64, 96])
 # Between these distances from its nearest value, the coarse series goes from cloudy to absent.
@@ -51,14 +52,14 @@ def fit(patches: Sequence[Scene], options: NoOptions) -> Statistics:
     both = np.union1d(days, patches[0].coarse.days)
     every = np.unique(np.concatenate([both, days - PACE_DAYS, both[0] - _DAYS_BEYOND, both[-1] + _DAYS_BEYOND]))
     smoothed = [smooth_coarse(patch.coarse, every, coarse) for patch in patches]
-    layers = [regressors(patch, days) for patch in smoothed]
 
-    fine, sampled = scattered_pixels(patches, layers, used)
+    fine, sampled = scattered_pixels(patches, (regressors(patch, days) for patch in smoothed), used)
     # Every floor and prior is a share of this, so that the units of the values do not matter.
     spread = max(float(np.nanstd(fine)), 0.01 * float(np.nanmean(np.abs(fine))), 1e-6)
     gains = fit_gains(sampled, fine, spread)
     prior = weighted_sums(gains[None], sampled)[0]
     residual = fine - prior
+    del sampled
     screen = fit_screen(residual, prior, days, spread)
     drop_spikes(residual, prior, screen)
     clear = np.isfinite(residual).mean(axis=1)
@@ -71,8 +72,7 @@ def fit(patches: Sequence[Scene], options: NoOptions) -> Statistics:
     lattices = {index: Prior.of(smoothed[index], days, gains) for index in dict(windows)}
     squares = [Square.of(patches[index], window, lattices[index], used, screen) for index, window in windows]
     gap_model = gaps.GapModel(autoregression, moments, np.empty(0))
-    terms = [gaps.correction_terms(square.residual, square.prior, gap_model, stride_of(squares)) for square in squares]
-    gap_model = gap_model._replace(corrections=gaps.fit_corrections(np.concatenate(terms, axis=2)))
+    gap_model = gap_model._replace(corrections=_corrections(squares, gap_model))
     filled = [_filled(square, gap_model, kriged) for square in squares]
     squares = [square.take(kriged) for square in squares]
 
@@ -101,6 +101,13 @@ def _used_images(patches: Sequence[Scene]) -> np.ndarray:
     if len(patches) > 1:
         return np.arange(len(patches[0].fine.days))
     return np.flatnonzero([not np.isnan(image).all() for image in patches[0].fine.values])
+
+
+def _corrections(squares: list[Square], model: gaps.GapModel) -> np.ndarray:
+    """Each image has its own regression, so a few are fitted at a time to save memory."""
+    terms = [gaps.correction_terms(square.residual, square.prior, model, stride_of(squares)) for square in squares]
+    batches = (slice(first, first + _IMAGES_AT_ONCE) for first in range(0, len(terms[0]), _IMAGES_AT_ONCE))
+    return np.concatenate([gaps.fit_corrections(np.concatenate([one[at] for one in terms], axis=2)) for at in batches])
 
 
 def _filled(square: Square, model: gaps.GapModel, wanted: np.ndarray) -> kriging.Batch:

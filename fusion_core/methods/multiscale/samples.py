@@ -1,6 +1,6 @@
 """The two kinds of sample that the fit learns from: scattered pixels, and a few whole squares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise, product
 from typing import NamedTuple
@@ -71,7 +71,7 @@ def with_fewer_cells(patch: Scene) -> Scene:
 
 
 def scattered_pixels(
-    patches: Sequence[Scene], layers: list[np.ndarray], used: np.ndarray
+    patches: Sequence[Scene], layers: Iterable[np.ndarray], used: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Random pixels among those ever seen clear: their ``(time, pixel)`` values, and the ``layers`` at them."""
     seen = [np.flatnonzero(~np.isnan(np.fmax.reduce(patch.fine.values))) for patch in patches]
