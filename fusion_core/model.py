@@ -77,7 +77,7 @@ class Recipe:
 
     def fit(self, patches: list[Scene]) -> "Model":
         """Fit the scene statistics on ``patches``: windows read with no margin but that of coarse cells."""
-        self.require_bands(patches[0].fine.bands is not None and patches[0].coarse.bands is not None)
+        self.require_bands(all(patch.fine.bands is not None and patch.coarse.bands is not None for patch in patches))
         if not _clear_pixels(patches):
             raise FusionError(
                 "The fine images have no clear pixel in this area, so there is no detail to fuse. "
@@ -90,7 +90,7 @@ class Recipe:
             )
         reach = max(patch.cells.reach * patch.oversampling for patch in patches)
         pixels = self.margin_pixels(patches[0].cell_pixels, reach)
-        return Model(self, self.method.fit(patches, self.options), pixels, _looks_like_an_index(patches))
+        return Model(self, self.method.fit(patches, self.options), pixels, looks_like_an_index(patches))
 
     def read_patch(self, source: Source, window: Window) -> Scene:
         return source.read(window, 0, self.margin.coarse_cells)
@@ -142,6 +142,6 @@ def _lacks_coarse(patches: list[Scene]) -> bool:
     return patches[0].needs_coarse and not any(np.isfinite(patch.coarse.values).any() for patch in patches)
 
 
-def _looks_like_an_index(patches: list[Scene]) -> bool:
+def looks_like_an_index(patches: list[Scene]) -> bool:
     values = np.concatenate(sample_pixels(patches, count=1000))
     return bool(np.count_nonzero(np.abs(values) > 1) <= 0.01 * np.count_nonzero(np.isfinite(values)))

@@ -74,3 +74,10 @@ def test_a_region_that_is_always_under_cloud_borrows_statistics_and_chunks_do_no
     assert (result.quality[:, *desert] == Quality.COARSE_ONLY).all()
     assert abs(result.ndvi - truth)[:, *desert].mean() < 0.05
     xr.testing.assert_allclose(fuse(fine.chunk(x=150), coarse, dates(DAYS)).compute(), result, atol=1e-5)
+
+
+def test_a_quantity_that_is_no_index_is_not_held_to_1_in_a_region_where_it_is_low(lands):
+    fine, coarse = (4 * images for images in lands[:2])
+    oasis = np.s_[..., 40:46, 40:46]
+    fine[oasis] += 2
+    assert fuse(fine, coarse, dates(DAYS)).ndvi[oasis].mean() > 2
