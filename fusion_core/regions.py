@@ -31,7 +31,7 @@ class Regions:
         counts = (max(int(length / size + 0.75), 1) for length in self.shape)
         return [[length * step // n for step in range(n + 1)] for length, n in zip(self.shape, counts, strict=True)]
 
-    @property
+    @cached_property
     def windows(self) -> list[Window]:
         """Row by row."""
         return self.under(Window(0, 0, *self.shape))

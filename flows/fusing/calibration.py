@@ -31,6 +31,14 @@ def as_last_calibrated(plan: Plan, inputs: Inputs) -> CatalogSource:
     return replace(source, options=replace(source.options, offsets=offsets))
 
 
+def warn_of_unsampled(inputs: Inputs, sample: CatalogSource) -> None:
+    """Name each product whose offset cannot be learnt, because it covers none of the sample."""
+    known = {*by_product(sample.fine + sample.coarse), *sample.options.offsets}
+    for names in map(by_product, (inputs.fine, inputs.coarse)):
+        for name in (name for name in names if len(names) > 1 and name not in known):
+            logger.warning(f"No item of {name} lies over the sample of the area, so no offset from it is taken off.")
+
+
 def calibrated(source: CatalogSource, patches: Sequence[Window]) -> CatalogSource:
     """``source`` with the offsets between its fine products, and between its coarse ones, taken off.
 

@@ -29,17 +29,20 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitting:
-    """Each recipe with the dates that it predicts. A region with too little to learn from takes a ``spare`` too."""
+    """Each recipe with the dates that it predicts. ``spare`` is clear ground of the job, once that has been sought."""
 
     recipes: tuple[tuple[Recipe, tuple[date, ...]], ...]
-    spare: tuple[Sample, ...]
+    has_several_regions: bool
+    spare: Sample | None = None
 
-    def fit(self, sample: Sample, threads: int) -> Fitted:
+    def fit(self, sample: Sample, threads: int) -> Fitted | None:
+        """A region with too little to learn from takes the spare too, and gives None while there is none."""
         first, *others = (recipe for recipe, _ in self.recipes)
         scenes = _read(first, sample, threads)
-        if self.spare and usable_pixels(scenes) < ENOUGH_PIXELS:
-            spare = self._best_spare(first)
-            sample = Sample(sample.source.joined(spare.source), [*sample.patches, *spare.patches])
+        if self.has_several_regions and usable_pixels(scenes) < ENOUGH_PIXELS:
+            if self.spare is None:
+                return None
+            sample = Sample(sample.source.joined(self.spare.source), [*sample.patches, *self.spare.patches])
             scenes = _read(first, sample, threads)
         models = [first.fit(scenes)]
         del scenes
@@ -49,13 +52,9 @@ class Fitting:
             ctypes.CDLL("libc.so.6").malloc_trim(0)
         return Fitted(sample.source, tuple(models))
 
-    def _best_spare(self, recipe: Recipe) -> Sample:
-        counts: list[int] = []
-        for sample in self.spare:
-            counts.append(usable_pixels(_read(recipe, sample, 1)))
-            if counts[-1] >= ENOUGH_PIXELS:
-                break
-        return self.spare[counts.index(max(counts))]
+    def count_usable(self, sample: Sample) -> tuple[Window, int]:
+        """The one patch of ``sample``, and its usable pixels."""
+        return sample.patches[0], usable_pixels(_read(self.recipes[0][0], sample, 1))
 
 
 def _read(recipe: Recipe, sample: Sample, threads: int) -> list[Scene]:

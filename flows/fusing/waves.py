@@ -4,18 +4,19 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from catalogs.errors import UnreadableInputs
 from catalogs.publishing import signature
-from flows.fusing.calibration import as_last_calibrated, calibrated
+from flows.fusing.calibration import as_last_calibrated, calibrated, warn_of_unsampled
 from flows.fusing.fitting import Fitted, Fitting, Sample
 from flows.fusing.source import CatalogSource
 from flows.planning.inputs import granule_signature
 from flows.planning.plan import Plan
 from flows.workers import Workers, run_retrying
 from fusion_core.methods import DEFAULT_METHOD
-from fusion_core.model import Recipe
+from fusion_core.model import ENOUGH_PIXELS, Recipe
 from fusion_core.tiling import Window
 
 # Enough that the wait for a wave's last task costs a few percent.
@@ -37,6 +38,7 @@ class Waves:
     def __init__(self, plan: Plan, workers: Workers) -> None:
         self._plan, self._layout, self._workers = plan, plan.layout, workers
         source = as_last_calibrated(plan, plan.inputs_under(*plan.patches))
+        warn_of_unsampled(plan.inputs, source)
         if len({granule.product.name for granule in source.fine + source.coarse}) > 1 + bool(source.coarse):
             answers: list[CatalogSource] = []
             workers.run(calibrated, source, [plan.patches], answers.append)
@@ -44,11 +46,8 @@ class Waves:
         self.options = source.options
         own = tuple(day for day in plan.due if day not in plan.beyond_the_method)
         recipes = [(plan.recipe, own), (Recipe.parse(DEFAULT_METHOD, {}), plan.beyond_the_method)]
-        spare = (
-            [Sample(self._source(one), [one]) for one in plan.patches] if len(self._layout.fitted_regions) > 1 else []
-        )
-        self.fitting = Fitting(tuple(entry for entry in recipes if entry[1]), tuple(spare))
-        self._common = signature([granule_signature(source.fine + source.coarse), dict(source.options.offsets)])
+        self.fitting = Fitting(tuple(entry for entry in recipes if entry[1]), len(self._layout.fitted_regions) > 1)
+        self._common = signature([granule_signature(source.fine + source.coarse), dict(source.options.offsets), own])
         self._signatures: dict[Window, str] = {}
         self._sources: dict[Window, CatalogSource] = {}
         self._fitted: dict[Window, Fitted] = {}
@@ -61,7 +60,7 @@ class Waves:
         )
         if len(self._layout.search_blocks) == 1:
             regions |= dict.fromkeys(sorted(self._layout.fitted_regions))
-        self._run(list(regions)[: self._workers.threads * _REGIONS_PER_THREAD], [], None, print)
+        self._run(list(regions)[: self._workers.threads * _REGIONS_PER_THREAD])
         self._raise_unreadable()
 
     def fuse(
@@ -102,18 +101,23 @@ class Waves:
                 self._run(list(regions), [self._tile_task(tile, needs[tile]) for tile in possible], task, on_done)
                 for tile in possible:
                     release(tile)
-                ready = sorted(
-                    set(taken).difference(possible), key={tile: i for i, tile in enumerate(taken)}.__getitem__
-                )
+                done = set(possible)
+                ready = [tile for tile in taken if tile not in done]
         self._raise_unreadable()
 
-    def _run(self, regions: list[Window], tiles: list[TileTask], task: Any, on_done: Callable[[Any], object]) -> None:
+    def _run(
+        self, regions: list[Window], tiles: Sequence[TileTask] = (), task: Any = None, on_done: Any = None
+    ) -> None:
+        lacking: list[Window] = []
+
         def note(answer: tuple[Window | None, Any]) -> None:
             region, outcome = answer
             if isinstance(outcome, UnreadableInputs):
                 if not self._plan.job.skip_unreadable:
                     raise outcome
                 self._unreadable |= outcome.failures
+            elif region and outcome is None:
+                lacking.append(region)
             elif region:
                 self._fitted[region] = outcome
             else:
@@ -123,6 +127,22 @@ class Waves:
         fits = [(region, Sample(self._region_source(region), self._plan.patches_of(region))) for region in regions]
         shared = partial(self.fitting.fit, threads=threads), task
         run_retrying(self._workers, _fit_or_fuse, shared, [*fits, *((None, tile) for tile in tiles)], note)
+        if lacking:
+            self.fitting = replace(self.fitting, spare=self._find_spare())
+            self._run(lacking)
+
+    def _find_spare(self) -> Sample:
+        """The first patch with enough clear pixels, or else the best. The job's sample comes first, and may be sea."""
+        regions = sorted(self._layout.fitted_regions)
+        patches = chain(self._plan.patches, chain.from_iterable(map(self._plan.patches_of, regions)))
+        best, most = self._plan.patches[0], 0
+        while most < ENOUGH_PIXELS and (batch := list(islice(patches, self._workers.threads))):
+            counts: list[tuple[Window, int]] = []
+            samples = [Sample(source, [patch]) for patch in batch if (source := self._source(patch)).fine]
+            run_retrying(self._workers, Fitting.count_usable, self.fitting, samples, counts.append)
+            counts.sort(key=lambda entry: batch.index(entry[0]))
+            best, most = max([(best, most), *counts], key=lambda entry: entry[1])
+        return Sample(self._source(best), [best])
 
     def _tile_task(self, tile: Window, regions: Sequence[Window]) -> TileTask:
         def narrowed(region: Window) -> Fitted:

@@ -250,7 +250,7 @@ def make_plan(request: Request, previous: Manifest | None = None) -> Plan:
 
 
 def begin_plan(request: Request, previous: Manifest | None) -> Plan:
-    """A plan that may have much of its search ahead. A result that is continued needs all, to tell what is due."""
+    """A plan that may have much of its search ahead. An update needs all, to tell what is due and by which method."""
     previous, update = continued(request, previous), request.is_update
     is_update = update and previous is not None
     dates, margin = _all_dates(request, previous), _margin(request)
@@ -262,7 +262,9 @@ def begin_plan(request: Request, previous: Manifest | None) -> Plan:
     established = product_names(previous.series.identity, "coarse") if previous and update else []
     search = AreaSearch(request, first, min(last, today() + timedelta(1)), established)
     surveyed = search.survey(dates[-1] + margin)
-    blocks = range(len(search.blocks)) if previous else surveyed
+    blocks = (
+        range(len(search.blocks)) if previous or (update and request.recipe.name not in WITHOUT_COARSE) else surveyed
+    )
     found = search.inputs(blocks)
     if previous:
         series = continued_series(request, previous.series)

@@ -60,7 +60,7 @@ class AreaSearch:
     def survey(self, last: date) -> list[int]:
         """The few blocks that settle the grid and the offsets between products. The fullest comes first.
 
-        If any block has fine items by ``last``, so does one of these; and the same for coarse ones.
+        If any block has items of a product by ``last``, so does one of these.
         """
         request, centre = self._request, shapely.Point(middle(self._request.area))
         order = sorted(
@@ -70,14 +70,15 @@ class AreaSearch:
         has_offsets = len(request.fine) > 1 or len(request.coarse) > 1
         chosen = order[:: math.ceil(len(order) / (_BLOCKS_TO_COMPARE_PRODUCTS if has_offsets else 1))]
 
-        def roles(block: int) -> set[str | None]:
-            return {granule.product.role for granule in self.index(block).granules if granule.start <= last}
+        def names(block: int) -> set[str]:
+            return {granule.product.name for granule in self.index(block).granules if granule.start <= last}
 
-        lacking = {one.role for one in request.products}.difference(*map(roles, chosen))
-        for block in order:
-            if lacking and lacking & roles(block):
-                lacking -= roles(block)
-                chosen.append(block)
+        lacking = {one.name for one in request.products}.difference(*map(names, chosen))
+        with self.in_background(order if lacking else ()):
+            for block in order:
+                if lacking and lacking & names(block):
+                    lacking -= names(block)
+                    chosen.append(block)
         return chosen
 
     @contextmanager

@@ -1,11 +1,13 @@
 """One job over three UTM zones: a desert, a wet forest, and a strip that is long enough to cross regions."""
 
 import json
+import shutil
 import threading
 from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import rasterio
 import shapely
 import yaml
 from odc.geo.geom import Geometry
@@ -16,7 +18,8 @@ from catalogs.publishing import Draft, Publication
 from catalogs.result import open_result
 from flows.fusing.fitting import Fitting
 from flows.fusing.tile import TileWork
-from tests.support.country import Country, degrees_of, truth
+from flows.planning import layout, searching
+from tests.support.country import PRODUCTS, Country, degrees_of, truth
 from tests.support.jobs import assert_same_values, stacfuse, succeed
 from tests.support.providers import Provider
 
@@ -42,10 +45,10 @@ def provider(tmp_path_factory, shared):
 def job(provider):
     """The words of a run over ``area``."""
 
-    def words(area=COUNTRY.area):
+    def words(area=COUNTRY.area, **keys):
         path = provider.folder / f"{hash(area)}.yaml"
         aoi = json.loads(shapely.to_geojson(area))
-        path.write_text(yaml.safe_dump(COUNTRY.job | {"catalog": provider.api, "aoi": aoi}))
+        path.write_text(yaml.safe_dump(COUNTRY.job | {"catalog": provider.api, "aoi": aoi} | keys))
         return "run", path
 
     return words
@@ -153,3 +156,34 @@ def test_a_restart_redoes_only_the_ground_of_an_item_that_is_lost(job, provider,
     assert_same_values(out, tmp_path / "clean")
     ours, clean = (open_result(tmp_path / name).manifest.items for name in ("out", "clean"))
     assert [item.files["ndvi"].checksum for item in ours] == [item.files["ndvi"].checksum for item in clean]
+
+
+WEST, EAST = shapely.box(11.2, 52.3, 11.22, 52.31), shapely.box(18.7, 52.06, 18.72, 52.07)
+
+
+def is_scene_over(item, area):
+    return item["id"].startswith("scene") and shapely.box(*item["bbox"]).distance(area) < 1
+
+
+@pytest.mark.parametrize("sea", [WEST, EAST], ids=["west", "east"])
+def test_ground_that_is_never_clear_borrows_statistics_even_if_it_is_searched_first(
+    job, provider, tmp_path, monkeypatch, sea
+):
+    for item in (item for item in provider.items if is_scene_over(item, sea)):
+        blank = shutil.copy(provider.folder / f"public/{item['id']}.tif", provider.folder / f"public/0{item['id']}.tif")
+        with rasterio.open(blank, "r+") as file:
+            file.write(np.full(file.shape, file.nodata, np.int16), 1)
+        monkeypatch.setitem(item["assets"]["ndvi"], "href", f"{provider.url}/public/{blank.name}")
+    assert "coarse only" in succeed(*job(WEST | EAST), out=tmp_path).out
+    assert np.abs(errors_in(tmp_path, sea)[0]).mean() < 0.1
+
+
+@pytest.mark.parametrize(("patches", "warning"), [(10, "what other reads above scenes"), (1, "over the sample")])
+def test_a_product_whose_offset_is_not_learnt_is_named(job, provider, tmp_path, monkeypatch, patches, warning):
+    for item in (item for item in provider.items if is_scene_over(item, EAST)):
+        monkeypatch.setitem(item, "collection", "other")
+    products = PRODUCTS | {"other": PRODUCTS["scenes"] | {"collection": "other"}}
+    monkeypatch.setattr(searching, "_BLOCKS_TO_COMPARE_PRODUCTS", 1)
+    monkeypatch.setattr(layout, "_SAMPLE_PATCHES", patches)
+    words = job(WEST | EAST, products=products, fine=["scenes", "other"])
+    assert warning in succeed(*words, method="linear", out=tmp_path).err
