@@ -13,7 +13,7 @@ from pyproj import Proj
 from pyproj.exceptions import CRSError, ProjError
 from shapely.geometry.base import BaseGeometry
 
-from catalogs.access.lattice import Lattice, Window, canonical_crs, northing_shift, parse_crs
+from catalogs.access.lattice import Lattice, Window, canonical_crs, northing_shift, parse_crs, side_of_180
 from catalogs.errors import CatalogError
 from catalogs.search import Granule
 from catalogs.search.region import extent, middle, project, spans_km
@@ -32,7 +32,7 @@ _EQUAL_AREA = {
     "EPSG:3577": (112, -44, 154, -9),
 }
 # Methods take a pixel's size at its word, so a grid's metres must be roughly true.
-_MOST_STRETCH = 1.3
+_MOST_STRETCH, _MOST_DEGREES_OF_SHEAR = 1.3, 45
 _CRS_ADVICE = "Give a projected CRS in metres that is meant for the area, such as EPSG:5070, EPSG:3035 or EPSG:3577."
 
 
@@ -46,6 +46,8 @@ def output_grid(
     """
     if crs is None and is_wide(area):
         crs = _equal_area_crs(area)
+        if _fault(crs, area):
+            raise CatalogError("The area goes too far round the Earth for one grid. Split it into several jobs.")
         logger.warning(
             "The area is too wide for one UTM zone, so its grid is equal-area (%s). --crs sets another.", crs
         )
@@ -82,22 +84,30 @@ def checked_crs(text: str, area: BaseGeometry) -> str:
     """The usual spelling of a CRS that a user gave for the grid over ``area``, if it can serve."""
     try:
         crs = parse_crs(f"EPSG:{text}" if text.strip().isdecimal() else text.strip()).to_2d()
-        if not crs.is_projected or crs.axis_info[0].unit_name != "metre":
-            raise CatalogError(
-                f"Cannot use '{text[:80]}' for --crs: its unit is the {crs.axis_info[0].unit_name}. {_CRS_ADVICE}"
-            )
-        longitudes, latitudes = shapely.get_coordinates(area.simplify(0.1)).T
-        factors = Proj(crs).get_factors(longitudes, latitudes)
+        spelling = canonical_crs(crs.to_wkt())
+        fault = _fault(spelling, area)
     except (CRSError, ProjError, LookupError):
         raise CatalogError(
             f"Cannot read '{re.sub(r'[^ -~]', '?', text[:80])}' as a CRS for --crs. {_CRS_ADVICE}"
         ) from None
-    stretch = np.sqrt(np.abs(factors.areal_scale))
-    if not np.all(
-        (stretch < _MOST_STRETCH) & (stretch > 1 / _MOST_STRETCH) & (np.array(factors.angular_distortion) < 45)
-    ):
-        raise CatalogError(f"Cannot use '{text[:80]}' for --crs: it distorts the ground there too much. {_CRS_ADVICE}")
-    return canonical_crs(crs.to_wkt())
+    if fault:
+        raise CatalogError(f"Cannot use '{text[:80]}' for --crs: {fault}. {_CRS_ADVICE}")
+    return spelling
+
+
+def _fault(spelling: str, area: BaseGeometry) -> str | None:
+    """Why a CRS cannot serve for the grid over ``area``."""
+    crs = parse_crs(spelling)
+    if (unit := crs.axis_info[0].unit_name) != "metre":
+        return f"its unit is the {unit}"
+    if not crs.is_projected:
+        return "it is no map projection"
+    if extent(area)[2] > 180 and not side_of_180(spelling):
+        return "the area crosses 180°, and its central meridian is far from there"
+    factors = Proj(crs).get_factors(*shapely.get_coordinates(area.simplify(0.1)).T)
+    stretch, turn = np.sqrt(np.abs(factors.areal_scale)), np.array(factors.angular_distortion)
+    is_true = (stretch < _MOST_STRETCH) & (stretch > 1 / _MOST_STRETCH) & (turn < _MOST_DEGREES_OF_SHEAR)
+    return None if is_true.all() else "it distorts the ground there too much"
 
 
 def _lattice(area: BaseGeometry, fine: Sequence[Granule], crs: str | None, metres: float) -> Lattice:

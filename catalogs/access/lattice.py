@@ -23,6 +23,7 @@ SINUSOIDAL = f"+proj=sinu +lon_0=0 +x_0=0 +y_0=0 +R={MODIS_RADIUS} +units=m +no_
 METRES_PER_DEGREE = 111_195.0
 _STRAIGHT_METRES = 240
 _CUT_METRES = 20_000
+_FAR_MERIDIAN = 100
 
 Floats = NDArray[np.float64]
 
@@ -47,6 +48,14 @@ def canonical_crs(text: str) -> str:
 @lru_cache(maxsize=256)
 def transformer(source: str, target: str) -> Transformer:
     return Transformer.from_crs(parse_crs(source), parse_crs(target), always_xy=True)
+
+
+def side_of_180(crs: str) -> int:
+    """1 for a CRS whose ground may run east past 180°, -1 for west, and 0 for one that is centred too far from it."""
+    projection = (parse_crs(crs).source_crs if parse_crs(crs).is_bound else parse_crs(crs)).coordinate_operation
+    parameters = projection.params if projection else []
+    meridian = next((float(one.value) for one in parameters if "Longitude" in one.name), 0.0)
+    return int(np.sign(meridian)) if abs(meridian) > _FAR_MERIDIAN else 0
 
 
 def northing_shift(source: str, target: str) -> float | None:

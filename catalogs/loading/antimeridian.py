@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from catalogs.access.lattice import MODIS_RADIUS, SINUSOIDAL, Floats, Lattice, Window, parse_crs
+from catalogs.access.lattice import MODIS_RADIUS, SINUSOIDAL, Floats, Lattice, Window, parse_crs, side_of_180
 
 
 @dataclass(frozen=True)
@@ -22,18 +22,15 @@ class Wrap:
 
     @classmethod
     def between(cls, fine: Lattice, coarse: Lattice) -> "Wrap":
-        projection = parse_crs(fine.crs).coordinate_operation
-        parameters = projection.params if projection else []
-        meridian = next((float(one.value) for one in parameters if "Longitude" in one.name), 0.0)
         is_cut = coarse.crs == SINUSOIDAL or parse_crs(coarse.crs).is_geographic
-        return cls(coarse, int(np.sign(meridian)) if is_cut and abs(meridian) > 135 else 0)
+        return cls(coarse, side_of_180(fine.crs) if is_cut else 0)
 
     def unwrapped(self, rows: Floats, columns: Floats) -> Floats:
         """``columns``, with those at the far end of their rows moved to the near end's continuation."""
         if not self.direction:
             return columns
         is_far = self.direction * self.lattice.coordinates(rows, columns)[0] < 0
-        return columns + is_far * self._shift(np.floor(rows))
+        return columns + is_far * self._shift(np.floor(rows)) if is_far.any() else columns
 
     def far_cells(self, window: Window) -> tuple[NDArray[np.bool_], NDArray[np.intp], NDArray[np.intp]]:
         """Which cells of ``window`` lie past 180°, and the true rows and columns of those."""

@@ -7,7 +7,9 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 from pyproj import Transformer
 
-from catalogs.grid import output_grid
+from catalogs.areas import box_area
+from catalogs.errors import CatalogError
+from catalogs.grid import checked_crs, output_grid
 from catalogs.loading import ReadOptions, fine_axis, load_coarse, load_fine
 from tests.support.archive import CLEAR, CLOUD, MODIS_TILE, SINUSOIDAL, SITE, find, modis_grid, utm_grid
 
@@ -149,15 +151,16 @@ def test_adjoining_modis_tiles_without_stated_nodata_hide_nothing(archive, loade
     np.testing.assert_allclose(counts, (40 * cell / 30) ** 2, rtol=0.01)
 
 
-def test_an_area_across_180_degrees_gets_a_small_grid_and_full_cover(planetary_computer):
+@pytest.mark.parametrize("crs", [None, "+proj=laea +lat_0=-17 +lon_0=130 +ellps=intl +towgs84=1,1,1"])
+def test_an_area_across_180_degrees_gets_a_small_grid_and_full_cover(planetary_computer, crs):
     area = shapely.box(179.98, -17.02, 180, -17) | shapely.box(-180, -17.02, -179.98, -17)
     planetary_computer.landsat(grid=utm_grid((179.99999, -17.01), 32660, size=200), datetime="2021-06-01T22:00:00Z")
     for longitude, ndvi in ((179.99, 5000), (-179.99, 6000)):
         item = planetary_computer.mod13q1(ndvi=ndvi, grid=modis_grid((longitude, -17.01), 80))
         item["geometry"] = shapely.Point(longitude, -17.01).buffer(0.005).__geo_interface__
     scenes, composites = (find("planetary-computer", name, area) for name in ("landsat-c2-l2", "MOD13Q1"))
-    grid = output_grid(area, scenes)
-    assert max(grid.shape) < 160
+    grid = output_grid(area, scenes, crs and checked_crs(crs, area))
+    assert max(grid.shape) < 160 + 40 * bool(crs)
     assert np.isfinite(load_fine(scenes, grid, ReadOptions()).values).all()
     cube = load_coarse(composites, grid, 2, ReadOptions())
     assert max(cube.values.shape) < 60
@@ -165,6 +168,13 @@ def test_an_area_across_180_degrees_gets_a_small_grid_and_full_cover(planetary_c
     assert np.isfinite(values).all()
     is_off_the_line = np.abs(longitudes) < 179.995
     np.testing.assert_allclose(values[is_off_the_line], np.where(longitudes > 0, 0.5, 0.6)[is_off_the_line], rtol=1e-6)
+
+
+def test_a_grid_that_would_be_torn_apart_is_refused():
+    with pytest.raises(CatalogError, match="crosses 180°"):
+        checked_crs("EPSG:6933", box_area((179.9, -17, -179.9, -16.9)))
+    with pytest.raises(CatalogError, match="too far round"):
+        output_grid(box_area((-170, 0, 170, 0.1)), [])
 
 
 def test_without_landsat_the_grid_is_still_30_m_in_the_scenes_zone(archive):
