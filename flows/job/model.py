@@ -25,6 +25,11 @@ def _as_text(value: Any) -> Any:
     return str(value) if isinstance(value, Path | int | float) else value
 
 
+def _as_crs(value: Any) -> Any:
+    """Also the CRS objects of pyproj, rasterio and odc-geo."""
+    return value.to_wkt() if hasattr(value, "to_wkt") else _as_text(value)
+
+
 def _as_area(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, Mapping) else _as_text(value)
 
@@ -93,7 +98,7 @@ class Job(BaseModel):
     step: Count = _key(8, "area and dates", "DAYS", "Days between output dates.", ge=1, le=3660)
 
     out: Text = _key(..., "output", "PATH|URL", "A folder, or an s3://, gs:// or az:// URL.")
-    crs: Text | None = _key(
+    crs: Annotated[Text, BeforeValidator(_as_crs)] | None = _key(
         None, "output", "CRS", "The grid's CRS: the UTM zone, or for a wide area an equal-area one."
     )
     resolution: Annotated[float, BeforeValidator(_as_metres)] = _key(

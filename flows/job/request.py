@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
+_USUAL_METRES = Job.model_fields["resolution"].default
+_MOST_CELLS_PER_PIXEL = 12
 _KM_PER_DEGREE = 111.2
 _BIND_ANALYSIS = "stacfuse._results:bound_analysis"
 
@@ -59,10 +61,16 @@ class Request:
                 f"{', '.join(WITHOUT_COARSE)}."
             )
         for source, *_ in coarse.values():
-            if job.resolution > max(source.product.resolution / 2, Job.model_fields["resolution"].default):
+            if job.resolution > max(source.product.resolution / 2, _USUAL_METRES):
                 raise CatalogError(
                     f"Pixels of {job.resolution:g} m add no detail to the {source.product.resolution:.0f} m of "
                     f"{source.product.name}. Choose a --resolution of at most half that."
+                )
+        for product in fine.values():
+            if job.resolution > max(most := _MOST_CELLS_PER_PIXEL * product.resolution, _USUAL_METRES):
+                raise CatalogError(
+                    f"A tile of {job.resolution:g} m pixels holds too much of {product.name} to fit in memory. "
+                    f"Choose a --resolution of at most {most:g}."
                 )
         area = _area(job)
         analyses_of(job)

@@ -63,7 +63,7 @@ def differences(request: Request, previous: Manifest) -> list[str]:
     series = previous.series
     # A job that names no CRS goes on with the one that was chosen for the result, and with no other.
     crs = canonical_crs(series.crs) if request.crs else series.identity.get("crs")
-    stored: Json = series.identity | {"crs": crs, "resolution": series.transform[0]}
+    stored: Json = {"resolution": Job.model_fields["resolution"].default} | series.identity | {"crs": crs}
     ours = identity_of(request) | _grid(request)
     if stored.keys() != ours.keys():
         return ["kind of result"]

@@ -12,7 +12,7 @@ from catalogs.products import BUILT_IN
 from catalogs.result import open_result
 from flows.job.file import load_job
 from flows.job.request import Request
-from flows.pipeline import preview
+from flows.pipeline import preview, run_job
 from fusion_core import Quality
 from fusion_core.tiling import tiles
 from tests.support.file_server import FileServer
@@ -247,3 +247,17 @@ def test_a_shape_that_holds_no_pixel_is_refused(farm, spring, tmp_path):
     assert "--buffer" in stacfuse("run", **job, buffer=2).message
     assert not (tmp_path / "catalog.json").exists()
     succeed("run", **job, buffer=30)
+
+
+def test_a_crs_object_serves_and_a_result_on_the_sinusoidal_grid_is_continued(spring, tmp_path):
+    crs = rasterio.crs.CRS.from_proj4("+proj=sinu +R=6371007.181 +units=m")
+    job = load_job(**spring, crs=crs, out=tmp_path)
+    assert run_job(job).computed
+    assert not run_job(job).computed
+
+
+def test_pixels_too_large_for_the_scenes_to_be_read_are_refused(spring, tmp_path):
+    assert (
+        "at most 360"
+        in stacfuse("run", **spring | {"method": None}, coarse="none", resolution=1000, out=tmp_path).message
+    )
