@@ -9,6 +9,7 @@ from catalogs.products import PROVIDERS, known_holes
 from flows.job.request import plain_catalog
 from flows.planning.identity import ENDED_AFTER
 from flows.planning.plan import Plan
+from fusion_core import Quality
 from fusion_core.methods import DEFAULT_METHOD
 
 _SUCCESSORS = ("VJ113A1", "VJ213A1")
@@ -51,7 +52,8 @@ def _on_few_scenes(plan: Plan, tally: Counter[str]) -> list[str]:
     days = sorted({granule.day for granule in plan.inputs.fine})
     has_sentinel = any("sentinel" in g.platform or "s30" in g.platform for g in plan.inputs.fine)
     span = (max(days[-1], plan.due[-1]) - min(days[0], plan.due[0])).days + 1
-    interval = span / max(len(days) * tally["clear"] / tally["pixels"], 1)
+    area_pixels = sum(tally[quality.name] for quality in Quality) / len(plan.due)
+    interval = span / max(tally["clear"] / area_pixels, 1)
     if has_sentinel or plan.due[-1] < _FIRST_SENTINEL_DAY or interval <= _FEW_CLEAR_DAYS:
         return []
     sentinel = "--fine sentinel-2-l2a"
