@@ -87,7 +87,7 @@ def run_retrying(
         in_a_row = in_a_row + 1 if isinstance(answer, ServiceError) else 0
         if not in_a_row:
             on_done(answer)
-        elif in_a_row < min(workers.threads + _FAILURES_IN_A_ROW, len(parts)):
+        elif in_a_row < workers.threads + _FAILURES_IN_A_ROW:
             failed.append(parts[position])
         else:
             raise answer

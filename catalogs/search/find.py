@@ -111,7 +111,9 @@ class _Search:
     def of(self, product: Product, found_before: int) -> list[Found]:
         found = checks.without_unsure_offsets(self._copies(product, found_before), self.omissions)
         found = [(_with_layers(one), listing) for one, listing in latest_copies(found, self.area, self.omissions)]
-        checks.check_assets(found)
+        # One part of the area may hold nothing but the odd items.
+        if self.area is self.whole_area or not self.omissions.skip_unreadable:
+            checks.check_assets(found)
         checks.check_payment(found, self.access.requester_pays)
         for check in (checks.other_scaling, checks.other_dates, checks.undated_pixels):
             self._warn_once(product, check, check(found))

@@ -14,7 +14,7 @@ class Omissions:
     """Filled in by a search. With ``skip_unreadable``, an item whose record cannot be read is noted, not an error."""
 
     def __init__(self, *, skip_unreadable: bool = False) -> None:
-        self._skip_unreadable = skip_unreadable
+        self.skip_unreadable = skip_unreadable
         self._unused: dict[tuple[str, str], set[str]] = defaultdict(set)
         self.unreadable: dict[str, str] = {}
         self.unsought: dict[tuple[str, str], list[str]] = {}
@@ -26,7 +26,7 @@ class Omissions:
 
     def cannot_read(self, item_id: str, reason: str, message: str) -> None:
         """``reason`` is published, and ``message`` is what stops a run that may not skip."""
-        if not self._skip_unreadable:
+        if not self.skip_unreadable:
             raise CatalogError(f"{message} Repair it, or pass --skip-unreadable to go on and list it in the catalog.")
         self.unreadable[item_id] = redact(reason)
 

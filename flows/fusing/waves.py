@@ -41,7 +41,7 @@ class Waves:
         warn_of_unsampled(plan.inputs, source)
         if len({granule.product.name for granule in source.fine + source.coarse}) > 1 + bool(source.coarse):
             answers: list[CatalogSource] = []
-            workers.run(calibrated, source, [plan.patches], answers.append)
+            run_retrying(workers, calibrated, source, [plan.patches], answers.append)
             source = answers[0]
         self.options = source.options
         own = tuple(day for day in plan.due if day not in plan.beyond_the_method)

@@ -99,10 +99,12 @@ class AreaSearch:
         return block not in self._started or self._started[block].done()
 
     def index(self, block: int) -> GranuleIndex:
-        """The items of ``block``. One that failed in the background is tried again here."""
-        if block in self._started:
-            with suppress(ServiceError):
+        """The items of ``block``. One of several is tried once more if a service fails it."""
+        with suppress(ServiceError):
+            if block in self._started:
                 self._found[block] = self._started.pop(block).result()
+            elif block not in self._found and len(self.blocks) > 1:
+                self._found[block] = self._search(block)
         if block not in self._found:
             self._found[block] = self._search(block)
         return self._found[block]

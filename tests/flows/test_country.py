@@ -16,6 +16,7 @@ from catalogs.areas import area_mask
 from catalogs.errors import CatalogError, ServiceError
 from catalogs.publishing import Draft, Publication
 from catalogs.result import open_result
+from flows.fusing import waves
 from flows.fusing.fitting import Fitting
 from flows.fusing.tile import TileWork
 from flows.planning import layout, searching
@@ -159,6 +160,7 @@ def test_a_restart_redoes_only_the_ground_of_an_item_that_is_lost(job, provider,
 
 
 WEST, EAST = shapely.box(11.2, 52.3, 11.22, 52.31), shapely.box(18.7, 52.06, 18.72, 52.07)
+WITH_ANOTHER = PRODUCTS | {"other": PRODUCTS["scenes"] | {"collection": "other"}}
 
 
 def is_scene_over(item, area):
@@ -182,8 +184,37 @@ def test_ground_that_is_never_clear_borrows_statistics_even_if_it_is_searched_fi
 def test_a_product_whose_offset_is_not_learnt_is_named(job, provider, tmp_path, monkeypatch, patches, warning):
     for item in (item for item in provider.items if is_scene_over(item, EAST)):
         monkeypatch.setitem(item, "collection", "other")
-    products = PRODUCTS | {"other": PRODUCTS["scenes"] | {"collection": "other"}}
     monkeypatch.setattr(searching, "_BLOCKS_TO_COMPARE_PRODUCTS", 1)
     monkeypatch.setattr(layout, "_SAMPLE_PATCHES", patches)
-    words = job(WEST | EAST, products=products, fine=["scenes", "other"])
+    words = job(WEST | EAST, products=WITH_ANOTHER, fine=["scenes", "other"])
     assert warning in succeed(*words, method="linear", out=tmp_path).err
+
+
+def test_the_first_block_and_the_calibration_are_tried_again(job, provider, tmp_path, monkeypatch):
+    def failing_once(work):
+        faults = [ServiceError("No answer.")]
+
+        def attempt(*arguments):
+            if faults:
+                raise faults.pop()
+            return work(*arguments)
+
+        return attempt
+
+    for item in (item for item in provider.items if is_scene_over(item, EAST)):
+        monkeypatch.setitem(item, "collection", "other")
+    monkeypatch.setattr(searching.AreaSearch, "_search", failing_once(searching.AreaSearch._search))
+    monkeypatch.setattr(waves, "calibrated", failing_once(waves.calibrated))
+    words = job(WEST | EAST, products=WITH_ANOTHER, fine=["scenes", "other"])
+    assert "what other reads above scenes" in succeed(*words, method="linear", out=tmp_path).err
+
+
+def test_a_block_of_nothing_but_odd_items_can_be_skipped(job, provider, tmp_path, monkeypatch):
+    odd = [item for item in provider.items if is_scene_over(item, EAST)]
+    for item in odd:
+        monkeypatch.setitem(item, "assets", {"evi": item["assets"]["ndvi"]})
+    assert "reads the asset 'ndvi'" in stacfuse(*job(WEST | EAST), out=tmp_path).message
+    succeed(*job(WEST | EAST), out=tmp_path, skip_unreadable=True)
+    skipped = {entry["id"] for entry in open_result(tmp_path).manifest.provenance["skipped"]}
+    assert set() < skipped <= {item["id"] for item in odd}
+    assert np.abs(errors_in(tmp_path, WEST)[0]).mean() < 0.01
