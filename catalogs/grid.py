@@ -13,7 +13,16 @@ from pyproj import Proj
 from pyproj.exceptions import CRSError, ProjError
 from shapely.geometry.base import BaseGeometry
 
-from catalogs.access.lattice import Lattice, Window, canonical_crs, northing_shift, parse_crs, side_of_180
+from catalogs.access.lattice import (
+    WGS84,
+    Lattice,
+    Window,
+    canonical_crs,
+    northing_shift,
+    parse_crs,
+    side_of_180,
+    transformer,
+)
 from catalogs.errors import CatalogError
 from catalogs.search import Granule
 from catalogs.search.region import extent, middle, project, spans_km
@@ -107,7 +116,17 @@ def _fault(spelling: str, area: BaseGeometry) -> str | None:
     factors = Proj(crs).get_factors(*shapely.get_coordinates(area.simplify(0.1)).T)
     stretch, turn = np.sqrt(np.abs(factors.areal_scale)), np.array(factors.angular_distortion)
     is_true = (stretch < _MOST_STRETCH) & (stretch > 1 / _MOST_STRETCH) & (turn < _MOST_DEGREES_OF_SHEAR)
-    return None if is_true.all() else "it distorts the ground there too much"
+    if not is_true.all():
+        return "it distorts the ground there too much"
+    return "the edge of its map runs through the area" if _is_torn(spelling, area) else None
+
+
+def _is_torn(crs: str, area: BaseGeometry) -> bool:
+    """Whether one of many equal steps from the west of ``area`` to its east is far longer in ``crs`` than the rest."""
+    west, south, east, north = extent(area)
+    x, y = transformer(WGS84, crs).transform(np.linspace(west, east, 100), np.full(100, (south + north) / 2))
+    steps = np.hypot(np.diff(x), np.diff(y))
+    return bool(steps.max() > 10 * np.median(steps))
 
 
 def _lattice(area: BaseGeometry, fine: Sequence[Granule], crs: str | None, metres: float) -> Lattice:

@@ -1,6 +1,7 @@
 """The job: one validated model behind the flags, the job file and the flows' parameters."""
 
 import json
+import re
 from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
@@ -65,7 +66,7 @@ def _not_a_flag(value: Any) -> Any:
 
 
 def _as_metres(value: Any) -> Any:
-    return value.strip().removesuffix("m") if isinstance(value, str) else _not_a_flag(value)
+    return re.sub(r"(?<=\d) *m$", "", value.strip()) if isinstance(value, str) else _not_a_flag(value)
 
 
 Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]

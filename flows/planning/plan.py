@@ -148,8 +148,12 @@ class Plan:
 
     @property
     def mask(self) -> shapely.Geometry | None:
-        """The shape outside which pixels are nodata. A box keeps its whole grid, unless it is wider than a zone."""
-        keeps_corners = self.job.bbox and (is_utm(self.series.crs) or not is_wide(self.request.area))
+        """The shape outside which pixels are nodata. A box keeps the whole of its scenes' own grid.
+
+        Any other grid may be turned, so that its corners lie far from the ground that is searched.
+        """
+        is_equal_area = is_wide(self.request.area) and not is_utm(self.series.crs)
+        keeps_corners = self.job.bbox and not is_equal_area and "crs" not in self.series.identity
         return None if keeps_corners else self.request.area
 
     @cached_property

@@ -12,7 +12,6 @@ from pyproj import Geod
 from catalogs.grid import output_grid
 from catalogs.loading import ReadOptions, load_fine
 from catalogs.result import open_result
-from fusion_core import Quality
 from tests.support.archive import AREA, SITE, Archive, find, utm_grid
 from tests.support.country import degrees_of
 from tests.support.jobs import stacfuse, succeed
@@ -37,16 +36,22 @@ def near_infrared(spring, tmp_path_factory):
 def test_a_chosen_grid_holds_the_same_land(near_infrared, crs, metres):
     result, usual = near_infrared(crs=crs, resolution=metres), near_infrared().cube().ndvi.load()
     assert (result.geobox.crs.epsg, result.geobox.transform.a) == (int((crs or "32634")[-5:]), metres)
-    cube = result.cube().load()
-    # A turned grid has corners beyond the simulated scenes.
-    values = cube.ndvi.where(cube.quality != Quality.COARSE_ONLY)
+    values, parts = result.cube().ndvi.load(), result.geobox.zoom_out(1 / 6)
     misses, shifted = (
-        values - xr_reproject(image, result.geobox.zoom_out(1 / 6)).coarsen(y=6, x=6).mean().values
+        values - xr_reproject(image, parts, dst_nodata=np.nan).coarsen(y=6, x=6).reduce(np.mean).values
         for image in (usual, usual.shift(x=1))
     )
-    print(misses.mean().item(), abs(misses).mean().item(), abs(shifted).mean().item())
+    assert misses.count() > 0.8 * values.count()
     assert abs(misses.mean()) < 0.001
     assert abs(misses).mean() < 0.5 * abs(shifted).mean()
+
+
+def test_the_corners_of_a_turned_grid_are_not_searched_and_so_are_nodata(near_infrared, spring):
+    result = near_infrared(crs="3035", resolution=30)
+    inside = shapely.contains_xy(shapely.box(*spring["bbox"]), *degrees_of(result.geobox))
+    assert not inside.all()
+    assert (np.isfinite(result.cube().ndvi.values) == inside).all()
+    assert np.isfinite(near_infrared().cube().ndvi).all()
 
 
 def test_the_grid_of_a_result_is_kept(spring, shared, tmp_path):
@@ -68,6 +73,9 @@ def test_the_grid_of_a_result_is_kept(spring, shared, tmp_path):
         ({"crs": "EPSG:3857"}, "distorts the ground"),
         ({"crs": "EPSG:3577"}, "distorts the ground"),
         ({"crs": "albers"}, "Cannot read 'albers'"),
+        ({"crs": "IAU_2015:49910"}, "Cannot read 'IAU_2015:49910'"),
+        ({"crs": "+proj=merc +lon_0=-159.89 +lat_ts=45"}, "the edge of its map"),
+        ({"resolution": "1km"}, "Cannot use '1km'"),
         ({"resolution": 0}, "resolution"),
         ({"resolution": 0.0003}, "resolution"),
     ],
