@@ -4,12 +4,13 @@ import ctypes
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
 from typing import NamedTuple
 
 from flows.fusing.source import CatalogSource
+from fusion_core.methods import WITHOUT_COARSE
 from fusion_core.model import ENOUGH_PIXELS, Model, Recipe, usable_pixels
 from fusion_core.scene import Scene
 from fusion_core.tiling import Window
@@ -40,9 +41,15 @@ class Fitting:
         first, *others = (recipe for recipe, _ in self.recipes)
         scenes = _read(first, sample, threads)
         if self.has_several_regions and usable_pixels(scenes) < ENOUGH_PIXELS:
-            if self.spare is None:
+            fine_alone = [replace(scene, needs_coarse=False) for scene in scenes]
+            if first.name in WITHOUT_COARSE and usable_pixels(fine_alone) >= ENOUGH_PIXELS:
+                # Only the coarse series is lacking. That of other land would pull this region to its own level.
+                sample = Sample(replace(sample.source, needs_coarse=False), sample.patches)
+            elif self.spare is None:
                 return None
-            sample = Sample(sample.source.joined(self.spare.source), [*sample.patches, *self.spare.patches])
+            else:
+                sample = Sample(sample.source.joined(self.spare.source), [*sample.patches, *self.spare.patches])
+            del fine_alone
             scenes = _read(first, sample, threads)
         models = [first.fit(scenes)]
         del scenes

@@ -180,6 +180,13 @@ def test_ground_that_is_never_clear_borrows_statistics_even_if_it_is_searched_fi
     assert np.abs(errors_in(tmp_path, sea)[0]).mean() < 0.1
 
 
+def test_a_region_with_no_coarse_series_keeps_the_level_of_its_own_scenes(job, provider, tmp_path, monkeypatch):
+    items = [item for item in provider.items if item["id"].startswith("scene") or item["bbox"][0] < 17]
+    monkeypatch.setattr(provider, "items", items)
+    succeed(*job(WEST | FOREST), out=tmp_path)
+    assert np.abs(errors_in(tmp_path, FOREST)[0]).mean() < 0.015
+
+
 @pytest.mark.parametrize(("patches", "warning"), [(10, "what other reads above scenes"), (1, "over the sample")])
 def test_a_product_whose_offset_is_not_learnt_is_named(job, provider, tmp_path, monkeypatch, patches, warning):
     for item in (item for item in provider.items if is_scene_over(item, EAST)):
