@@ -2,7 +2,7 @@
 
     python -m benchmarks.country
 
-It needs the servers that .ci/run installs, and takes about half an hour on two cores.
+It needs the servers that .ci/run installs, and takes about an hour on two cores.
 """
 
 import argparse

@@ -1,5 +1,6 @@
 """Run many tasks on Dask: in this process's threads, or on a cluster."""
 
+import ctypes
 import gc
 import pickle
 import sys
@@ -104,6 +105,12 @@ def _attempt(task: Callable[[Shared, Part], Answer], shared: Shared, numbered: t
         return position, task(shared, part)
     except ServiceError as error:
         return position, error.with_traceback(None)
+
+
+def release_free_memory() -> None:
+    """glibc keeps up to a gigabyte of what was freed, where neither large arrays nor other threads can use it."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 class LocalWorkers:

@@ -52,7 +52,8 @@ def transformer(source: str, target: str) -> Transformer:
 
 def side_of_180(crs: str) -> int:
     """1 for a CRS whose ground may run east past 180°, -1 for west, and 0 for one that is centred too far from it."""
-    projection = (parse_crs(crs).source_crs if parse_crs(crs).is_bound else parse_crs(crs)).coordinate_operation
+    parsed = parse_crs(crs)
+    projection = ((parsed.is_bound and parsed.source_crs) or parsed).coordinate_operation
     parameters = projection.params if projection else []
     meridian = next((float(one.value) for one in parameters if "Longitude" in one.name), 0.0)
     return int(np.sign(meridian)) if abs(meridian) > _FAR_MERIDIAN else 0

@@ -1,9 +1,7 @@
 """Fit one region: the task that a worker runs, and what it is given."""
 
-import ctypes
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
@@ -11,6 +9,7 @@ from typing import NamedTuple
 
 from flows.fusing.source import CatalogSource
 from fusion_core.methods import WITHOUT_COARSE
+from flows.workers import release_free_memory
 from fusion_core.model import ENOUGH_PIXELS, Model, Recipe, usable_pixels
 from fusion_core.scene import Scene
 from fusion_core.tiling import Window
@@ -54,9 +53,7 @@ class Fitting:
         models = [first.fit(scenes)]
         del scenes
         models += [recipe.fit(_read(recipe, sample, threads)) for recipe in others]
-        # glibc would keep the fit's memory, up to a gigabyte, where the tiles' threads cannot use it.
-        with suppress(OSError, AttributeError):
-            ctypes.CDLL("libc.so.6").malloc_trim(0)
+        release_free_memory()
         return Fitted(sample.source, tuple(models))
 
     def count_usable(self, sample: Sample) -> tuple[Window, int]:

@@ -12,6 +12,7 @@ from odc.geo.geobox import GeoBox
 from catalogs.areas import area_mask
 from catalogs.publishing import Draft, Series
 from flows.fusing.waves import TileTask
+from flows.workers import release_free_memory
 from fusion_core import Quality
 from fusion_core.model import Fused
 from fusion_core.regions import Regions
@@ -19,6 +20,7 @@ from fusion_core.scene import Scene, to_days
 from fusion_core.tiling import Window
 
 Image = tuple[str, int, np.ndarray]
+_LONG_SERIES_BYTES = 2**27
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class TileWork:
         def predictions() -> Iterator[tuple[Window, Fused]]:
             for region, (source, models) in task.regions.items():
                 scenes[region] = models[number].read_tile(source, self.regions.part(region, task.tile))
+                if scenes[region].fine.values.nbytes > _LONG_SERIES_BYTES:
+                    release_free_memory()
                 yield region, models[number].predict(scenes[region], days)
 
         return self.regions.blend(task.tile, predictions()), scenes
