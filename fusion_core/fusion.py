@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from fusion_core.arrays import DIMS, ArraySource, Cut
 from fusion_core.errors import FusionError
 from fusion_core.methods import DEFAULT_METHOD
-from fusion_core.model import ENOUGH_PIXELS, Fused, Model, Recipe, looks_like_an_index, usable_pixels
+from fusion_core.model import Fused, Model, Recipe, looks_like_an_index, usable_pixels
 from fusion_core.quality import Quality
 from fusion_core.regions import Regions
 from fusion_core.scene import Scene, to_days
@@ -155,7 +155,8 @@ def _fuse_lazily(recipe: Recipe, source: ArraySource, days: np.ndarray) -> Fused
 
 def _fit(recipe: Recipe, patches: list[Scene], spare: list[Scene]) -> Model:
     """``spare`` are patches of the whole area. They tell an index from another quantity that is low in this region."""
-    model = recipe.fit(patches + spare if usable_pixels(patches) < ENOUGH_PIXELS else patches)
+    own = recipe.if_enough(patches) if usable_pixels(spare) else None
+    model = recipe.fit(own or patches + spare)
     return replace(model, bounded=False) if spare and not looks_like_an_index(spare) else model
 
 

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from fusion_core.errors import FusionError
-from fusion_core.methods import find_method
+from fusion_core.methods import WITHOUT_COARSE, find_method
 from fusion_core.methods.base import Margin, Method, parse_options
 from fusion_core.quality import Quality, classify, mark_snow
 from fusion_core.sampling import sample_pixels
@@ -91,6 +91,13 @@ class Recipe:
         reach = max(patch.cells.reach * patch.oversampling for patch in patches)
         pixels = self.margin_pixels(patches[0].cell_pixels, reach)
         return Model(self, self.method.fit(patches, self.options), pixels, looks_like_an_index(patches))
+
+    def if_enough(self, patches: list[Scene]) -> list[Scene] | None:
+        """The patches to fit a region on, or None if it needs those of other ground too."""
+        if self.name in WITHOUT_COARSE:
+            # The coarse series of other land would pull a region that has none to its own level.
+            patches = [replace(patch, needs_coarse=False) for patch in patches]
+        return patches if usable_pixels(patches) >= ENOUGH_PIXELS else None
 
     def read_patch(self, source: Source, window: Window) -> Scene:
         return source.read(window, 0, self.margin.coarse_cells)

@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
 from functools import partial
 from typing import NamedTuple
 
 from flows.fusing.source import CatalogSource
-from fusion_core.methods import WITHOUT_COARSE
 from flows.workers import release_free_memory
-from fusion_core.model import ENOUGH_PIXELS, Model, Recipe, usable_pixels
+from fusion_core.model import Model, Recipe, usable_pixels
 from fusion_core.scene import Scene
 from fusion_core.tiling import Window
 
@@ -39,19 +38,14 @@ class Fitting:
         """A region with too little to learn from takes the spare too, and gives None while there is none."""
         first, *others = (recipe for recipe, _ in self.recipes)
         scenes = _read(first, sample, threads)
-        if self.has_several_regions and usable_pixels(scenes) < ENOUGH_PIXELS:
-            fine_alone = [replace(scene, needs_coarse=False) for scene in scenes]
-            if first.name in WITHOUT_COARSE and usable_pixels(fine_alone) >= ENOUGH_PIXELS:
-                # Only the coarse series is lacking. That of other land would pull this region to its own level.
-                sample = Sample(replace(sample.source, needs_coarse=False), sample.patches)
-            elif self.spare is None:
+        own = first.if_enough(scenes) if self.has_several_regions else scenes
+        if own is None:
+            if self.spare is None:
                 return None
-            else:
-                sample = Sample(sample.source.joined(self.spare.source), [*sample.patches, *self.spare.patches])
-            del fine_alone
-            scenes = _read(first, sample, threads)
-        models = [first.fit(scenes)]
-        del scenes
+            sample = Sample(sample.source.joined(self.spare.source), [*sample.patches, *self.spare.patches])
+            own = _read(first, sample, threads)
+        models = [first.fit(own)]
+        del scenes, own
         models += [recipe.fit(_read(recipe, sample, threads)) for recipe in others]
         release_free_memory()
         return Fitted(sample.source, tuple(models))

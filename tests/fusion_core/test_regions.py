@@ -81,3 +81,11 @@ def test_a_quantity_that_is_no_index_is_not_held_to_1_in_a_region_where_it_is_lo
     oasis = np.s_[..., 40:46, 40:46]
     fine[oasis] += 2
     assert fuse(fine, coarse, dates(DAYS)).ndvi[oasis].mean() > 2
+
+
+def test_a_region_with_no_coarse_values_keeps_its_own_level(lands):
+    fine, coarse, truth = lands
+    coarse = coarse.where(coarse.x > fine.x[SIDE].item() + 3000)
+    result, desert = fuse(fine, coarse, dates(DAYS)), np.s_[..., : SIDE - BLEND_PIXELS]
+    assert (result.quality[desert] == Quality.NO_COARSE_DATA).mean() > 0.95
+    assert abs(result.ndvi - truth)[desert].mean() < 0.02
