@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -35,6 +36,8 @@ os.environ |= {
     "PROJ_NETWORK": "OFF",
     "OPENBLAS_NUM_THREADS": "1",
 }
+
+gc.set_threshold(50_000)  # As the command does: the libraries' lasting objects make each collection slow.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
