@@ -25,7 +25,7 @@ class Archive:
 
 
 def archive(cache: Path, rows: int, columns: int, years: int = 1) -> Archive:
-    folder = cache / f"{rows}x{columns}x{years}"
+    folder = cache.resolve() / f"{rows}x{columns}x{years}"
     if not (folder / "bbox.json").exists():
         simulation = simulate((rows, columns), date(LAST_YEAR - years + 1, 1, 1), date(LAST_YEAR, 12, 31))
         write_catalog(simulation, folder)

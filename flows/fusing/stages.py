@@ -1,5 +1,6 @@
 """The stages that touch pixels: fit, fuse tiles, write items. Workers read and write; only receipts come back."""
 
+import logging
 from collections import Counter
 from collections.abc import Sequence
 from datetime import date
@@ -18,6 +19,8 @@ from fusion_core import Quality
 from fusion_core.methods import DEFAULT_METHOD
 from fusion_core.model import Fused
 from fusion_core.tiling import Window
+
+logger = logging.getLogger(__name__)
 
 
 def fit(plan: Plan, workers: Workers, progress: Progress, *, is_restart: bool = False) -> Waves:
@@ -52,6 +55,9 @@ def fuse_tiles(plan: Plan, waves: Waves, draft: Draft, progress: Progress) -> Co
             "No pixel of the area has a value: the inputs do not cover it, or its shapes hold the centre of no "
             f"{plan.job.resolution:g} m pixel. Check the area, or widen it with --buffer."
         )
+    has_coarse = any(tally[quality.name] for quality in (Quality.FUSED, Quality.EXTRAPOLATED, Quality.COARSE_ONLY))
+    if waves.fitting.has_several_regions and plan.inputs.coarse and tally["NO_COARSE_DATA"] and not has_coarse:
+        logger.warning("No coarse value near these dates was usable. Check that product's masks and valid range.")
     return tally
 
 

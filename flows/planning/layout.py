@@ -61,7 +61,10 @@ class Layout:
         return [region for region in self.regions.under(tile) if region in self.fitted_regions]
 
     def patches(self, region: Window) -> list[Window]:
-        return self.regions.patches(region, lambda patch: bool(self._in_area([patch])))
+        return self.regions.patches(region, self.touches_area)
+
+    def touches_area(self, window: Window) -> bool:
+        return bool(self._in_area([window]))
 
     def sample(self, search_blocks: Sequence[int]) -> list[Window]:
         """Patches that are spread over the regions in those blocks."""

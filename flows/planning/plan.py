@@ -244,7 +244,8 @@ class Plan:
         thinning = math.ceil(self._days_of_one_place / _IMAGES_PER_SAMPLE)
         if len(patches) == 1:
             whole, pixels = patches[0], max(SAMPLE_PIXELS // max(thinning, 1), _FEWEST_PATCHES * PATCH_SIZE**2)
-            return [patch.placed_in(whole) for patch in sample_windows(whole.shape, pixels=pixels)]
+            parts = sample_windows(whole.shape, lambda part: self.layout.touches_area(part.placed_in(whole)), pixels)
+            return [part.placed_in(whole) for part in parts]
         return patches[:: max(min(thinning, len(patches) // _FEWEST_PATCHES), 1)]
 
 

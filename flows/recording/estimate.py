@@ -24,8 +24,8 @@ _SECONDS = {
     "windows": 0.001,
     "reads": 0.001,
     "writes": 0.001,
-    "pixels_read": 7e-8,
-    "pixels_written": 2e-7,
+    "pixels_read": 1.4e-7,
+    "pixels_written": 4e-7,
 }
 _SECONDS_TO_START = 3.0
 _SECONDS_TO_COMPRESS = 0.006

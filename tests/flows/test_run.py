@@ -261,3 +261,16 @@ def test_pixels_too_large_for_the_scenes_to_be_read_are_refused(spring, tmp_path
         "at most 360"
         in stacfuse("run", **spring | {"method": None}, coarse="none", resolution=1000, out=tmp_path).message
     )
+
+
+def test_a_long_series_is_fitted_on_a_part_of_a_small_area_that_lies_in_its_shape(farm, spring, tmp_path, monkeypatch):
+    west, south, east, north = farm.bbox
+    ends = shapely.box(west, south, east, north) | shapely.box(west + 0.15, south + 0.1, west + 0.16, south + 0.11)
+    (tmp_path / "ends.geojson").write_text(shapely.to_geojson(ends))
+    job = load_job(**spring | {"bbox": None, "aoi": tmp_path / "ends.geojson", "out": tmp_path / "out"})
+    plan = preview(Request.resolve(job))
+    assert [patch.shape for patch in plan.patches] == [plan.series.shape]
+    monkeypatch.setattr("flows.planning.plan._IMAGES_PER_SAMPLE", 1)
+    plan = preview(Request.resolve(job))
+    inside = area_mask(ends, plan.geobox)
+    assert [inside[patch.slices].any() for patch in plan.patches] == [True, True]
