@@ -15,7 +15,6 @@ from functools import cache
 from typing import IO, Any, NamedTuple
 
 import numpy as np
-from numcodecs import lz4
 from numpy.typing import NDArray
 
 from catalogs.errors import CatalogError
@@ -26,28 +25,12 @@ _MOST_BLOCKS = 2**17
 _creating = threading.Lock()
 
 
-class Block(NamedTuple):
-    """Stored values in a compact form that cannot be changed."""
-
-    content: bytes
-    is_packed: bool
-    dtype: np.dtype
-    shape: tuple[int, ...]
-
-    @classmethod
-    def of(cls, pixels: NDArray[Any], *, pack: bool) -> "Block":
-        """``pack`` suits quality flags, which shrink to almost nothing. Measurements would not repay the time."""
-        return cls(lz4.compress(pixels.tobytes()) if pack else pixels.tobytes(), pack, pixels.dtype, pixels.shape)
-
-    def pixels(self) -> NDArray[Any]:
-        content = lz4.decompress(self.content) if self.is_packed else self.content
-        return np.frombuffer(content, self.dtype).reshape(self.shape)
-
-
 class _Entry(NamedTuple):
+    """``like`` has the block's shape and type, and its first value throughout. Only a block with others has bytes."""
+
     start: int
-    size: int
-    form: Block
+    like: NDArray[Any]
+    is_uniform: bool
 
 
 class BlockCache:
@@ -69,33 +52,42 @@ class BlockCache:
         entry = self._entries.get(key)
         return entry is not None and self._is_whole(entry)
 
-    def get(self, key: Hashable) -> Block | None:
+    def get(self, key: Hashable, rows: slice) -> NDArray[Any] | None:
+        """Some rows of a block, which cannot be changed."""
         entry = self._entries.get(key)
-        if entry is not None and self._file is not None:
-            with suppress(OSError):
-                content = os.pread(self._file.fileno(), entry.size, entry.start % self._capacity)
-                # Checked afterwards, because another thread may have come round while this one read.
-                if len(content) == entry.size and self._is_whole(entry):
-                    return entry.form._replace(content=content)
+        if entry is None or self._file is None:
+            return None
+        like = entry.like[rows]
+        if entry.is_uniform:
+            return like
+        with suppress(OSError):
+            skipped = rows.start * like.shape[1] * like.itemsize
+            content = os.pread(self._file.fileno(), like.nbytes, entry.start % self._capacity + skipped)
+            # Checked afterwards, because another thread may have come round while this one read.
+            if len(content) == like.nbytes and self._is_whole(entry):
+                return np.ndarray(like.shape, like.dtype, content)
         return None
 
-    def put(self, key: Hashable, block: Block) -> None:
-        size = len(block.content)
-        if self._file is None or size > self._capacity:
+    def put(self, key: Hashable, block: NDArray[Any]) -> None:
+        if self._file is None or block.nbytes > self._capacity:
             return
+        first = block[0, 0]
+        is_uniform = bool(block[-1, -1] == first and (block == first).all())
+        like = np.ndarray(block.shape, block.dtype, first.tobytes(), strides=(0, 0))
+        content = b"" if is_uniform else block.tobytes()
         # Written under the lock: a slow write must not land on the blocks of the next turn.
         with self._lock, suppress(OSError):
             room = self._capacity - self._end % self._capacity
-            start = self._end + (room if size > room else 0)
-            self._end = start + size
+            start = self._end + (room if len(content) > room else 0)
+            self._end = start + len(content)
             self._entries.pop(key, None)
-            if os.pwrite(self._file.fileno(), block.content, start % self._capacity) == size:
-                self._entries[key] = _Entry(start, size, block._replace(content=b""))
+            if is_uniform or os.pwrite(self._file.fileno(), content, start % self._capacity) == len(content):
+                self._entries[key] = _Entry(start, like, is_uniform)
             if len(self._entries) > _MOST_BLOCKS:
                 self._entries.popitem(last=False)
 
     def _is_whole(self, entry: _Entry) -> bool:
-        return entry.start >= self._end - self._capacity
+        return entry.is_uniform or entry.start >= self._end - self._capacity
 
 
 def block_cache() -> BlockCache:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import groupby, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
@@ -16,7 +16,7 @@ from rasterio.io import DatasetReader
 from rasterio.session import DummySession
 
 from catalogs.access.assets import Asset, ReadFailure
-from catalogs.access.blocks import Block, block_cache
+from catalogs.access.blocks import block_cache
 from catalogs.access.lattice import Window
 from catalogs.access.opening import Opener
 from catalogs.access.threads import crs_thread
@@ -28,6 +28,13 @@ _RUN_CELLS = 2048
 _FILES_REMEMBERED = 2**15
 
 Place = tuple[int, int]
+
+
+class Cut(NamedTuple):
+    """What a window takes of a block, along one axis: these cells of the block, to those of the window."""
+
+    cells: slice
+    into: slice
 
 _registry_lock = threading.Lock()
 
@@ -47,12 +54,13 @@ class Header:
         rows = range(max(top, 0), min(top + window.height, self.window.height))
         return rows, range(max(left, 0), min(left + window.width, self.window.width))
 
-    def places_under(self, window: Window) -> list[Place]:
-        """The row and column of each block that holds some of those cells, in reading order."""
-        rows, columns = map(_blocks_under, self.cells_under(window), self.block_shape)
-        return list(product(rows, columns))
+    def cuts_under(self, window: Window) -> dict[Place, tuple[Cut, Cut]]:
+        """For the row and column of each block that holds some of those cells, in reading order."""
+        corner = window.row - self.window.row, window.column - self.window.column
+        rows, columns = map(_cuts, self.cells_under(window), self.block_shape, corner)
+        return {(down, across): (rows[down], columns[across]) for down, across in product(rows, columns)}
 
-    def with_neighbours(self, places: list[Place]) -> list[Place]:
+    def with_neighbours(self, places: set[Place]) -> list[Place]:
         """``places`` and the blocks beside them in their rows, in fixed runs of a few tiles' width."""
         run, count = max(1, _RUN_CELLS // self.block_shape[1]), math.ceil(self.window.width / self.block_shape[1])
         starts = sorted({(down, across // run * run) for down, across in places})
@@ -110,8 +118,9 @@ class Raster:
         header = self.header(opener)
         source = header.window
         if source.lattice == window.lattice:
-            blocks = self._blocks(header.places_under(window), header, opener, are_flags=dtype == "uint16")
-            return partial(_assemble, blocks, header, window, dtype)
+            cuts = header.cuts_under(window)
+            parts = self._parts(cuts, header, opener, are_flags=dtype == "uint16")
+            return partial(_assemble, parts, cuts, header, window, dtype)
         rows, columns = (np.floor(position).astype(np.intp) for position in window.centres_on(source.lattice))
         # One cell beyond the file stands for all the space outside it.
         rows = rows.clip(source.row - 1, source.row + source.height)
@@ -120,40 +129,44 @@ class Raster:
         assemble = self.fetch(around, dtype, opener)
         return lambda: gather(assemble(), rows - around.row, columns - around.column)
 
-    def _blocks(self, places: list[Place], header: Header, opener: Opener, *, are_flags: bool) -> dict[Place, Block]:
+    def _parts(
+        self, cuts: dict[Place, tuple[Cut, Cut]], header: Header, opener: Opener, *, are_flags: bool
+    ) -> dict[Place, NDArray[Any]]:
+        """The wanted rows of each block."""
         cache = block_cache()
         height, width = header.block_shape
 
         def read_missing(dataset: DatasetReader) -> None:
-            for rows, columns in _rectangles(sorted(place for place, block in found.items() if block is None)):
+            for rows, columns in _rectangles(sorted(missing)):
                 row_span = rows.start * height, min(rows.stop * height, header.window.height)
                 column_span = columns.start * width, min(columns.stop * width, header.window.width)
                 pixels = dataset.read(1, window=(row_span, column_span))
                 for down, across in product(rows, columns):
                     y, x = (down - rows.start) * height, (across - columns.start) * width
-                    found[down, across] = Block.of(pixels[y : y + height, x : x + width], pack=are_flags)
-                    cache.put((self, down, across), found[down, across])
+                    block = pixels[y : y + height, x : x + width]
+                    cache.put((self, down, across), block)
+                    missing.remove((down, across))
+                    if cut := cuts.get((down, across)):
+                        parts[down, across] = block[cut[0].cells].copy()
 
         with self._lock:
-            found: dict[Place, Any] = {place: cache.get((self, *place)) for place in places}
-            if missing := [place for place, block in found.items() if block is None]:
+            parts: dict[Place, Any] = {place: cache.get((self, *place), cut[0].cells) for place, cut in cuts.items()}
+            if missing := {place for place, part in parts.items() if part is None}:
                 # Flags take longer to ask for than to fetch and keep, so the next tiles' come along.
                 ahead = header.with_neighbours(missing) if are_flags else ()
-                found |= {place: None for place in ahead if place not in found and (self, *place) not in cache}
+                missing |= {place for place in ahead if (self, *place) not in cache}
                 opener.use(self._asset, read_missing, _PixelReader)
-        return {place: found[place] for place in places}
+        return parts
 
 
-def _assemble(blocks: dict[Place, Block], header: Header, window: Window, dtype: str) -> NDArray[Any]:
+def _assemble(
+    parts: dict[Place, NDArray[Any]], cuts: dict[Place, tuple[Cut, Cut]], header: Header, window: Window, dtype: str
+) -> NDArray[Any]:
     is_inside = tuple(map(len, header.cells_under(window))) == window.shape
     pixels = np.empty(window.shape, dtype) if is_inside else np.full(window.shape, fill_value(dtype))
-    top, left = window.row - header.window.row, window.column - header.window.column
-    for (down, across), block in blocks.items():
-        y, x = down * header.block_shape[0] - top, across * header.block_shape[1] - left
-        part = block.pixels()[max(-y, 0) : window.height - y, max(-x, 0) : window.width - x]
-        y, x = max(y, 0), max(x, 0)
+    for place, (rows, columns) in cuts.items():
         # Flags wrap round, so that a signed fill of -1 becomes NO_FLAGS.
-        pixels[y : y + part.shape[0], x : x + part.shape[1]] = part
+        pixels[rows.into, columns.into] = parts[place][:, columns.cells]
     if dtype == "float32" and header.nodata is not None and (missing := pixels == np.float32(header.nodata)).any():
         np.copyto(pixels, np.nan, where=missing)
     return pixels
@@ -185,8 +198,13 @@ def _header_on(window: Window, dataset: DatasetReader) -> Header:
     return Header(window, dataset.transform, (height * math.ceil(_FEWEST_BLOCK_ROWS / height), width), dataset.nodata)
 
 
-def _blocks_under(cells: range, size: int) -> range:
-    return range(cells[0] // size, cells[-1] // size + 1) if cells else range(0)
+def _cuts(cells: range, size: int, first: int) -> dict[int, Cut]:
+    """By block of ``size`` cells, for a window that begins at cell ``first``."""
+    cuts = {}
+    for block in range(cells[0] // size, cells[-1] // size + 1) if cells else ():
+        start, stop = max(cells.start, block * size), min(cells.stop, (block + 1) * size)
+        cuts[block] = Cut(slice(start - block * size, stop - block * size), slice(start - first, stop - first))
+    return cuts
 
 
 def _rectangles(blocks: list[Place]) -> Iterator[tuple[range, range]]:

@@ -17,7 +17,7 @@ from catalogs.publishing.layers import Layer
 
 _THUMBNAIL_PIXELS = 400
 # DEFLATE, because STAC Browser cannot draw ZSTD.
-_COG = {"driver": "COG", "blocksize": 512, "compress": "deflate", "level": 1}
+_COG = {"driver": "COG", "compress": "deflate", "level": 1}
 
 
 def data_cog(stored: np.ndarray, layer: Layer, geobox: GeoBox, tags: Mapping[str, str]) -> bytes:
@@ -68,6 +68,8 @@ def statistics(stored: np.ndarray, layer: Layer) -> dict[str, float]:
 def _cog(bands: np.ndarray, nodata: int, geobox: GeoBox, label: Callable[[Any], None], **options: str) -> bytes:
     count, height, width = bands.shape
     shape = {"count": count, "height": height, "width": width, "dtype": bands.dtype, "nodata": nodata}
+    # A block is encoded whole, however little of it the image fills.
+    options["blocksize"] = str(next((size for size in (128, 256) if max(height, width) <= size), 512))
     # With no session given, rasterio would build an AWS one for each call, which costs more than a small COG.
     # GDAL would also compress the overviews in a scratch file, only to read them back.
     with (

@@ -23,8 +23,9 @@ from fusion_core.scene import CoarseSeries, FineSeries, Scene, to_days
 from fusion_core.sensors import join_coarse, rings_to_join
 from fusion_core.tiling import Window
 
-# For so small a tile, stackstac's graph would cost as much as the reads, and importing it a fifth of a small job.
-_ONE_CHUNK_PIXELS = 128
+# For a patch of the fit or the strip of a blend, stackstac's graph would cost as much as the reads, and importing it
+# a fifth of a small job.
+_FEW_PIXELS = 224**2
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class CatalogSource:
         geobox, products = self.geobox[window.slices], list(by_product(self.coarse).values()) or [[]]
         widths = [self._width(granules) for granules in products]
         rings, (days, platforms) = rings_to_join(widths), self.axis or fine_axis(self.fine)
-        is_direct = self.options.loader == "stackstac" and max(core.shape) <= _ONE_CHUNK_PIXELS
+        is_direct = self.options.loader == "stackstac" and core.size <= _FEW_PIXELS
         options = replace(self.options, loader=None) if is_direct else self.options
         fine, *cubes = load_all(
             partial(load_fine, self.fine, geobox, options, days.tolist()),

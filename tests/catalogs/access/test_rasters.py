@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pyproj import Transformer
 
 from catalogs.access import rasters
-from catalogs.access.blocks import Block, BlockCache
+from catalogs.access.blocks import BlockCache
 from catalogs.access.lattice import Window
 from catalogs.access.opening import Asset, Opener
 from catalogs.access.rasters import Raster
@@ -31,6 +31,7 @@ def test_any_window_equals_a_slice_whatever_is_cached(tmp_path, monkeypatch, lay
     monkeypatch.setattr(rasters, "block_cache", lambda: cache)
     random, grid = np.random.default_rng(0), utm_grid(size=300)[:200]
     stored = random.integers(-5, 100, grid.shape.yx).astype(np.int16)
+    stored[:128, :128], stored[128:, 128:] = 7, 9  # Blocks of one value.
     write_tiff(tmp_path / "a.tif", grid, stored, nodata=7, **layout)
     raster, file = Raster(Asset(str(tmp_path / "a.tif"))), window_of(grid)
     padded = {
@@ -50,16 +51,18 @@ def test_rectangles_hold_each_missing_block_once(blocks):
     assert sorted((row, column) for rows, columns in rectangles for row in rows for column in columns) == sorted(blocks)
 
 
-@given(st.lists(st.tuples(st.integers(0, 9), st.integers(1, 1200)), max_size=40))
+@given(st.lists(st.tuples(st.integers(0, 9), st.integers(1, 200), st.booleans()), max_size=40))
 def test_the_ring_gives_back_what_was_put_or_nothing_and_stays_in_bounds(puts):
     cache, stored = BlockCache(1000), {}
-    for number, (key, size) in enumerate(puts):
-        block = Block.of(np.full(size, number, np.uint8), pack=False)
+    for number, (key, width, varies) in enumerate(puts):
+        block = np.full((3, width), number, np.int16)
+        block[1, -1] += varies
         cache.put(key, block)
-        if size <= 1000:
+        if block.nbytes <= 1000:
             stored[key] = block
-            assert cache.get(key) == block
-        assert all(cache.get(one) == (stored[one] if one in cache else None) for one in stored)
+            assert key in cache
+        for one, whole in stored.items():
+            np.testing.assert_array_equal(cache.get(one, np.s_[1:3]), whole[1:3] if one in cache else None)
     assert os.fstat(cache._file.fileno()).st_size <= 1000
 
 
@@ -69,8 +72,8 @@ def test_a_full_disk_only_turns_the_cache_off(monkeypatch):
 
     cache = BlockCache(1000)
     monkeypatch.setattr(os, "pwrite", refuse)
-    cache.put("a", Block.of(np.zeros(10), pack=False))
-    assert cache.get("a") is None
+    cache.put("a", np.eye(3))
+    assert cache.get("a", np.s_[0:3]) is None
 
 
 def test_tiles_with_margins_on_many_threads_fetch_each_block_once(archive):
