@@ -33,7 +33,7 @@ class Engine(BackendEntrypoint):
         from zarr.storage import MemoryStore
 
         from catalogs.errors import CatalogError
-        from catalogs.publishing.cube import metadata_files
+        from catalogs.publishing.cube_metadata import metadata_files
         from catalogs.result import Result, open_result
 
         result = filename_or_obj if isinstance(filename_or_obj, Result) else open_result(filename_or_obj)

@@ -36,6 +36,7 @@ class Cut(NamedTuple):
     cells: slice
     into: slice
 
+
 _registry_lock = threading.Lock()
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from datetime import datetime
 
-from catalogs.publishing.cube import metadata_files
+from catalogs.publishing.cube_metadata import metadata_files
 from catalogs.publishing.draft import WORK
 from catalogs.publishing.manifest import CUBES, SLICES, Manifest, own_cube, read_revision, revision_key
 from catalogs.storage import Store

@@ -1,30 +1,25 @@
-"""The CF Zarr cube. zarr writes its metadata; chunks are coded here, in the caller's own thread.
+"""The CF Zarr cube. Chunks are coded here, in the caller's own thread.
 
 zarr would pass every chunk of every tile through its one event loop, which more workers cannot speed up.
 """
 
-import json
 import math
 import struct
-import warnings
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import date, timedelta
 from itertools import product
-from typing import Any
 
 import numpy as np
 from numcodecs import blosc
 
 from catalogs.errors import CatalogError
+from catalogs.publishing.cube_metadata import BLOSC, metadata_files
 from catalogs.publishing.layers import Layer
 from catalogs.publishing.manifest import DamagedResult, Folders, Manifest, Series, revision_key
 from catalogs.storage import Store
 
-_EPOCH = date(1970, 1, 1)
-_CODEC: Any = {"cname": "zstd", "clevel": 1, "shuffle": "shuffle"}
 _BLOSC_HEADER = struct.Struct("<4s3I")  # Versions, flags and item size; bytes in all, in a block, and compressed.
 _BLOSC_IS_UNCOMPRESSED = 2
 _HEAD_BYTES = 4096
@@ -134,7 +129,7 @@ class Cube:
             if part.shape != (size, size):
                 part = np.pad(part, [(0, size - side) for side in part.shape], constant_values=layer.nodata)
             chunk = np.ascontiguousarray(part, np.dtype(layer.dtype).newbyteorder("<"))
-            content = blosc.compress(chunk, _CODEC["cname"].encode(), _CODEC["clevel"], blosc.SHUFFLE)
+            content = blosc.compress(chunk, BLOSC["cname"].encode(), BLOSC["clevel"], blosc.SHUFFLE)
             yield self._key(path, time, (top + y) // size, (left + x) // size), content
 
     def _decode(self, content: bytes, layer: Layer) -> np.ndarray:
@@ -196,55 +191,3 @@ def _overlap(span: slice, index: int, size: int) -> tuple[slice, slice]:
     """What ``span`` and chunk ``index`` share, counted from the start of each."""
     start, stop = max(span.start, index * size), min(span.stop, (index + 1) * size)
     return slice(start - span.start, stop - span.start), slice(start - index * size, stop - index * size)
-
-
-def metadata_files(manifest: Manifest) -> dict[str, bytes]:
-    """The content of the cube's metadata and coordinates, by their keys inside it."""
-    import zarr
-
-    series, dates, slices = manifest.series, manifest.dates, manifest.slices
-    attributes = {**series.properties, "stacfuse:revision": manifest.revision}
-    files: dict[str, Any] = {}
-    store = zarr.storage.MemoryStore(files)
-    root = zarr.create_group(store, attributes={"Conventions": "CF-1.11", "title": series.title, **attributes})
-    _add_arrays(root, series, series.layers, dates)
-    if series.first_day and series.observations:
-        seen = {layer.name: sorted(slices.get(f"observations/{layer.name}", ())) for layer in series.observations}
-        count = 1 + max((indices[-1] for indices in seen.values() if indices), default=0)
-        days = [series.first_day + timedelta(index) for index in range(count)]
-        about = {"title": "The inputs, on a daily axis. Most days hold no image."}
-        about |= {f"{name}_indices": json.dumps(indices) for name, indices in seen.items()}
-        _add_arrays(root.create_group("observations", attributes=about), series, series.observations, days)
-    with warnings.catch_warnings(action="ignore"):  # That consolidation is not yet in the Zarr 3 specification.
-        zarr.consolidate_metadata(store)
-    return {key: content.to_bytes() for key, content in files.items()}
-
-
-def _add_arrays(group: Any, series: Series, layers: Sequence[Layer], dates: Sequence[date]) -> None:
-    from zarr.codecs import BloscCodec
-
-    def coordinate(name: str, values: np.ndarray, **attributes: Any) -> None:
-        dimensions = [name][: values.ndim]
-        whole = {"write_empty_chunks": True}
-        group.create_array(
-            name, data=values, chunks=values.shape, dimension_names=dimensions, attributes=attributes, config=whole
-        )
-
-    days = np.array([(day - _EPOCH).days for day in dates], np.int32)
-    coordinate("time", days, standard_name="time", axis="T", units=f"days since {_EPOCH}", calendar="standard")
-    for name, axis in series.geobox.coordinates.items():
-        coordinate(name, axis.values, standard_name=f"projection_{name}_coordinate", axis=name.upper(), units="m")
-    transform = " ".join(map(repr, series.geobox.transform.to_gdal()))
-    projection = series.geobox.crs.proj.to_cf()  # type: ignore[union-attr]
-    coordinate("spatial_ref", np.array(0, np.int32), **projection, GeoTransform=transform)
-    for layer in layers:
-        group.create_array(
-            layer.name,
-            shape=(len(dates), *series.shape),
-            chunks=(1, series.chunk, series.chunk),
-            dtype=layer.dtype,
-            fill_value=layer.nodata,
-            compressors=BloscCodec(**_CODEC),
-            dimension_names=("time", "y", "x"),
-            attributes=layer.cf_attributes() | {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"},
-        )

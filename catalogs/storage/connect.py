@@ -26,14 +26,14 @@ def connect(location: str, *, login: clouds.Login | None = None, patience: int =
     scheme, is_url, _ = location.partition("://")
     if not is_url:
         # Rooted at the drive, because the folder itself may not exist yet.
-        return _drive(Path(location).anchor)
+        return _drive(location)
     config = (login or clouds.login(location)).obstore if scheme in clouds.BUCKET_SCHEMES else {}
     return _connect(location, tuple(config.items()), PATIENCE[patience], _RETRY["max_retries"], os.getpid())
 
 
 @lru_cache
-def _drive(root: str) -> Any:
-    return LocalStore(root)
+def _drive(folder: str) -> Any:
+    return LocalStore(Path(folder).anchor)
 
 
 @lru_cache(maxsize=16)

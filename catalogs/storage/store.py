@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
@@ -91,7 +92,7 @@ class Store:
             raise CatalogError(f"{blocker} is a file, where a folder is needed. Choose another path.")
         return cls(str(folder))
 
-    @property
+    @cached_property
     def folder(self) -> Path | None:
         return None if "://" in self.location else Path(self.location)
 
@@ -215,7 +216,11 @@ class Store:
             return connect(self.location)
 
     def path(self, key: str) -> str:
-        return (self.folder / key).relative_to(self.folder.anchor).as_posix() if self.folder else key
+        return f"{self._below_drive}/{key}".strip("/") if self.folder else key
+
+    @cached_property
+    def _below_drive(self) -> str:
+        return "/".join(Path(self.location).parts[1:])
 
     @property
     def _has_generations(self) -> bool:
@@ -223,14 +228,14 @@ class Store:
         return self.location.startswith("gs://")
 
     def _put(self, key: str, content: bytes, mode: Any, immutable: bool) -> None:
-        media_type = _MEDIA_TYPES.get(Path(key).suffix, "application/octet-stream")
-        headers = {"Content-Type": media_type, "Cache-Control": _CACHE_FOR_GOOD if immutable else "no-cache"}
         with self._explained("write", key):
             try:
                 if self.folder:
                     obstore.put(self.backend, self.path(key), content, mode=mode, use_multipart=False)
                 else:
-                    upload(self.location, key, content, mode, headers)
+                    media_type = _MEDIA_TYPES.get(Path(key).suffix, "application/octet-stream")
+                    cache = _CACHE_FOR_GOOD if immutable else "no-cache"
+                    upload(self.location, key, content, mode, {"Content-Type": media_type, "Cache-Control": cache})
             except (exceptions.AlreadyExistsError, exceptions.PreconditionError):
                 # A request that is retried after it took effect loses to itself.
                 if self.get(key) != content:
