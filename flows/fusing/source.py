@@ -17,6 +17,7 @@ from flows.planning.identity import product_names
 from flows.planning.inputs import Inputs
 from flows.planning.plan import Plan, ground_of
 from flows.planning.searching import merged
+from flows.workers import release_free_memory
 from fusion_core.cells import CellMap
 from fusion_core.methods import WITHOUT_COARSE
 from fusion_core.scene import CoarseSeries, FineSeries, Scene, to_days
@@ -26,6 +27,8 @@ from fusion_core.tiling import Window
 # For a patch of the fit or the strip of a blend, stackstac's graph would cost as much as the reads, and importing it
 # a fifth of a small job.
 _FEW_PIXELS = 224**2
+# Reading so many files leaves the heap in pieces that are too small for the arrays that follow.
+_MANY_DAYS = 100
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,8 @@ class CatalogSource:
                 for granules in products
             ),
         )
+        if len(days) > _MANY_DAYS:
+            release_free_memory()
         top, left = cubes[0].origin
         cell_window = Window(top, left, top + cubes[0].values.shape[1], left + cubes[0].values.shape[2]).grow(-rings)
         if self.coarse:

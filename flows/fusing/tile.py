@@ -12,7 +12,6 @@ from odc.geo.geobox import GeoBox
 from catalogs.areas import area_mask
 from catalogs.publishing import Draft, Series
 from flows.fusing.waves import TileTask
-from flows.workers import release_free_memory
 from fusion_core import Quality
 from fusion_core.model import Fused
 from fusion_core.regions import Regions
@@ -20,7 +19,6 @@ from fusion_core.scene import Scene, to_days
 from fusion_core.tiling import Window
 
 Image = tuple[str, int, np.ndarray]
-_LONG_SERIES_BYTES = 2**27
 
 
 @dataclass(frozen=True)
@@ -46,11 +44,7 @@ class TileWork:
             classes = fused.quality if inside.all() else fused.quality[:, inside]
             receipt.update({quality.name: int(np.count_nonzero(classes == np.uint8(quality))) for quality in Quality})
         # Each pixel's observations come from the region that it lies in.
-        parts = {
-            own: _on(scene, own, self.regions.part(r, tile))
-            for r, scene in scenes.items()
-            if (own := r.overlap(tile)).size
-        }
+        parts = {r.overlap(tile): _on(one, r.overlap(tile), self.regions.part(r, tile)) for r, one in scenes.items()}
         for own, scene in parts.items():
             receipt.update(_fine_counts(scene, inside[own.within(tile).slices]))
 
@@ -66,14 +60,16 @@ class TileWork:
         return tile, receipt
 
     def _fuse(self, task: TileTask, number: int) -> tuple[Fused, dict[Window, Scene]]:
+        """The tile's values, and the inputs of each region that it lies in."""
         days, scenes = to_days(self.dates[number]), {}
 
         def predictions() -> Iterator[tuple[Window, Fused]]:
             for region, (source, models) in task.regions.items():
-                scenes[region] = models[number].read_tile(source, self.regions.part(region, task.tile))
-                if scenes[region].fine.values.nbytes > _LONG_SERIES_BYTES:
-                    release_free_memory()
-                yield region, models[number].predict(scenes[region], days)
+                scene = models[number].read_tile(source, self.regions.part(region, task.tile))
+                if region.overlap(task.tile).size:
+                    scenes[region] = scene
+                yield region, models[number].predict(scene, days)
+                del scene
 
         return self.regions.blend(task.tile, predictions()), scenes
 

@@ -1,12 +1,15 @@
 """A result of each format version, as its release wrote it from simulated inputs. Never make these files again."""
 
+import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from numcodecs import Zstd
 
 from catalogs import open_result
+from catalogs.publishing.cube_metadata import metadata_files
 from catalogs.publishing.manifest import FORMAT_VERSION
 from catalogs.storage import Store
 from tests.support.jobs import assert_plain_cube_is_right, stored, succeed
@@ -38,3 +41,13 @@ def test_it_opens_whole_and_can_be_updated(version, farm_catalog, tmp_path):
     assert (live.format_version, {*store.keys("items"), *store.keys("revisions")}) == (FORMAT_VERSION, live.files())
     np.testing.assert_array_equal(stored(tmp_path)["ndvi"][:2], before["ndvi"])
     assert_plain_cube_is_right(tmp_path)
+
+
+def test_the_cubes_metadata_is_what_zarr_itself_wrote(tmp_path):
+    shutil.unpack_archive(DATA / "format-2.zip", tmp_path)
+    manifest = open_result(tmp_path).manifest
+    cube, ours = tmp_path / manifest.cube, metadata_files(manifest)
+    assert {path.relative_to(cube).as_posix() for path in cube.rglob("zarr.json")} < ours.keys()
+    for key, content in ours.items():
+        decode = json.loads if key.endswith(".json") else Zstd().decode
+        assert decode(content) == decode((cube / key).read_bytes()), key
