@@ -26,7 +26,7 @@ from fusion_core.tiling import Window
 
 # For a patch of the fit or the strip of a blend, stackstac's graph would cost as much as the reads, and importing it
 # a fifth of a small job.
-_FEW_PIXELS = 224**2
+_FEW_PIXELS = 50_000
 # Reading so many files leaves the heap in pieces that are too small for the arrays that follow.
 _MANY_DAYS = 100
 

@@ -257,6 +257,8 @@ def _describe(fault: Any, places: Mapping[str, str]) -> str:
     if fault["type"] == "literal_error":
         choices = fault["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         return f"Cannot use {found} for {label}. {suggest(str(fault['input']), choices)}"
+    if fault["type"] in ("too_short", "string_too_short") and not fault["input"]:
+        return f"{label} is empty. Give it a value, or leave it out."
     if fault["type"] == "string_pattern_mismatch":
         return f"Cannot use {found} for {label}: use one line of at most 80 characters, a letter first."
     return f"Cannot use {found} for {label}: {fault['msg'].replace('Input should', 'it should')}."

@@ -86,6 +86,12 @@ def test_paths_start_from_the_job_file_but_names_urls_and_shapes_do_not(job_file
     assert job.coarse_catalog == str(path.parent / "in" / "catalog.json")
 
 
+@pytest.mark.parametrize("key", ["crs", "name", "out", "scheduler"])
+def test_an_empty_value_is_called_that(key):
+    with pytest.raises(CatalogError, match=f"^--{key} is empty"):
+        Job.parse({"bbox": BOX, "start": 2021, "out": "out", key: ""})
+
+
 def test_old_yaml_number_rules_do_not_apply(job_file):
     job = load_job(job_file(TEXT + "step: 010\noptions: {a: 1e-3, b: no, c: '5'}\ncron: 0 5 * * *\n"))
     assert (job.step, job.options, job.schedule) == (10, {"a": 0.001, "b": "no", "c": "5"}, "0 5 * * *")

@@ -87,5 +87,7 @@ def test_a_region_with_no_coarse_values_keeps_its_own_level(lands):
     fine, coarse, truth = lands
     coarse = coarse.where(coarse.x > fine.x[SIDE].item() + 3000)
     result, desert = fuse(fine, coarse, dates(DAYS)), np.s_[..., : SIDE - BLEND_PIXELS]
-    assert (result.quality[desert] == Quality.NO_COARSE_DATA).mean() > 0.95
+    is_unseen = fine[desert].isnull().all("time")
+    assert (result.quality[desert] == np.where(is_unseen, Quality.NODATA, Quality.NO_COARSE_DATA)).all()
+    assert (result.ndvi[desert].isnull() == is_unseen).all()
     assert abs(result.ndvi - truth)[desert].mean() < 0.02
