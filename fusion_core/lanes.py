@@ -93,6 +93,23 @@ def broadcast(_: Any, array: Any, index: Any, count: Any) -> Any:
 
 
 @_intrinsic
+def gather(_: Any, array: Any, indices: Any, shift: Any) -> Any:
+    """The float32 ``array[indices[:LANES] + shift]``. Single loads beat many processors' own gather instruction."""
+    vector = _Vector(types.float32, LANES, 1)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        numbers, places = (context.make_array(signature.args[k])(context, builder, values[k]).data for k in (0, 1))
+        # As integers, each load becomes a part of the instruction that inserts it.
+        numbers, part = builder.bitcast(numbers, _INDEX.as_pointer()), ir.VectorType(_INDEX, LANES)(None)
+        for lane in map(_INDEX, range(LANES)):
+            unshifted = builder.gep(numbers, [builder.load(builder.gep(places, [lane]))])
+            part = builder.insert_element(part, builder.load(builder.gep(unshifted, [values[2]])), lane)
+        return cgutils.pack_array(builder, [builder.bitcast(part, vector.part)])
+
+    return (vector(array, indices, types.intp), emit) if array.dtype == types.float32 else None
+
+
+@_intrinsic
 def transposed(_: Any, vector: Any) -> Any:
     """A square of ``LANES`` parts of float32, with lanes and parts exchanged."""
 

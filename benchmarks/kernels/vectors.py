@@ -8,7 +8,7 @@ from numba import boolean, float32, int32, int64
 from numba.types import UniTuple
 
 from benchmarks.table import Row
-from fusion_core.methods import classes, estarfm_kernel, gap_filling, kalman_filter, starfm
+from fusion_core.methods import classes, estarfm_kernel, gap_filling, kalman_filter
 from fusion_core.methods.multiscale import compiled, filters, gaps
 
 _LINE, _IMAGE, _CUBE = float32[::1], float32[:, ::1], float32[:, :, ::1]
@@ -21,8 +21,6 @@ _LOOPS = [
     (filters._blur, (_CUBE, int64, _CUBE)),
     (filters._add_weighted, (_IMAGE,) * 3),
     (kalman_filter._interpolate, (_IMAGE, _IMAGE, numba.float64, _IMAGE, _IMAGE, *(int64,) * 3)),
-    (starfm._terms, (*(_LINE,) * 3, _IMAGE)),
-    (starfm._weigh, (_LINE, _IMAGE, int64, _LINE, *(float32,) * 3)),
     (estarfm_kernel._weigh, (_IMAGE, int64, _LINE, _LINE, _LINE)),
     (estarfm_kernel._moments, (_PAIR, _PAIR, _LINE)),
     (estarfm_kernel._changes, (*(_LINE,) * 3, _IMAGE)),
