@@ -20,7 +20,7 @@ _LOOPS = [
     (gaps._finish, (_CUBE, _CUBE, _IMAGE, _IMAGE, *(int64,) * 4, _LINE, int64, _CUBE, UniTuple(int64, 2))),
     (filters._blur, (_CUBE, int64, _CUBE)),
     (filters._add_weighted, (_IMAGE,) * 3),
-    (kalman_filter._interpolate, (_IMAGE, _IMAGE, numba.float64, _IMAGE, _IMAGE, *(int64,) * 3)),
+    (kalman_filter._interpolate, (_LINE, numba.float64, _IMAGE, _IMAGE, *(int64,) * 3)),
     (estarfm_kernel._weigh, (_IMAGE, int64, _LINE, _LINE, _LINE)),
     (estarfm_kernel._moments, (_PAIR, _PAIR, _LINE)),
     (estarfm_kernel._changes, (*(_LINE,) * 3, _IMAGE)),

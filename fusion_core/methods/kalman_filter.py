@@ -16,6 +16,8 @@ SD_FLOOR = 0.005
 _BLOCK = 512
 # A row has room for a vector that begins at the block's last pixel.
 _ROW = _BLOCK + 2 * LANES
+# Where a step's rows lie in a block's work space, and their length together.
+_OBSERVED, _COMPOSITE, _MEAN, _VARIANCE, _STEP = range(0, 5 * _ROW, _ROW)
 _ONE, _ZERO = np.float32(1), np.float32(0)
 _RELATIVE_VARIANCE, _VARIANCE_FLOOR = np.float32(RELATIVE_NOISE**2), np.float32(SD_FLOOR**2)
 
@@ -66,6 +68,7 @@ def run_filter(
         passes,
         (mode != "backward", mode != "forward"),
         position,
+        np.searchsorted(position, np.arange(len(steps.days) + 1)),
         values,
         sd,
     )
@@ -81,52 +84,51 @@ def _filter(
     passes: tuple[Pass, Pass],
     directions: tuple[bool, bool],
     position: np.ndarray,
+    first_day: np.ndarray,
     values: np.ndarray,
     sd: np.ndarray,
 ) -> None:
-    count = len(steps.days)
-    work = aligned_zeros((4 * count + 2) * _ROW).reshape(-1, _ROW)
-    observed, composites, state = work[:count], work[count : 2 * count], work[4 * count :]
-    mean, variance = work[2 * count : 3 * count], work[3 * count : 4 * count]
+    """A block is read on the way forward and written on the way back, while each step's rows are in the nearest cache.
+
+    The days ``first_day[step]:first_day[step + 1]`` lie on a step or between it and the next.
+    """
+    count, (forward, backward) = len(steps.days), directions
+    work, runs = aligned_zeros((count + 1) * _STEP), np.empty((_BLOCK, 2), np.int64)
+    clear = np.empty(_BLOCK, np.float32)
     for first in range(0, len(cells), _BLOCK):
         stop = min(first + _BLOCK, len(cells))
-        _gather(fine, coarse, cells, steps, first, stop, observed, composites)
-        for direction in range(2):
-            if directions[direction]:
-                backward, model = direction == 1, passes[direction]
-                _sweep(observed, composites, model, backward, backward and directions[0], state, mean, variance)
-        for day in range(len(position)):
-            _interpolate(mean, variance, position[day], values, sd, day, first, stop)
+        number = _find_runs(cells[first:stop], runs)
+        for step in range(count):
+            at, image, following = step * _STEP, steps.first_fine[step], steps.stop_fine[step]
+            if following == image + 1:
+                for i in range(stop - first):
+                    work[np.uint64(at + _OBSERVED + i)] = fine[image, np.uint64(first + i)]
+            else:
+                _average(fine[image:following], first, stop, work[at + _OBSERVED : at + _OBSERVED + _BLOCK], clear)
+            if steps.composite[step] < 0:
+                work[at + _COMPOSITE : at + _COMPOSITE + _BLOCK] = np.nan
+            else:
+                for run in range(number):
+                    value = broadcast(coarse, (steps.composite[step], runs[run, 1]), 1)
+                    store(work, at + _COMPOSITE + runs[run, 0], value)
+            if forward:
+                _advance(work, at, at - _STEP, at, passes[0], step, False)
+        for travelled in range(count):
+            step, state = count - 1 - travelled, count * _STEP
+            if backward:
+                _advance(work, step * _STEP, state, state, passes[1], travelled, forward)
+            for day in range(first_day[step], first_day[step + 1]):
+                _interpolate(work, position[day], values, sd, day, first, stop)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
-def _gather(
-    fine: np.ndarray,
-    coarse: np.ndarray,
-    cells: np.ndarray,
-    steps: Steps,
-    first: int,
-    stop: int,
-    observed: np.ndarray,
-    composites: np.ndarray,
-) -> None:
-    """Copy a block's inputs step by step. Pixels in a row that share a cell take its value together."""
-    count, runs, number = np.empty(_BLOCK, np.float32), np.zeros((_BLOCK, 2), np.int64), 0
-    for i in range(stop - first):
-        if not number or cells[first + i] != runs[number - 1, 1] or i - runs[number - 1, 0] == LANES:
-            runs[number, 0], runs[number, 1], number = i, cells[first + i], number + 1
-    for step in range(len(steps.days)):
-        image, composite = steps.first_fine[step], steps.composite[step]
-        if steps.stop_fine[step] == image + 1:
-            for i in range(stop - first):
-                observed[step, i] = fine[image, np.uint64(first + i)]
-        else:
-            _average(fine[image : steps.stop_fine[step]], first, stop, observed[step], count)
-        if composite < 0:
-            composites[step] = np.nan
-            continue
-        for run in range(number):
-            store(composites, (step, runs[run, 0]), broadcast(coarse, (composite, runs[run, 1]), 1))
+@numba.njit(nogil=True, cache=True)
+def _find_runs(cells: np.ndarray, runs: np.ndarray) -> int:
+    """List the start and the cell of each run of up to ``LANES`` pixels that share a cell, and return their number."""
+    number = 0
+    for i in range(len(cells)):
+        if not number or cells[i] != runs[number - 1, 1] or i - runs[number - 1, 0] == LANES:
+            runs[number, 0], runs[number, 1], number = i, cells[i], number + 1
+    return number
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
@@ -144,48 +146,44 @@ def _average(images: np.ndarray, first: int, stop: int, mean: np.ndarray, count:
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
-def _sweep(
-    observed: np.ndarray,
-    composites: np.ndarray,
-    model: Pass,
-    backward: bool,
-    combine: bool,
-    state: np.ndarray,
-    mean: np.ndarray,
-    variance: np.ndarray,
-) -> None:
-    """Run one pass into ``mean`` and ``variance``, or ``combine`` it with the pass that they already hold.
+def _advance(work: np.ndarray, at: int, before: int, after: int, model: Pass, travelled: int, combine: bool) -> None:
+    """Take the state in the rows at ``before`` through the step whose rows are ``at``, into the rows at ``after``.
 
+    The step's estimate is that state, which ``combine`` merges with the estimate it had.
     A forecast is kept as the fractions ``x / scale`` and ``p / scale``, which spares a division.
     """
     season, sensors = model.season, model.sensors
     coarse_mean, coarse_variance, fine_variance = model.start[0], np.square(model.start[1]), np.square(model.start[2])
-    for travelled in range(len(observed)):
-        step = len(observed) - 1 - travelled if backward else travelled
-        b, a, season_sd = season[travelled, 0], season[travelled, 1], season[travelled, 2]
-        c, d, sensor_sd = sensors[travelled, 0], sensors[travelled, 1], sensors[travelled, 2]
-        season_variance = max(season_sd * season_sd, _VARIANCE_FLOOR)
-        sensor_precision = _ONE / max(sensor_sd * sensor_sd, _VARIANCE_FLOOR)
-        for i in range(0, _BLOCK, LANES):
-            z, composite = load(observed, (step, i), LANES), load(composites, (step, i), LANES)
-            if travelled:
-                p = a * a * load(state, (1, i), LANES) + season_variance
-                x, ratio = b + a * load(state, (0, i), LANES), sensor_precision * p
-                x = where(composite == composite, x + ratio * (c + d * composite), x)
-                scale = 1 + where(composite == composite, ratio, 0)
-            else:
-                x = where(z == z, z, where(composite == composite, composite, coarse_mean))
-                p, scale = where(z == z, fine_variance, coarse_variance), 1 + 0 * x
-            noise = _RELATIVE_VARIANCE * z * z
-            noise = where(noise > _VARIANCE_FLOOR, noise, _VARIANCE_FLOOR)
-            new_x, new_p = _merge(x, p, scale, where(z == z, z, 0), noise, where(z == z, p, 0))
-            store(state, (0, i), new_x)
-            store(state, (1, i), new_p)
-            if combine:
-                # Merging this pass before its update counts z once, without subtracting 1/R from a sum in float32.
-                new_x, new_p = _merge(x, p, scale, load(mean, (step, i), LANES), load(variance, (step, i), LANES), p)
-            store(mean, (step, i), new_x)
-            store(variance, (step, i), new_p)
+    b, a, season_sd = season[travelled, 0], season[travelled, 1], season[travelled, 2]
+    c, d, sensor_sd = sensors[travelled, 0], sensors[travelled, 1], sensors[travelled, 2]
+    season_variance = max(season_sd * season_sd, _VARIANCE_FLOOR)
+    sensor_precision = _ONE / max(sensor_sd * sensor_sd, _VARIANCE_FLOOR)
+    for i in range(0, _BLOCK, LANES):
+        z, composite = load(work, at + _OBSERVED + i, LANES), load(work, at + _COMPOSITE + i, LANES)
+        if travelled:
+            p = a * a * load(work, before + _VARIANCE + i, LANES) + season_variance
+            ratio = where(composite == composite, sensor_precision * p, 0)
+            x = (
+                b
+                + a * load(work, before + _MEAN + i, LANES)
+                + ratio * where(composite == composite, c + d * composite, 0)
+            )
+            scale = 1 + ratio
+        else:
+            x = where(z == z, z, where(composite == composite, composite, coarse_mean))
+            p, scale = where(z == z, fine_variance, coarse_variance), 1 + 0 * x
+        noise = _RELATIVE_VARIANCE * z * z
+        noise = where(noise > _VARIANCE_FLOOR, noise, _VARIANCE_FLOOR)
+        new_x, new_p = _merge(x, p, scale, where(z == z, z, 0), noise, where(z == z, p, 0))
+        if after != at:
+            store(work, after + _MEAN + i, new_x)
+            store(work, after + _VARIANCE + i, new_p)
+        if combine:
+            # Merging this pass before its update counts z once, without subtracting 1/R from a sum in float32.
+            mean, variance = load(work, at + _MEAN + i, LANES), load(work, at + _VARIANCE + i, LANES)
+            new_x, new_p = _merge(x, p, scale, mean, variance, p)
+        store(work, at + _MEAN + i, new_x)
+        store(work, at + _VARIANCE + i, new_p)
 
 
 @numba.njit(inline="always", error_model="numpy")
@@ -198,18 +196,12 @@ def _merge(x: Any, p: Any, scale: Any, other: Any, other_variance: Any, pull: An
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
 def _interpolate(
-    mean: np.ndarray,
-    variance: np.ndarray,
-    position: float,
-    values: np.ndarray,
-    sd: np.ndarray,
-    day: int,
-    first: int,
-    stop: int,
+    work: np.ndarray, position: float, values: np.ndarray, sd: np.ndarray, day: int, first: int, stop: int
 ) -> None:
-    before = int(position)
-    after, share = min(before + 1, len(mean) - 1), np.float32(position - before)
+    before, share = np.uint32(position) * _STEP, np.float32(position - int(position))
     for i in range(stop - first):
-        x, p = mean[before, i], variance[before, i]
-        values[day, np.uint64(first + i)] = x + share * (mean[after, i] - x)
-        sd[day, np.uint64(first + i)] = np.sqrt(p + share * (variance[after, i] - p))
+        j = before + i
+        x, p = work[j + _MEAN], work[j + _VARIANCE]
+        if share:
+            x, p = x + share * (work[j + _STEP + _MEAN] - x), p + share * (work[j + _STEP + _VARIANCE] - p)
+        values[day, np.uint64(first + i)], sd[day, np.uint64(first + i)] = x, np.sqrt(p)
