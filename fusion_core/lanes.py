@@ -145,6 +145,12 @@ def where(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
 
 
 @_intrinsic
+def floor(_: Any, vector: Any) -> Any:
+    """As ``np.floor``."""
+    return vector(vector), _part_by_part(_unary("floor"))
+
+
+@_intrinsic
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes, always in the same order."""
 
@@ -223,10 +229,13 @@ def _comparison(symbol: str) -> Callable:
     return lambda builder, *parts: builder.fcmp_ordered(symbol, *parts)
 
 
-def _absolute(builder: Any, part: Any) -> Any:
-    name = f"llvm.fabs.v{part.type.count}{part.type.element.intrinsic_name}"
-    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(part.type, [part.type]), name)
-    return builder.call(function, [part])
+def _unary(name: str) -> Callable:
+    def instruction(builder: Any, part: Any) -> Any:
+        full_name = f"llvm.{name}.v{part.type.count}{part.type.element.intrinsic_name}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(part.type, [part.type]), full_name)
+        return builder.call(function, [part])
+
+    return instruction
 
 
 _define((operator.add, operator.iadd), _arithmetic("fadd"))
@@ -238,4 +247,4 @@ _define((operator.or_,), ir.IRBuilder.or_)
 for _function, _symbol in {operator.lt: "<", operator.le: "<=", operator.gt: ">", operator.eq: "=="}.items():
     _define((_function,), _comparison(_symbol), compares=True)
 type_callable(abs)(lambda _: lambda value: _longest(value))
-lower_builtin(abs, _Vector)(_part_by_part(_absolute))
+lower_builtin(abs, _Vector)(_part_by_part(_unary("fabs")))

@@ -17,7 +17,6 @@ _NUMBER, _LINE, _IMAGE = numba.float32, numba.float32[::1], numba.float32[:, ::1
 _PRIOR = numba.typeof(kernel.Prior(*np.zeros(4, np.float32)))
 _LOOPS = [
     (kernel._start, (_LINE, _PRIOR, _NUMBER)),
-    (kernel._step, (_LINE, _LINE, _NUMBER, _LINE, _NUMBER, numba.types.UniTuple(_LINE, 3))),
     (neighbours._average, (numba.float32[:, :, ::1], _IMAGE, numba.int64[:, ::1], _NUMBER, _NUMBER, _IMAGE, _IMAGE)),
 ]
 _FEWEST_IN_A_LOOP = 6

@@ -4,30 +4,34 @@ A block's numbers are rows of one flat array at fixed offsets. The compiler can 
 which it must before it turns a loop over so many rows into vector instructions.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
-from fusion_core.lanes import LANES, aligned_zeros, load, store, where
+from fusion_core.lanes import LANES, aligned_zeros, floor, load, store, where
 
 FEWEST_VALUES = 6
 """A pixel with fewer has no result."""
 
-_BLOCK = 528  # With a power of two, all the rows would compete for the same lines of the cache.
-# The state, the upper triangle of its covariance, the step's sine and cosine, and a count of the values so far.
-_MEAN, _AMPLITUDE, _PHASE, _MM, _MA, _MP, _AA, _AP, _PP, _SIN, _COS, _COUNT = range(0, 12 * _BLOCK, _BLOCK)
+_WIDE = 4 * LANES
+_BLOCK = 544  # With a power of two, all the rows would compete for the same lines of the cache.
+# The state, the upper triangle of its covariance, and the step's sine and cosine.
+_MEAN, _AMPLITUDE, _PHASE, _MM, _MA, _MP, _AA, _AP, _PP, _SIN, _COS = range(0, 11 * _BLOCK, _BLOCK)
 # The normal equations of a fit to 1, cos and sin, where Y stands for the values.
-_N, _C, _S, _CC, _CS, _Y, _YC, _YS, _END = range(12 * _BLOCK, 21 * _BLOCK, _BLOCK)
-# The block ends with the values of this many dates, which are added to them at once.
+_N, _C, _S, _CC, _CS, _Y, _YC, _YS, _END = range(11 * _BLOCK, 20 * _BLOCK, _BLOCK)
+# So many dates are added to them at once.
 _DATES_AT_ONCE = 8
 
 _ZERO, _HALF, _ONE, _INFINITY = np.float32(0), np.float32(0.5), np.float32(1), np.float32(np.inf)
 _PI, _TURN = np.float32(np.pi), np.float32(2 * np.pi)
-_PER_PI, _PER_TURN = np.float32(1 / np.pi), np.float32(0.5 / np.pi)
-_SINE_SERIES = tuple(np.float32((-1) ** k / math.factorial(2 * k + 1)) for k in range(6))
-_COSINE_SERIES = tuple(np.float32((-1) ** k / math.factorial(2 * k)) for k in range(6))
+_PER_TURN = np.float32(0.5 / np.pi)
+# Polynomials in the square of an angle in turns, fitted at Chebyshev's nodes: the sine over the angle, and the cosine.
+_NODES = np.cos(np.pi * (np.arange(32) + 0.5) / 64) / 2
+_SINE_SERIES, _COSINE_SERIES = (
+    tuple(np.polyfit(_NODES**2, curve, 5)[::-1].astype(np.float32))
+    for curve in (np.sin(2 * np.pi * _NODES) / _NODES, np.cos(2 * np.pi * _NODES))
+)
 _FUSED = {"contract"}
 
 
@@ -55,41 +59,42 @@ def run_filter(
 
     ``values`` ``(time, pixel)`` is missing where not finite, and ``angles`` is the time of year in radians. ``drift``
     ``(time, 3)`` holds the variances added before each date, and ``measurement`` is a variance too. Each pixel starts
-    from a fit to its first ``starting_dates``. All is float32.
+    from a fit to its first ``starting_dates``. All is float32, and there are at least ``LANES`` pixels.
     """
-    block, curves = aligned_zeros(_END + _DATES_AT_ONCE * _BLOCK), np.empty((starting_dates, 3), np.float32)
+    block, curves = aligned_zeros(_END), np.empty((starting_dates, 3), np.float32)
     for time in range(starting_dates):
-        sine, cosine = _sine_and_cosine(angles[time])
+        sine, cosine = _sine_and_cosine(angles[time] * _PER_TURN)
         curves[time, 0], curves[time, 1] = cosine, sine
         curves[time, 2] = prior.mean + prior.cosine * cosine + prior.sine * sine
-    for start in range(0, values.shape[1], _BLOCK):
-        stop = min(start + _BLOCK, values.shape[1])
-        block[:_END] = _ZERO
+    pixels, whole = values.shape[1], values.shape[1] // LANES * LANES
+    for start in range(0, whole if whole == pixels else whole + _BLOCK, _BLOCK):
+        # Pixels that do not fill a vector make a last block, with those before them.
+        first, count = (start, min(_BLOCK, whole - start)) if start < whole else (pixels - LANES, LANES)
+        block[:] = _ZERO
         for time in range(0, starting_dates, _DATES_AT_ONCE):
-            _accumulate(block, values, start, stop, curves, time, min(time + _DATES_AT_ONCE, starting_dates))
+            _accumulate(block, values, first, count, curves, time, min(time + _DATES_AT_ONCE, starting_dates))
         _start(block, prior, measurement)
         for time in range(len(values)):
-            estimates = streams[0, time, start:stop], streams[1, time, start:stop], streams[2, time, start:stop]
-            _step(block, values[time, start:stop], angles[time], drift[time], measurement, estimates)
-        for i in range(stop - start):
-            if block[_COUNT + i] < FEWEST_VALUES:
-                streams[:, :, start + i] = np.nan
+            _step(block, values, time, first, count, angles[time] * _PER_TURN, drift, measurement, streams)
+        for i in range(count):
+            seen, time = block[_N + i], starting_dates
+            while seen < FEWEST_VALUES and time < len(values):
+                seen, time = seen + np.isfinite(values[time, first + i]), time + 1
+            if seen < FEWEST_VALUES:
+                streams[:, :, first + i] = np.nan
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=_FUSED)
 def _accumulate(
-    block: np.ndarray, values: np.ndarray, start: int, stop: int, curves: np.ndarray, first: int, last: int
+    block: np.ndarray, values: np.ndarray, first: int, count: int, curves: np.ndarray, start: int, stop: int
 ) -> None:
     """Add some dates to the normal equations. ``curves`` holds each date's cosine, sine and expected value."""
-    for time in range(first, last):
-        for i in range(stop - start):
-            block[np.uint64(_END + (time - first) * _BLOCK + i)] = values[time, np.uint64(start + i)]
-    for i in range(0, _BLOCK, LANES):
+    for i in range(0, count, LANES):
         n, c, s = load(block, _N + i, LANES), load(block, _C + i, LANES), load(block, _S + i, LANES)
         cc, cs = load(block, _CC + i, LANES), load(block, _CS + i, LANES)
         y, yc, ys = load(block, _Y + i, LANES), load(block, _YC + i, LANES), load(block, _YS + i, LANES)
-        for time in range(first, last):
-            value = load(block, _END + (time - first) * _BLOCK + i, LANES)
+        for time in range(start, stop):
+            value = load(values, (time, first + i), LANES)
             cosine, sine, known = curves[time, 0], curves[time, 1], abs(value) < _INFINITY
             seen, left = where(known, _ONE, _ZERO), where(known, value - curves[time, 2], 0)
             n, c, s = n + seen, c + seen * cosine, s + seen * sine
@@ -118,47 +123,52 @@ def _start(block: np.ndarray, prior: Prior, measurement: np.float32) -> None:
         block[_AA + i], block[_PP + i] = variance, variance / max(a * a + b * b, variance)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=_FUSED)
+@numba.njit(nogil=True, cache=True, error_model="numpy")
 def _step(
     block: np.ndarray,
     values: np.ndarray,
-    angle: np.float32,
+    time: int,
+    first: int,
+    count: int,
+    turns: np.float32,
     drift: np.ndarray,
     measurement: np.float32,
-    estimates: tuple[np.ndarray, np.ndarray, np.ndarray],
+    streams: np.ndarray,
 ) -> None:
-    """Reading and writing the long arrays amid the arithmetic hides the wait for memory."""
-    mean_drift, amplitude_drift, phase_drift = drift[0], drift[1], drift[2]
-    means, amplitudes, phases = estimates
+    """Take in one date, ``turns`` into the year. Reading and writing amid the arithmetic hides the wait for memory."""
+    mean_drift, amplitude_drift, phase_drift = drift[time, 0], drift[time, 1], drift[time, 2]
     # In one loop the processor would mostly wait for the long chain of operations.
-    for i in range(len(values)):
-        block[_SIN + i], block[_COS + i] = _sine_and_cosine(angle + block[_PHASE + i])
-    for i in range(len(values)):
-        mean, amplitude, phase, value = block[_MEAN + i], block[_AMPLITUDE + i], block[_PHASE + i], values[i]
-        mm, aa, pp = block[_MM + i] + mean_drift, block[_AA + i] + amplitude_drift, block[_PP + i] + phase_drift
-        ma, mp, ap = block[_MA + i], block[_MP + i], block[_AP + i]
+    for i in range(0, count, _WIDE):
+        angle = turns + _HALF + _PER_TURN * load(block, _PHASE + i, _WIDE)
+        sine, cosine = _series(angle - floor(angle) - _HALF)
+        store(block, _SIN + i, sine)
+        store(block, _COS + i, cosine)
+    for i in range(0, count, LANES):
+        mean, amplitude = load(block, _MEAN + i, LANES), load(block, _AMPLITUDE + i, LANES)
+        mm, aa = load(block, _MM + i, LANES) + mean_drift, load(block, _AA + i, LANES) + amplitude_drift
+        ma, mp, ap = load(block, _MA + i, LANES), load(block, _MP + i, LANES), load(block, _AP + i, LANES)
+        pp, value = load(block, _PP + i, LANES) + phase_drift, load(values, (time, first + i), LANES)
 
-        # The measurement's gradient is (1, cosine, slope), and (m, a, p) is the covariance times that.
-        cosine, slope = block[_COS + i], -amplitude * block[_SIN + i]
-        m, a, p = mm + ma * cosine + mp * slope, ma + aa * cosine + ap * slope, mp + ap * cosine + pp * slope
-        seen = _ONE if abs(value) < _INFINITY else _ZERO
-        weight = seen / (max(m + a * cosine + p * slope, _ZERO) + measurement)
-        surprise = value - mean - amplitude * cosine if seen else _ZERO
+        # The measurement's gradient is (1, cosine, -fall), and (m, a, p) is the covariance times that.
+        cosine, fall = load(block, _COS + i, LANES), amplitude * load(block, _SIN + i, LANES)
+        m, a, p = mm + ma * cosine - mp * fall, ma + aa * cosine - ap * fall, mp + ap * cosine - pp * fall
+        seen, variance = abs(value) < _INFINITY, measurement + m + a * cosine - p * fall
+        weight = where(seen, _ONE, _ZERO) / where(variance > measurement, variance, measurement)
+        surprise = where(seen, value - mean - amplitude * cosine, 0)
         mean_gain, amplitude_gain, phase_gain = m * weight, a * weight, p * weight
 
-        mean += mean_gain * surprise
-        amplitude += amplitude_gain * surprise
-        phase += phase_gain * surprise
-        block[_MEAN + i], block[_AMPLITUDE + i], block[_PHASE + i] = mean, amplitude, phase
-        block[_MM + i], block[_MA + i], block[_MP + i] = mm - mean_gain * m, ma - mean_gain * a, mp - mean_gain * p
-        block[_AA + i], block[_AP + i] = aa - amplitude_gain * a, ap - amplitude_gain * p
-        block[_PP + i] = pp - phase_gain * p
-        block[_COUNT + i] += seen
+        mean, amplitude = mean + mean_gain * surprise, amplitude + amplitude_gain * surprise
+        phase = load(block, _PHASE + i, LANES) + phase_gain * surprise
+        of_mean = mm - mean_gain * m, ma - mean_gain * a, mp - mean_gain * p
+        of_rest = aa - amplitude_gain * a, ap - amplitude_gain * p, pp - phase_gain * p
+        for row, entry in enumerate((mean, amplitude, phase, *of_mean, *of_rest)):
+            store(block, _MEAN + row * _BLOCK + i, entry)
 
         # A negative amplitude is the same curve as a positive one half a turn later.
-        phase += _PI if amplitude < 0 else _ZERO
-        means[i], amplitudes[i] = mean, abs(amplitude)
-        phases[i] = max(phase - _TURN * np.floor(phase * _PER_TURN), _ZERO)
+        phase = phase * _PER_TURN + where(amplitude < 0, _HALF, _ZERO)
+        store(streams, (0, time, first + i), mean)
+        store(streams, (1, time, first + i), abs(amplitude))
+        store(streams, (2, time, first + i), _TURN * (phase - floor(phase)))
 
 
 @numba.njit(inline="always", error_model="numpy")
@@ -168,20 +178,22 @@ def _polar(x: np.float32, y: np.float32) -> tuple[np.float32, np.float32]:
     x, y = (x / length, y / length) if length > 0 else (_ONE, _ZERO)
     angle = y if x >= 0 else _PI - y
     for _ in range(3):
-        sine, cosine = _sine_and_cosine(angle)
+        sine, cosine = _sine_and_cosine(angle * _PER_TURN)
         angle += y * cosine - x * sine
     return length, angle
 
 
 @numba.njit(inline="always", error_model="numpy")
-def _sine_and_cosine(angle: np.float32) -> tuple[np.float32, np.float32]:
-    """Taylor series about the nearest multiple of π, good to 1e-6. The library's functions would stop vectorising."""
-    half_turns = np.rint(angle * _PER_PI)
-    x = angle - half_turns * _PI
-    sign = _ONE if np.floor(half_turns * _HALF) == half_turns * _HALF else -_ONE
-    return sign * x * _polynomial(_SINE_SERIES, x * x), sign * _polynomial(_COSINE_SERIES, x * x)
+def _sine_and_cosine(turns: np.float32) -> tuple[np.float32, np.float32]:
+    return _series(turns - np.rint(turns))
 
 
 @numba.njit(inline="always", error_model="numpy")
-def _polynomial(c: tuple[np.float32, ...], x: np.float32) -> np.float32:
+def _series(turns: Any) -> tuple[Any, Any]:
+    """The sine and cosine of up to half a turn, good to 1e-6. The library's functions would stop vectorising."""
+    return turns * _polynomial(_SINE_SERIES, turns * turns), _polynomial(_COSINE_SERIES, turns * turns)
+
+
+@numba.njit(inline="always", error_model="numpy")
+def _polynomial(c: tuple[np.float32, ...], x: Any) -> Any:
     return c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * c[5]))))

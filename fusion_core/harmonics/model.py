@@ -9,6 +9,7 @@ import numpy as np
 
 from fusion_core.errors import FusionError, unknown_name
 from fusion_core.harmonics.kernel import FEWEST_VALUES, Prior, run_filter
+from fusion_core.lanes import LANES
 from fusion_core.tiling import Window
 
 Start = Literal["pixel", "area"]
@@ -83,7 +84,9 @@ class Model:
 
     def track(self, values: np.ndarray, days: np.ndarray) -> np.ndarray:
         """The :data:`STREAMS` of ``values`` ``(time, ...)`` on ascending ``days``, float32 ``(3, time, ...)``."""
-        pixels = np.require(values.reshape(len(days), -1), np.float32, ["C", "W"])
+        pixels, count = np.require(values.reshape(len(days), -1), np.float32, ["C", "W"]), values[0].size
+        if count < LANES:
+            pixels = np.pad(pixels, [(0, 0), (0, LANES - count)])
         angles, measurement = year_angles(days).astype(np.float32), np.float32(self.measurement_noise**2)
         steps = np.diff(days, prepend=days[0]) / _NOISE_DAYS
         drift = np.outer(steps, np.square([self.process_noise, self.process_noise, self.phase_noise]))
@@ -92,7 +95,7 @@ class Model:
         starting_dates = int(np.searchsorted(days, days[0] + YEAR_DAYS)) if self.start == "pixel" else 0
         streams = np.empty((len(STREAMS), *pixels.shape), np.float32)
         run_filter(pixels, angles, drift.astype(np.float32), measurement, prior, starting_dates, streams)
-        return streams.reshape(-1, *values.shape)
+        return streams[..., :count].reshape(len(STREAMS), *values.shape)
 
 
 def year_angles(days: np.ndarray) -> np.ndarray:

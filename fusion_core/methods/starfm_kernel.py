@@ -187,7 +187,7 @@ def _weigh(
     own: np.ndarray,
     own_places: np.ndarray,
     nearness: np.ndarray,
-    tolerance: float,
+    tolerance: np.float32,
 ) -> None:
     """``own`` holds a vector of centres' values and two limits. Its first two rows become their sums."""
     value, gap_limit, change_limit = load(own, (0, 0), LANES), load(own, (1, 0), LANES), load(own, (2, 0), LANES)

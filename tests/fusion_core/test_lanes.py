@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from fusion_core.lanes import aligned_zeros, any_lane, broadcast, load, store, total, transposed, where
+from fusion_core.lanes import aligned_zeros, any_lane, broadcast, floor, gather, load, store, total, transposed, where
 
 
 @numba.njit
@@ -26,13 +26,16 @@ def test_a_number_stands_for_every_lane_and_a_short_vector_is_repeated(dtype):
 
 def test_lanes_are_moved_as_numpy_moves_them():
     @numba.njit
-    def move(values, result):
+    def move(values, places, result):
         store(result, (0, 0), transposed(load(values, (0, 0), 64)))
         store(result, (8, 0), broadcast(values, (2, 3), 2))
+        store(result, (10, 0), gather(values, places, 3))
+        store(result, (11, 0), floor(load(values, (0, 0), 8) / 2 - 2))
 
-    values, result = np.arange(64, dtype=np.float32).reshape(8, 8), np.zeros((10, 8), np.float32)
-    move(values, result)
-    np.testing.assert_array_equal(result, [*values.T, [19] * 8, [20] * 8])
+    values, result = np.arange(64, dtype=np.float32).reshape(8, 8), np.zeros((12, 8), np.float32)
+    places = np.array([5, -3, 60, 5, 0, 17, 2, 41])
+    move(values, places, result)
+    np.testing.assert_array_equal(result, [*values.T, [19] * 8, [20] * 8, places + 3, values[0] // 2 - 2])
 
 
 def test_aligned_zeros_begin_on_a_line_of_the_cache():

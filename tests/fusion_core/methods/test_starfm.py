@@ -43,6 +43,18 @@ def test_it_agrees_with_a_slow_version_under_clouds(pairs):
         assert result[k, y, x] == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.parametrize(("classes", "level"), [(1, 0), (40, 0), (10_000, 0), (40, 64)])
+def test_no_similar_pixel_is_lost_between_blocks_or_bins(classes, level):
+    # Steps of a power of two are exact at any level, and a high level lies beyond the last bin.
+    images = level + np.random.default_rng(0).integers(0, 200, (5, 45, 43)) / 1024
+    fine, coarse, target = images[:2], images[2:4], images[4] + 1 / 2048
+    options = {"window": 25, "classes": classes, "distance_scale": 4, "fine_noise": 0.05, "coarse_noise": 0.03}
+    result = fused(cube(fine, [0, 20]), cube([coarse[0], target, coarse[1]], [0, 10, 20]), [10], "starfm", **options)
+    for y, x in list(np.ndindex(target.shape))[::7]:
+        expected = slow_starfm(fine, coarse, target, y, x, [0, 1], **options)
+        assert result[0, y, x] == pytest.approx(expected, abs=1e-5, rel=1e-6)
+
+
 def test_a_change_that_is_the_same_everywhere_is_added_to_each_field():
     fields = np.random.default_rng(0).choice([0.2, 0.4, 0.7], (20, 20))
     result = fused(cube([fields, fields + 0.2], [0, 40]), flat([0.4, 0.45, 0.6], [0, 10, 40], (20, 20)), [10], "starfm")
