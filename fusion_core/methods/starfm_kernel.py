@@ -13,7 +13,7 @@ import numpy as np
 from fusion_core.lanes import LANES, broadcast, gather, load, store, where
 from fusion_core.methods.windows import distances
 
-_BLOCK = 20
+_BLOCK = 24
 _BINS_PER_SD = 200
 _LAST_BIN = 30_000
 _NO_BIN = np.iinfo(np.int16).max
