@@ -75,7 +75,7 @@ STARFM = Method(
     fit=fit,
     margin=lambda options: Margin(pixels=options.window // 2),
     predict=predict,
-    seconds_per_megapixel=2.5,
+    seconds_per_megapixel=1.2,
     citation="Gao, F., Masek, J., Schwaller, M. and Hall, F. (2006). IEEE Transactions on Geoscience and Remote "
     "Sensing 44(8), 2207.",
     doi="10.1109/TGRS.2006.872081",
