@@ -93,6 +93,23 @@ def broadcast(_: Any, array: Any, index: Any, count: Any) -> Any:
 
 
 @_intrinsic
+def gather(_: Any, array: Any, indices: Any, shift: Any) -> Any:
+    """The float32 ``array[indices[:LANES] + shift]``. Single loads beat many processors' own gather instruction."""
+    vector = _Vector(types.float32, LANES, 1)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        numbers, places = (context.make_array(signature.args[k])(context, builder, values[k]).data for k in (0, 1))
+        # As integers, each load becomes a part of the instruction that inserts it.
+        numbers, part = builder.bitcast(numbers, _INDEX.as_pointer()), ir.VectorType(_INDEX, LANES)(None)
+        for lane in map(_INDEX, range(LANES)):
+            unshifted = builder.gep(numbers, [builder.load(builder.gep(places, [lane]))])
+            part = builder.insert_element(part, builder.load(builder.gep(unshifted, [values[2]])), lane)
+        return cgutils.pack_array(builder, [builder.bitcast(part, vector.part)])
+
+    return (vector(array, indices, types.intp), emit) if array.dtype == types.float32 else None
+
+
+@_intrinsic
 def transposed(_: Any, vector: Any) -> Any:
     """A square of ``LANES`` parts of float32, with lanes and parts exchanged."""
 
@@ -125,6 +142,12 @@ def where(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     """As ``np.where``. If both choices are numbers, the result is float32."""
     vector = _longest(chosen, otherwise) or _Vector(types.float32, condition.lanes, condition.parts)
     return vector(condition, chosen, otherwise), _part_by_part(ir.IRBuilder.select, vector)
+
+
+@_intrinsic
+def floor(_: Any, vector: Any) -> Any:
+    """As ``np.floor``."""
+    return vector(vector), _part_by_part(_unary("floor"))
 
 
 @_intrinsic
@@ -206,10 +229,13 @@ def _comparison(symbol: str) -> Callable:
     return lambda builder, *parts: builder.fcmp_ordered(symbol, *parts)
 
 
-def _absolute(builder: Any, part: Any) -> Any:
-    name = f"llvm.fabs.v{part.type.count}{part.type.element.intrinsic_name}"
-    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(part.type, [part.type]), name)
-    return builder.call(function, [part])
+def _unary(name: str) -> Callable:
+    def instruction(builder: Any, part: Any) -> Any:
+        full_name = f"llvm.{name}.v{part.type.count}{part.type.element.intrinsic_name}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(part.type, [part.type]), full_name)
+        return builder.call(function, [part])
+
+    return instruction
 
 
 _define((operator.add, operator.iadd), _arithmetic("fadd"))
@@ -221,4 +247,4 @@ _define((operator.or_,), ir.IRBuilder.or_)
 for _function, _symbol in {operator.lt: "<", operator.le: "<=", operator.gt: ">", operator.eq: "=="}.items():
     _define((_function,), _comparison(_symbol), compares=True)
 type_callable(abs)(lambda _: lambda value: _longest(value))
-lower_builtin(abs, _Vector)(_part_by_part(_absolute))
+lower_builtin(abs, _Vector)(_part_by_part(_unary("fabs")))
