@@ -81,21 +81,20 @@ def _classify(
     first = _first_clear_day(fine, fine_days, np.arange(len(fine)), corner, (height, width))
     last = _first_clear_day(fine, fine_days, np.arange(len(fine) - 1, -1, -1), corner, (height, width))
     occupied = np.bincount(cells.ravel(), minlength=supported.shape[1]) > 0
+    unseen = np.full(width, np.nan, np.float32)
     for t, day in enumerate(days):
         # Looking up each pixel's cell is a scalar loop, which most days do not need.
         lacking = (occupied & ~supported[t]).any()
         for y in range(height):
             classes, row_first, row_last = quality[t, y], first[y], last[y]
+            values = fine[same_day[t], top + y, left : left + width] if same_day[t] >= 0 else unseen
             for x in range(width):
-                classes[x] = _FUSED if (row_first[x] <= day) & (day <= row_last[x]) else _EXTRAPOLATED
+                filled = _FUSED if (row_first[x] <= day) & (day <= row_last[x]) else _EXTRAPOLATED
+                classes[x] = filled if np.isnan(values[x]) else _OBSERVED
             if lacking:
                 for x in range(width):
-                    if not supported[t, cells[top + y, left + x]]:
+                    if not supported[t, cells[top + y, left + x]] and classes[x] != _OBSERVED:
                         classes[x] = Quality.NO_COARSE_DATA.value
-            if same_day[t] >= 0:
-                values = fine[same_day[t], top + y, left : left + width]
-                for x in range(width):
-                    classes[x] = classes[x] if np.isnan(values[x]) else _OBSERVED
     for y, x in np.ndindex(height, width):
         if np.isnan(first[y, x]):
             has_coarse = ever_supported[cells[top + y, left + x]]

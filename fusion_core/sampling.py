@@ -36,30 +36,39 @@ def sample_pixels(patches: Sequence[Scene], count: int = 10_000) -> tuple[np.nda
 
 def fit_line(x: np.ndarray, y: np.ndarray, fewest: int = 1) -> Line | None:
     """Least squares over the pairs without NaN: None with under ``fewest``, and slope 1 if ``x`` hardly varies."""
-    x, y = _known_pairs(*np.array([x, y], np.float64).reshape(2, -1))
-    if len(x) < max(fewest, 1):
-        return None
-    varied = len(np.unique(x[:: len(x) // 256 + 1])) >= FEWEST_DISTINCT_VALUES
-    return Line(*_least_squares(x, y, varied))
+    x, y = (np.ascontiguousarray(values, np.result_type(x, y, np.float32)).ravel() for values in (x, y))
+    count, *line = _least_squares(x, y)
+    return Line(*line) if count >= max(fewest, 1) else None
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+def _least_squares(x: np.ndarray, y: np.ndarray) -> tuple[int, float, float, float]:
+    count = x_mean = y_mean = spread = together = squares = 0.0
+    for i in range(len(x)):
+        known = abs(x[i] + y[i]) < np.inf
+        count += 1.0 if known else 0.0
+        x_mean += x[i] if known else 0.0
+        y_mean += y[i] if known else 0.0
+    x_mean, y_mean = x_mean / count, y_mean / count
+    for i in range(len(x)):
+        dx, dy = x[i] - x_mean, y[i] - y_mean
+        if not abs(dx + dy) < np.inf:
+            dx = dy = 0.0
+        spread, together, squares = spread + dx * dx, together + dx * dy, squares + dy * dy
+    slope = together / spread if _varied(x, y, int(count) // 256 + 1) else 1.0
+    squares = max(squares - 2 * slope * together + slope * slope * spread, 0.0)
+    return int(count), y_mean - slope * x_mean, slope, np.sqrt(squares / max(count - 2, 1))
 
 
 @numba.njit(nogil=True, cache=True)
-def _known_pairs(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    known_x, known_y, count = np.empty(len(x)), np.empty(len(x)), 0
+def _varied(x: np.ndarray, y: np.ndarray, stride: int) -> bool:
+    """Whether every ``stride``-th known pair gives enough distinct ``x``."""
+    distinct, found, passed = np.full(FEWEST_DISTINCT_VALUES, np.nan), 0, 0
     for i in range(len(x)):
-        known_x[count], known_y[count] = x[i], y[i]
-        count += np.isfinite(x[i] + y[i])
-    return known_x[:count], known_y[:count]
-
-
-@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc"})
-def _least_squares(x: np.ndarray, y: np.ndarray, varied: bool) -> tuple[float, float, float]:
-    x_mean, y_mean = x.mean(), y.mean()
-    spread = together = squares = 0.0
-    for i in range(len(x)):
-        spread += (x[i] - x_mean) ** 2
-        together += (x[i] - x_mean) * (y[i] - y_mean)
-    slope = together / spread if varied else 1.0
-    for i in range(len(x)):
-        squares += (y[i] - y_mean - slope * (x[i] - x_mean)) ** 2
-    return y_mean - slope * x_mean, slope, np.sqrt(squares / max(len(x) - 2, 1))
+        if np.isfinite(x[i] + y[i]):
+            if passed % stride == 0 and x[i] not in distinct:
+                distinct[found], found = x[i], found + 1
+                if found == len(distinct):
+                    return True
+            passed += 1
+    return False
