@@ -24,14 +24,13 @@ os.environ |= {
     "DO_NOT_TRACK": "1",
     "AWS_EC2_METADATA_DISABLED": "true",
     "AWS_CONFIG_FILE": os.devnull,
-    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    # In a file, since with keys in variables rasterio builds a boto3 session for each raster. S3 tests set those too.
+    "AWS_SHARED_CREDENTIALS_FILE": str(Path(__file__).parent / "data" / "aws-keys.ini"),
     # Google's and Azure's chains then never ask for the machine's identity, or use a developer's own login.
     "NO_GCE_CHECK": "true",
     "CPL_GCE_SKIP": "YES",
     "CLOUDSDK_CONFIG": _PREFECT_HOME.name,
     "AZURE_TOKEN_CREDENTIALS": "EnvironmentCredential",
-    "AWS_ACCESS_KEY_ID": "test-key-id",
-    "AWS_SECRET_ACCESS_KEY": "test-secret-value",
     "AWS_REGION": "us-east-1",
     "PROJ_NETWORK": "OFF",
     "OPENBLAS_NUM_THREADS": "1",
@@ -41,6 +40,16 @@ gc.set_threshold(50_000)  # As the command does: the libraries' lasting objects 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """The long files first, so that no worker is left alone with one at the end."""
+    order = ("tests/flows/test_prefect", "tests/flows", "tests/test_docs", "tests/stacfuse", "tests/catalogs", "")
+    items.sort(key=lambda item: next(rank for rank, start in enumerate(order) if item.nodeid.startswith(start)))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # All that was imported stays, so no collection need go over it.
 
 
 @pytest.fixture(scope="session")
@@ -84,7 +93,10 @@ def bucket(request, monkeypatch, tmp_path):
     else:
         upstream = request.getfixturevalue("seaweedfs_url") if request.param == "seaweedfs" else None
         with s3.s3_server(monkeypatch, upstream) as server:
-            yield server.new_bucket()
+            url = server.new_bucket()
+            if upstream:  # Nothing is refused here, so the relay would only cost time.
+                monkeypatch.setenv("AWS_ENDPOINT_URL", upstream)
+            yield url
 
 
 @pytest.fixture(scope="session")

@@ -22,7 +22,7 @@ REQUEST_FAULTS = ("refused request", "lost answer", "dropped connection", "slow 
 
 # Far shorter than in real use, so that takeovers and time-outs fit in.
 _LEASE_SECONDS, _PATIENCE = 3, (2, 30, 60)
-_PRELOADED = [__name__, "flows.pipeline", "stacfuse._jobs", "stackstac", "zarr", "rustac", "botocore.session"]
+_PRELOADED = [__name__, "tests.support.preloaded"]
 
 
 class Writer:

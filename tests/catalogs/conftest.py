@@ -5,6 +5,7 @@ import pytest
 from catalogs.access import documents
 from tests.support.archive import Archive
 from tests.support.providers import Provider
+from tests.support.s3 import put_keys_in_variables
 
 
 @pytest.fixture
@@ -20,6 +21,7 @@ def short_pauses(monkeypatch):
 @pytest.fixture
 def start_provider(tmp_path, shared, monkeypatch, short_pauses):
     """Starts the stand-in for a provider, and makes its name lead there."""
+    put_keys_in_variables(monkeypatch)
     with ExitStack() as servers:
 
         def start(name):

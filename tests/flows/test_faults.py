@@ -38,18 +38,18 @@ MOMENTS = {
 
 
 @pytest.fixture
-def published(spring_result, tmp_path):
-    return shutil.copytree(spring_result, tmp_path / "out")
+def published(sparse_result, tmp_path):
+    return shutil.copytree(sparse_result, tmp_path / "out")
 
 
 @pytest.fixture(scope="module")
-def longer(spring):
-    return spring | {"end": "2021-04-10"}
+def longer(sparse):
+    return sparse | {"end": "2021-04-10"}
 
 
 @pytest.fixture(scope="module")
-def updated(longer, spring_result, tmp_path_factory):
-    out = shutil.copytree(spring_result, tmp_path_factory.mktemp("updated") / "out")
+def updated(longer, sparse_result, tmp_path_factory):
+    out = shutil.copytree(sparse_result, tmp_path_factory.mktemp("updated") / "out")
     succeed("update", **longer, out=out)
     return out
 
@@ -68,9 +68,9 @@ def freeze(words, at):
 
 
 @pytest.mark.parametrize("moment", [*MOMENTS, "after the commit"])
-def test_a_killed_run_goes_on_where_it_stopped(spring, spring_result, moment, tmp_path):
+def test_a_killed_run_goes_on_where_it_stopped(sparse, sparse_result, moment, tmp_path):
     at, nth = MOMENTS.get(moment, (r"^catalog\.json$", 1))
-    words = ["run", *flags(**spring, workers=1, out=tmp_path)]
+    words = ["run", *flags(**sparse, workers=1, out=tmp_path)]
     assert finish(start_command(words, at=at, nth=nth)) is None
     assert not (tmp_path / "catalog.json").exists()
     receipts = [path.stem for path in tmp_path.glob(".stacfuse/work/*/tiles/*")]
@@ -81,27 +81,27 @@ def test_a_killed_run_goes_on_where_it_stopped(spring, spring_result, moment, tm
     succeed(*words)
     assert len(done) == 3 * len(receipts)
     assert done.items() <= files_of(tmp_path).items(), "a finished tile was written again"
-    assert_as_undisturbed(tmp_path, spring_result)
+    assert_as_undisturbed(tmp_path, sparse_result)
 
 
 @pytest.mark.parametrize("path", ["*.json", "*.[tT][iI][fF]"], ids=["in the search", "in the fit"])
-def test_a_run_killed_while_it_reads_blocks_nothing(spring, spring_result, farm_catalog, path, tmp_path):
-    with FileServer(farm_catalog.parent) as server:
-        words = ["run", *flags(**spring | {"catalog": f"{server.url}/catalog.json"}, out=tmp_path)]
+def test_a_run_killed_while_it_reads_blocks_nothing(sparse, sparse_result, sparse_catalog, path, tmp_path):
+    with FileServer(sparse_catalog.parent) as server:
+        words = ["run", *flags(**sparse | {"catalog": f"{server.url}/catalog.json"}, out=tmp_path)]
         started = start_command(words)
         server.fail(path, 500, times=1, when=lambda _: started[0].kill() or True)
         assert finish(started) is None
         succeed(*words)
-    assert_as_undisturbed(tmp_path, spring_result)
+    assert_as_undisturbed(tmp_path, sparse_result)
 
 
 @pytest.mark.parametrize("moment", MOMENTS)
-def test_a_killed_update_leaves_the_earlier_result_whole(longer, published, spring_result, updated, moment):
+def test_a_killed_update_leaves_the_earlier_result_whole(longer, published, sparse_result, updated, moment):
     at, nth = MOMENTS[moment]
     words = ["update", *flags(**longer, workers=1, out=published)]
     assert finish(start_command(words, at=at, nth=nth)) is None
-    assert read_catalog(published) == read_catalog(spring_result)
-    assert_same_values(published, spring_result)
+    assert read_catalog(published) == read_catalog(sparse_result)
+    assert_same_values(published, sparse_result)
     succeed(*words)
     assert_as_undisturbed(published, updated)
 
@@ -126,18 +126,18 @@ def test_a_reader_always_finds_a_whole_catalog(longer, published):
 
 
 @pytest.mark.parametrize("moment", ["in the third tile", "between two COGs", "before the commit"])
-def test_a_full_disk_fails_clearly_and_harms_nothing(longer, published, spring_result, updated, moment):
+def test_a_full_disk_fails_clearly_and_harms_nothing(longer, published, sparse_result, updated, moment):
     at, nth = MOMENTS[moment]
     words = ["update", *flags(**longer, out=published)]
     assert "The disk is full" in finish(start_command(words, at=at, nth=nth, then="fill")).message
-    assert read_catalog(published) == read_catalog(spring_result)
-    assert_same_values(published, spring_result)
+    assert read_catalog(published) == read_catalog(sparse_result)
+    assert_same_values(published, sparse_result)
     succeed(*words)
     assert_as_undisturbed(published, updated)
 
 
 @pytest.mark.parametrize("s3", KINDS, indirect=True)
-def test_a_store_that_answers_503_for_a_while_or_for_good(spring, longer, spring_result, updated, s3, monkeypatch):
+def test_a_store_that_answers_503_for_a_while_or_for_good(sparse, longer, sparse_result, updated, s3, monkeypatch):
     out, outage = s3.new_bucket(), []
 
     def for_two_seconds(_, path):
@@ -146,15 +146,15 @@ def test_a_store_that_answers_503_for_a_while_or_for_good(spring, longer, spring
         return bool(outage) and time.monotonic() - outage[0] < 2
 
     s3.refuse = for_two_seconds
-    succeed("run", **spring, out=out)
+    succeed("run", **sparse, out=out)
     assert outage
-    assert_as_undisturbed(out, spring_result)
+    assert_as_undisturbed(out, sparse_result)
 
     s3.refuse = lambda method, path: method == "PUT" and path.endswith(".tif")
     with monkeypatch.context() as impatient:
         impatient.setitem(connect._RETRY, "max_retries", 1)
         assert "busy or broken" in stacfuse("update", **longer, out=out).message
-    assert_same_values(out, spring_result)
+    assert_same_values(out, sparse_result)
     assert len(read_catalog(out)) == 5
 
     s3.refuse = lambda *_: False
@@ -163,13 +163,13 @@ def test_a_store_that_answers_503_for_a_while_or_for_good(spring, longer, spring
 
 
 @pytest.mark.parametrize("bucket", ["folder", *KINDS, "azurite", "gcs"], indirect=True)
-def test_of_two_runs_on_one_output_one_wins(spring, spring_result, bucket):
+def test_of_two_runs_on_one_output_one_wins(sparse, sparse_result, bucket):
     out = bucket
-    racers = [start_command(["run", *flags(**spring, out=out)]) for _ in range(2)]
+    racers = [start_command(["run", *flags(**sparse, out=out)]) for _ in range(2)]
     winner, other = sorted(map(finish, racers), key=lambda outcome: "Done" not in outcome.out)
     assert "Done" in winner.out
     assert "Up to date" in other.out or "Another run is writing" in other.message
-    assert_as_undisturbed(out, spring_result)
+    assert_as_undisturbed(out, sparse_result)
 
 
 def test_a_run_that_was_taken_for_dead_publishes_nothing(longer, published, monkeypatch):
@@ -184,9 +184,9 @@ def test_a_run_that_was_taken_for_dead_publishes_nothing(longer, published, monk
 
 
 @pytest.mark.parametrize("at", [r"items\.parquet$", r"^collection\.json$"])
-def test_a_run_that_wakes_up_cannot_spoil_the_same_revision_by_another(longer, updated, spring, s3, at, monkeypatch):
+def test_a_run_that_wakes_up_cannot_spoil_the_same_revision_by_another(longer, updated, sparse, s3, at, monkeypatch):
     out = s3.new_bucket()
-    succeed("run", **spring, out=out)
+    succeed("run", **sparse, out=out)
     sleeper = freeze(["update", *flags(**longer, out=out)], at=at)
     try:
         monkeypatch.setattr("catalogs.storage.lease.Lease.__init__.__defaults__", (1,))
@@ -215,8 +215,8 @@ def test_a_commit_whose_answer_was_lost_can_be_tried_again(longer, published, up
     assert_as_undisturbed(published, updated)
 
 
-def test_an_interrupt_ends_without_a_traceback_and_frees_the_output(spring, spring_result, tmp_path):
-    words = ["run", *flags(**spring, workers=1, out=tmp_path)]
+def test_an_interrupt_ends_without_a_traceback_and_frees_the_output(sparse, sparse_result, tmp_path):
+    words = ["run", *flags(**sparse, workers=1, out=tmp_path)]
     started = freeze(words, at=r"/ndvi/c/")
     os.kill(started[0].pid, signal.SIGINT)
     os.kill(started[0].pid, signal.SIGCONT)
@@ -224,28 +224,31 @@ def test_an_interrupt_ends_without_a_traceback_and_frees_the_output(spring, spri
     assert (outcome.status, "Stopped" in outcome.message) == (130, True)
     assert not (tmp_path / ".stacfuse" / "leases").exists()
     succeed(*words)
-    assert_as_undisturbed(tmp_path, spring_result)
+    assert_as_undisturbed(tmp_path, sparse_result)
 
 
 @pytest.mark.parametrize("moment", ["in the third tile", "between two COGs"])
-def test_receipts_count_for_nothing_once_their_files_are_deleted(spring, spring_result, moment, tmp_path):
+def test_receipts_count_for_nothing_once_their_files_are_deleted(sparse, sparse_result, moment, tmp_path):
     at, nth = MOMENTS[moment]
-    words = ["run", *flags(**spring, workers=1, out=tmp_path)]
+    words = ["run", *flags(**sparse, workers=1, out=tmp_path)]
     assert finish(start_command(words, at=at, nth=nth)) is None
     for folder in tmp_path.glob("[!.]*"):
         shutil.rmtree(folder)
     succeed(*words)
-    assert_as_undisturbed(tmp_path, spring_result)
+    assert_as_undisturbed(tmp_path, sparse_result)
 
 
-@pytest.mark.parametrize("lost", ["cubes", "cubes/*/observations/fine/c", "items/2021-02-17", "revisions"])
-@pytest.mark.parametrize("command", ["run", "update"])
-def test_a_result_that_lost_files_is_refused_until_it_is_made_again(spring, spring_result, published, command, lost):
+@pytest.mark.parametrize(
+    ("lost", "command"),
+    [("cubes", "run"), ("cubes/*/observations/fine/c", "update"), ("items/2021-02-17", "run"), ("revisions", "update")],
+)
+def test_a_result_that_lost_files_is_refused_until_it_is_made_again(sparse, sparse_result, published, command, lost):
     shutil.rmtree(next(published.glob(lost)))
-    assert "is damaged" in stacfuse(command, **spring, out=published).message
-    succeed(command, **spring, out=published, overwrite=True)
+    for either in ("run", "update"):
+        assert "is damaged" in stacfuse(either, **sparse, out=published).message
+    succeed(command, **sparse, out=published, overwrite=True)
     assert len(read_catalog(published)) == 5
-    assert_same_values(published, spring_result)
+    assert_same_values(published, sparse_result)
 
 
 def test_a_lost_chunk_is_not_passed_on_as_nodata(longer, published):
@@ -253,14 +256,22 @@ def test_a_lost_chunk_is_not_passed_on_as_nodata(longer, published):
     assert "chunks are missing" in stacfuse("update", **longer, out=published).message
 
 
+def update_in_vain_and_further(longer, out):
+    succeed("update", **longer, out=out)
+    succeed("update", **longer | {"end": "2021-05-01"}, out=out)
+    return out
+
+
+@pytest.fixture(scope="module")
+def kept(longer, updated, tmp_path_factory):
+    return update_in_vain_and_further(longer, shutil.copytree(updated, tmp_path_factory.mktemp("kept") / "out"))
+
+
 @pytest.mark.parametrize("lost", ["cube-b.zarr", "cube-b.zarr/ndvi/c", "cube-a.zarr/ndvi/c/1"])
-def test_a_copy_of_the_cube_is_made_again_if_it_was_deleted(longer, updated, lost, tmp_path):
-    kept, pruned = (shutil.copytree(updated, tmp_path / name) for name in ("kept", "pruned"))
+def test_a_copy_of_the_cube_is_made_again_if_it_was_deleted(longer, updated, kept, lost, tmp_path):
+    pruned = shutil.copytree(updated, tmp_path / "pruned")
     shutil.rmtree(pruned / lost)
-    for out in (kept, pruned):
-        succeed("update", **longer, out=out)
-        succeed("update", **longer | {"end": "2021-05-01"}, out=out)
-    assert_as_undisturbed(pruned, kept)
+    assert_as_undisturbed(update_in_vain_and_further(longer, pruned), kept)
 
 
 @pytest.mark.parametrize("leftover", ["", "claimed"], ids=["an empty folder", "a file"])

@@ -10,24 +10,23 @@ import xarray as xr
 
 from catalogs import CatalogError, open_result
 from catalogs.publishing import publication
-from catalogs.simulation import write_catalog
 from catalogs.storage import Store
 from catalogs.viewer.curves import read_curve
 from fusion_core.tiling import Window
 from stacfuse.analyses.bands import bands_of
 from tests.support.file_server import FileServer
-from tests.support.jobs import assert_plain_cube_is_right, plain_cube, succeed
+from tests.support.jobs import assert_plain_cube_is_right, plain_cube, succeed, thin_out
 from tests.support.known_result import degrees_of, publish
 from tests.support.schemas import key_of, read_catalog
 
 
 @pytest.fixture
-def update(farm, spring, tmp_path):
+def update(farm_until, spring, tmp_path):
     """Update ``tmp_path / "out"`` from the archive as it stood on the first of a month."""
 
     def run(month, **more):
         day = date(2021, month, 1)
-        catalog = write_catalog(farm, tmp_path / "archive", until=day)
+        thin_out(catalog := farm_until(tmp_path / "archive", day))
         succeed("update", **spring | {"catalog": catalog, "end": day, "out": tmp_path / "out"}, **more)
         return tmp_path / "out"
 
@@ -104,19 +103,19 @@ def test_keep_days_of_zero_keeps_nothing(update):
 
 
 @pytest.mark.parametrize("how", ["overwritten", "deleted"])
-def test_a_result_that_is_gone_is_not_read_as_nodata(spring, spring_result, how, tmp_path):
-    out = shutil.copytree(spring_result, tmp_path / "out")
+def test_a_result_that_is_gone_is_not_read_as_nodata(sparse, sparse_result, how, tmp_path):
+    out = shutil.copytree(sparse_result, tmp_path / "out")
     cube = open_result(out).cube()
     if how == "deleted":
         shutil.rmtree(out)
-    succeed("run", **spring | {"method": "linear"}, out=out, overwrite=True)
+    succeed("run", **sparse | {"method": "linear"}, out=out, overwrite=True)
     with pytest.raises(CatalogError, match="has been replaced"):
         cube.load()
     assert Store.at(out).names("cubes") == [open_result(out).manifest.cube.removeprefix("cubes/")]
 
 
-def test_a_lost_chunk_is_not_read_as_nodata(spring_result, tmp_path):
-    out = shutil.copytree(spring_result, tmp_path / "out")
+def test_a_lost_chunk_is_not_read_as_nodata(sparse_result, tmp_path):
+    out = shutil.copytree(sparse_result, tmp_path / "out")
     next(out.glob("cubes/*/ndvi/c/1/0/1")).unlink()
     with pytest.raises(CatalogError, match="is damaged"):
         open_result(out).cube().load()

@@ -7,19 +7,18 @@ import numpy as np
 import pytest
 
 from catalogs.result import open_result
-from catalogs.simulation import simulate, write_catalog
 from flows.job.file import load_job
 from flows.job.request import Request
 from flows.pipeline import preview, run_job
 from flows.recording.status import status
 from tests.support.file_server import FileServer
-from tests.support.jobs import assert_same_values, files_of, stored, succeed
+from tests.support.jobs import assert_same_values, files_of, stored, succeed, thin_out
 from tests.support.schemas import read_catalog, validate_catalog
 
 
 @pytest.fixture
-def job(spring, farm_catalog, tmp_path):
-    archive = shutil.copytree(farm_catalog.parent, tmp_path / "archive")
+def job(spring, sparse_catalog, tmp_path):
+    archive = shutil.copytree(sparse_catalog.parent, tmp_path / "archive")
     autumn = {"start": "2021-07-01", "end": "2021-12-20", "step": 24, "tile_size": None}
     return spring | autumn | {"catalog": archive, "out": tmp_path / "out"}
 
@@ -39,16 +38,18 @@ def withhold(archive, day):
     return lambda: path.write_text(text)
 
 
-def clearest_day(farm, first, last):
-    return farm.fine().sel(time=slice(first, last)).notnull().mean(("y", "x")).idxmax().dt.date.item()
+def clearest_day(archive, first, last):
+    scenes = (json.loads(path.read_text())["properties"] for path in archive.glob("landsat*/*/*.json"))
+    covers = {scene["datetime"][:10]: scene["eo:cloud_cover"] for scene in scenes}
+    return date.fromisoformat(min((day for day in sorted(covers) if first <= day <= last), key=covers.get))
 
 
-def test_monthly_updates_match_one_run_over_the_year(farm, shared, tmp_path):
+def test_monthly_updates_match_one_run_over_the_year(farm, farm_until, shared, tmp_path):
     job = {"catalog": tmp_path / "archive", "bbox": farm.bbox, "start": "2021-01-10", "out": tmp_path / "monthly"}
     finals = {}
     for month in range(2, 14):
         end = date(2021 + month // 13, month % 13 or 1, 1) - timedelta(1)
-        write_catalog(farm, job["catalog"], until=end)
+        farm_until(job["catalog"], end)
         succeed("update", **job, end=end)
         manifest = open_result(job["out"]).manifest
         assert finals.items() <= {item.id: item for item in manifest.items}.items(), "a final item changed"
@@ -89,8 +90,8 @@ def test_a_new_date_leaves_the_others_as_they_are(job):
     assert open_result(job["out"]).cube().ndvi.notnull().all()
 
 
-def test_a_late_scene_revises_provisional_dates_under_new_keys(farm, job, tmp_path):
-    restore = withhold(job["catalog"], clearest_day(farm, "2021-10-15", "2021-11-30"))
+def test_a_late_scene_revises_provisional_dates_under_new_keys(job, tmp_path):
+    restore = withhold(job["catalog"], clearest_day(job["catalog"], "2021-10-15", "2021-11-30"))
     succeed("update", **job)
     before, values = items_of(job["out"]), stored(job["out"])["ndvi"]
     restore()
@@ -110,8 +111,8 @@ def test_a_late_scene_revises_provisional_dates_under_new_keys(farm, job, tmp_pa
     np.testing.assert_array_equal(*(stored(out)["observations/fine"] for out in (job["out"], tmp_path / "once")))
 
 
-def test_a_scene_too_late_for_final_dates_is_reported_and_can_be_let_in(farm, job, tmp_path):
-    restore = withhold(job["catalog"], clearest_day(farm, "2021-07-01", "2021-08-15"))
+def test_a_scene_too_late_for_final_dates_is_reported_and_can_be_let_in(job, tmp_path):
+    restore = withhold(job["catalog"], clearest_day(job["catalog"], "2021-07-01", "2021-08-15"))
     succeed("update", **job)
     first = stored(job["out"])["ndvi"][:3]
     restore()
@@ -138,13 +139,13 @@ def test_a_reprocessed_input_is_computed_again(job, command):
     assert item["id"] in [entry["id"] for entry in open_result(job["out"]).manifest.provenance["inputs"]]
 
 
-def test_dates_become_final_without_new_rasters(farm, job, tmp_path):
+def test_dates_become_final_without_new_rasters(farm_until, job, tmp_path):
     job |= {"catalog": tmp_path / "growing", "start": "2021-02-01", "end": "2021-03-01", "revision_days": 200}
-    write_catalog(farm, job["catalog"], until=date(2021, 7, 15))
+    farm_until(job["catalog"], date(2021, 7, 15))
     succeed("update", **job)
     rasters = {name: mark for name, mark in files_of(job["out"]).items() if ".zarr/" in name or name.endswith(".tif")}
     assert {item["properties"]["stacfuse:status"] for item in items_of(job["out"]).values()} == {"provisional"}
-    write_catalog(farm, job["catalog"])
+    farm_until(job["catalog"])
     succeed("update", **job)
     assert {item["properties"]["stacfuse:status"] for item in items_of(job["out"]).values()} == {"final"}
     assert rasters == {
@@ -152,15 +153,14 @@ def test_dates_become_final_without_new_rasters(farm, job, tmp_path):
     }
 
 
-def test_the_work_follows_the_revision_window_and_not_the_archive(tmp_path):
-    years = simulate(size=16, start=date(2019, 1, 1), end=date(2021, 12, 31))
+def test_the_work_follows_the_revision_window_and_not_the_archive(years, years_until, tmp_path):
     archive, work = tmp_path / "archive", []
     job = {"catalog": archive, "bbox": years.bbox, "method": "kalman", "step": 32}
-    starts = {"short": date(2021, 1, 1) - timedelta(32 * 10), "long": date(2021, 1, 1) - timedelta(32 * 20)}
+    starts = {"short": date(2023, 1, 1) - timedelta(32 * 10), "long": date(2023, 1, 1) - timedelta(32 * 20)}
     for month in (9, 10, 11):
-        write_catalog(years, archive, until=date(2021, month, 1))
+        thin_out(years_until(archive, date(2023, month, 1)))
         for name, start in starts.items():
-            this = load_job(**job, start=start, end=date(2021, month, 1), out=tmp_path / name)
+            this = load_job(**job, start=start, end=date(2023, month, 1), out=tmp_path / name)
             before, plan = files_of(tmp_path / name), preview(Request.resolve(this, update=True))
             run_job(this, update=True)
             written = files_of(tmp_path / name).items() - before.items()
@@ -191,26 +191,26 @@ def unlist_landsat(archive, months):
     path.write_text(json.dumps(collection | {"links": links}))
 
 
-def test_no_date_becomes_final_during_a_catalogs_outage(farm, job, tmp_path):
+def test_no_date_becomes_final_during_a_catalogs_outage(farm_until, job, tmp_path):
     job |= {"catalog": tmp_path / "growing", "start": "2021-04-01"}
-    write_catalog(farm, job["catalog"], until=date(2021, 7, 31))
+    farm_until(job["catalog"], date(2021, 7, 31))
     for out in (job["out"], tmp_path / "undisturbed"):
         succeed("update", **job | {"end": "2021-07-31", "out": out})
     final = [item for item in open_result(job["out"]).manifest.items if item.status == "final"]
 
-    write_catalog(farm, job["catalog"], until=date(2021, 8, 31))
+    farm_until(job["catalog"], date(2021, 8, 31))
     unlist_landsat(job["catalog"], range(3, 8))
     assert "no longer in the catalog" in succeed("update", **job | {"end": "2021-08-31"}).out
     assert [item for item in open_result(job["out"]).manifest.items if item.status == "final"] == final
 
-    write_catalog(farm, job["catalog"], until=date(2021, 8, 31))
+    farm_until(job["catalog"], date(2021, 8, 31))
     for out in (job["out"], tmp_path / "undisturbed"):
         assert "no longer" not in succeed("update", **job | {"end": "2021-08-31", "out": out}).out
     assert_same_values(job["out"], tmp_path / "undisturbed")
 
 
-def test_what_final_dates_lacked_stays_on_record(farm, job):
-    job |= {"start": "2021-03-01", "skip_unreadable": True}
+def test_what_final_dates_lacked_stays_on_record(farm_until, job, tmp_path):
+    job |= {"catalog": farm_until(tmp_path / "whole").parent, "start": "2021-03-01", "skip_unreadable": True}
     unlist_landsat(job["catalog"], (3, 4, 5))
     scene = next((job["catalog"] / "landsat-c2-l2").glob("*_202106*/red.tif"))
     pixels = scene.read_bytes()
@@ -219,7 +219,7 @@ def test_what_final_dates_lacked_stays_on_record(farm, job):
     before = read_catalog(job["out"])["collection.json"]
 
     scene.write_bytes(pixels)
-    write_catalog(farm, job["catalog"])
+    farm_until(job["catalog"])
     assert "Too late" in succeed("update", **job | {"end": "2021-09-01"}).out
     after = read_catalog(job["out"])["collection.json"]
     for key in ("stacfuse:holes", "stacfuse:skipped"):

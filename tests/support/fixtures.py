@@ -1,7 +1,32 @@
+import os
+import shutil
+from datetime import date
+
 import pytest
+from filelock import FileLock
 
 from catalogs.simulation import simulate, write_catalog
-from tests.support.jobs import succeed
+from tests.support.jobs import succeed, thin_out
+
+
+def _written_once(simulation, name, tmp_path_factory):
+    """A catalog takes seconds to write, so the first of pytest's workers to need it writes it for all."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / name
+    with FileLock(folder.with_suffix(".lock")):
+        if not folder.exists():
+            write_catalog(simulation, draft := tmp_path_factory.mktemp("draft"))
+            draft.rename(folder)
+    return folder / "catalog.json"
+
+
+def _lister(simulation, catalog):
+    def list_until(folder, day=None):
+        if not folder.exists():
+            shutil.copytree(catalog.parent, folder)
+        return write_catalog(simulation, folder, until=day)
+
+    return list_until
 
 
 @pytest.fixture(scope="session")
@@ -12,7 +37,24 @@ def farm():
 @pytest.fixture(scope="session")
 def farm_catalog(farm, tmp_path_factory):
     """A year of the simulated farm. Copy it before changing it."""
-    return write_catalog(farm, tmp_path_factory.mktemp("farm"))
+    return _written_once(farm, "farm", tmp_path_factory)
+
+
+@pytest.fixture(scope="session")
+def farm_until(farm, farm_catalog):
+    """``farm_until(folder, day)`` makes ``folder`` a catalog of the farm that lists what was there on ``day``."""
+    return _lister(farm, farm_catalog)
+
+
+@pytest.fixture(scope="session")
+def years():
+    return simulate(size=24, start=date(2021, 1, 1), end=date(2023, 12, 31))
+
+
+@pytest.fixture(scope="session")
+def years_until(years, tmp_path_factory):
+    """As `farm_until`."""
+    return _lister(years, _written_once(years, "years", tmp_path_factory))
 
 
 @pytest.fixture(scope="session")
@@ -27,4 +69,26 @@ def spring_result(spring, tmp_path_factory):
     """What an undisturbed run of that job publishes. Copy it before changing it."""
     out = tmp_path_factory.mktemp("spring")
     succeed("run", **spring, out=out)
+    return out
+
+
+@pytest.fixture(scope="session")
+def sparse_catalog(farm_until, tmp_path_factory):
+    """Few of the farm's images, for tests in which they hardly matter: a small job's time goes into opening files."""
+    catalog = farm_until(tmp_path_factory.mktemp("sparse") / "archive")
+    for folder in thin_out(catalog):
+        shutil.rmtree(folder)
+    return catalog
+
+
+@pytest.fixture(scope="session")
+def sparse(spring, sparse_catalog):
+    """`spring` on those."""
+    return spring | {"catalog": sparse_catalog}
+
+
+@pytest.fixture(scope="session")
+def sparse_result(sparse, tmp_path_factory):
+    out = tmp_path_factory.mktemp("sparse-result")
+    succeed("run", **sparse, out=out)
     return out

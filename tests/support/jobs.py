@@ -89,9 +89,23 @@ def plain_cube(out, group=None):
 
 def assert_plain_cube_is_right(out):
     result = open_result(out)
-    xr.testing.assert_equal(plain_cube(out), result.cube())
-    fine = result.observations("fine")
-    xr.testing.assert_equal(plain_cube(out, "observations").fine.sel(time=fine.time), fine)
+    xr.testing.assert_equal(plain_cube(out).load(), result.cube().load())
+    fine = result.observations("fine").load()
+    xr.testing.assert_equal(plain_cube(out, "observations").fine.sel(time=fine.time).load(), fine)
+
+
+def thin_out(catalog):
+    """List only every third scene and second composite of a simulated catalog. Returns the other items' folders."""
+    unlisted = []
+    for name, step in (("landsat-c2-l2", 3), ("modis-13Q1-061", 2)):
+        path = catalog.parent / name / "collection.json"
+        collection = json.loads(path.read_text())
+        items = [link for link in collection["links"] if link["rel"] == "item"]
+        dropped = [link for number, link in enumerate(items) if number % step]
+        collection["links"] = [link for link in collection["links"] if link not in dropped]
+        path.write_text(json.dumps(collection))
+        unlisted += [(path.parent / link["href"]).parent for link in dropped]
+    return unlisted
 
 
 def files_of(folder):

@@ -16,15 +16,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-_PRELOADED = [
-    "flows.pipeline",
-    "stacfuse._jobs",
-    "fusion_core.methods.kalman",
-    "stackstac",
-    "odc.stac",
-    "zarr",
-    "rustac",
-]
+QUICK_START = {"PYTHONPATH": str(Path(__file__).with_name("startup"))}
 
 
 def start_command(words, *, at=None, nth=1, then="die"):
@@ -35,7 +27,7 @@ def start_command(words, *, at=None, nth=1, then="die"):
     """
     # Forking from a server that has the imports saves seconds for each process.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(_PRELOADED)
+    context.set_forkserver_preload([__name__, "tests.support.preloaded"])
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_command, args=(words, dict(os.environ), at, nth, then, sender), daemon=True)
     process.start()

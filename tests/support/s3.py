@@ -2,6 +2,7 @@
 
 import http.client
 import logging
+import os
 import tempfile
 import threading
 import uuid
@@ -16,6 +17,7 @@ from werkzeug.serving import make_server
 from tests.support.processes import free_port, running, server_program, wait_for
 
 KINDS = ("moto", "seaweedfs")
+_KEYS = {"AWS_ACCESS_KEY_ID": "test-key-id", "AWS_SECRET_ACCESS_KEY": "test-secret-value"}
 _NOT_RELAYED = ("connection", "transfer-encoding", "date", "server", "expect")
 
 
@@ -63,6 +65,12 @@ def serving(application):
         server.server_close()
 
 
+def put_keys_in_variables(monkeypatch):
+    """And nowhere else."""
+    for name, value in (_KEYS | {"AWS_SHARED_CREDENTIALS_FILE": os.devnull}).items():
+        monkeypatch.setenv(name, value)
+
+
 @contextmanager
 def s3_server(monkeypatch, upstream=None):
     """A running server, which this process and its children find through AWS_ENDPOINT_URL.
@@ -70,6 +78,7 @@ def s3_server(monkeypatch, upstream=None):
     It is moto, unless ``upstream`` gives the URL of another.
     """
     server = S3Server(relay(upstream) if upstream else _moto())
+    put_keys_in_variables(monkeypatch)
     with serving(server) as server.url:
         monkeypatch.setenv("AWS_ENDPOINT_URL", server.url)
         yield server
@@ -110,7 +119,7 @@ def relay(upstream):
 
 @contextmanager
 def seaweedfs():
-    """The URL of a SeaweedFS that checks signatures against the AWS keys in the environment."""
+    """The URL of a SeaweedFS that checks signatures against the tests' keys."""
     program = server_program("weed", "SeaweedFS (on conda-forge, the package seaweedfs)")
     parts = ("master", "volume", "filer", "s3")
     ports = {f"{part}.port{kind}": free_port() for part in parts for kind in ("", ".grpc")}
@@ -119,7 +128,7 @@ def seaweedfs():
         words += ["-volume.max=500", "-master.volumeSizeLimitMB=256", "-volume.preStopSeconds=0", "-s3.port.iceberg=0"]
         words += ["-master.peers=none", *(f"-{name}={port}" for name, port in ports.items())]
         log, url = Path(folder, "log"), f"http://127.0.0.1:{ports['s3.port']}"
-        with running(program, *words, log=log, cwd=folder) as process:
+        with running(program, *words, log=log, cwd=folder, env=os.environ | _KEYS) as process:
 
             def is_up():
                 assert process.poll() is None, log.read_text()
