@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import shutil
 import signal
 import subprocess
@@ -11,6 +12,7 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
 import pytest
@@ -18,21 +20,24 @@ import requests
 from werkzeug import Request, Response
 
 from catalogs.storage import Lease, Store
-from flows.scheduling.api import is_configured, local_server
+from flows.scheduling.api import is_configured, local_server, use_api
 from flows.scheduling.server import __file__ as server_script
 from tests.support.file_server import FileServer
 from tests.support.jobs import assert_same_values, flags, stacfuse
-from tests.support.processes import free_port, running, wait_for
+from tests.support.processes import QUICK_START, free_port, running, wait_for
 from tests.support.s3 import serving
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 ENDED = ("COMPLETED", "FAILED", "CRASHED", "CANCELLED")
+# Registering every kind of block is a quarter of a server's start. Saving a block registers its own kind.
+SERVER = {"PREFECT_SERVER_UI_ENABLED": "false", "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false"} | QUICK_START
 
 
 class Api:
     def __init__(self, url, home):
         self.url = url
-        self.environment = {"PREFECT_API_URL": url, "PREFECT_HOME": str(home), "PREFECT_WORKER_QUERY_SECONDS": "1"}
+        self.environment = {"PREFECT_API_URL": url, "PREFECT_HOME": str(home), "PREFECT_WORKER_QUERY_SECONDS": "3"}
+        self.environment |= QUICK_START
 
     def __call__(self, method, path, **body):
         for _ in range(5):  # The server answers 503 while SQLite is locked, and Prefect's own client asks again.
@@ -47,10 +52,14 @@ class Api:
         command = [Path(sys.executable).with_name(program), *words]
         return subprocess.run(command, cwd=cwd, env=os.environ | self.environment, capture_output=True, text=True)
 
-    def save_block(self, slug, title, /, **data):
-        kind = self("GET", f"block_types/slug/{slug}")["id"]
-        schema = self("POST", "block_schemas/filter", block_schemas={"block_type_id": {"any_": [kind]}})[0]["id"]
-        self("POST", "block_documents/", name=title, data=data, block_type_id=kind, block_schema_id=schema)
+    def save_block(self, name, block):
+        with use_api(self.url):
+            block.save(name)
+
+    def run_script(self, path, *words):
+        """In this process, which has Prefect loaded."""
+        with use_api(self.url), patch("sys.argv", [str(path), *words]):
+            runpy.run_path(str(path), run_name="__main__")
 
     def ended(self, **filters):
         runs = self("POST", "flow_runs/filter", sort="START_TIME_DESC", **filters)
@@ -67,7 +76,7 @@ class Api:
 @pytest.fixture(scope="module")
 def api(tmp_path_factory):
     home = tmp_path_factory.mktemp("prefect")
-    with local_server(0, {"PREFECT_HOME": str(home), "PREFECT_SERVER_UI_ENABLED": "false"}) as server:
+    with local_server(0, SERVER | {"PREFECT_HOME": str(home)}) as server:
         server.wait()
         yield Api(server.api_url, home)
 
@@ -84,16 +93,17 @@ def write_job(path, **settings):
     return path
 
 
-def test_a_worker_completes_a_scheduled_run_and_an_ad_hoc_one(api, spring, spring_result, s3, tmp_path):
+def test_a_worker_completes_a_scheduled_run_and_an_ad_hoc_one(api, sparse, sparse_result, s3, tmp_path):
+    from prefect.blocks.system import Secret
     from prefect.workers.process import ProcessWorker
 
     deploy, bucket = shutil.copytree(DEPLOY, tmp_path / "deploy"), s3.new_bucket()
     template = ProcessWorker.get_default_base_job_template()
     api("POST", "work_pools/", name="stacfuse", type="process", base_job_template=template)
     # The worker's own environment points nowhere, so only the block can lead to the bucket.
-    api.save_block("secret", "store", value=s3.url)
+    api.save_block("store", Secret(value=s3.url))
     secrets, nowhere = {"AWS_ENDPOINT_URL": "store"}, {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{free_port()}"}
-    write_job(deploy / "jobs" / "example.yaml", **spring, out=f"{bucket}/scheduled", secrets=secrets)
+    write_job(deploy / "jobs" / "example.yaml", **sparse, out=f"{bucket}/scheduled", secrets=secrets)
     registered = api.command("prefect", "--no-prompt", "deploy", "--all", cwd=deploy)
     assert registered.returncode == 0, registered.stdout + registered.stderr
 
@@ -107,19 +117,19 @@ def test_a_worker_completes_a_scheduled_run_and_an_ad_hoc_one(api, spring, sprin
 
     soon = {"interval": 86_400, "anchor_date": (datetime.now(UTC) + timedelta(seconds=20)).isoformat()}
     api("PATCH", f"deployments/{update['id']}", schedules=[{"schedule": soon, "active": True}])
-    settings = {key: spring[key] for key in ("start", "end", "step", "method")} | {"out": f"{bucket}/ad-hoc"}
-    settings |= {"bbox": ",".join(map(str, spring["bbox"])), "catalog": str(spring["catalog"])}
+    settings = {key: sparse[key] for key in ("start", "end", "step", "method")} | {"out": f"{bucket}/ad-hoc"}
+    settings |= {"bbox": ",".join(map(str, sparse["bbox"])), "catalog": str(sparse["catalog"])}
     api("POST", f"deployments/{ad_hoc['id']}/create_flow_run", parameters=settings | {"more": {"secrets": secrets}})
     log, environment = tmp_path / "worker.log", os.environ | api.environment | nowhere
     ours = {"deployments": {"id": {"any_": [update["id"], ad_hoc["id"]]}}}
     with running("prefect", "worker", "start", "--pool", "stacfuse", log=log, env=environment, cwd=tmp_path):
-        wait_for(lambda: len(api.ended(**ours)) == 2, log.read_text, pause=1)
+        wait_for(lambda: len(api.ended(**ours)) == 2, log.read_text, pause=3)
 
     runs = api.ended(**ours)
     assert [run["state_type"] for run in runs] == ["COMPLETED"] * 2, log.read_text()
     assert sorted(run["auto_scheduled"] for run in runs) == [False, True]
     for run, name in zip(runs, ("scheduled", "ad-hoc"), strict=True):
-        assert_same_values(f"{bucket}/{name}", spring_result)
+        assert_same_values(f"{bucket}/{name}", sparse_result)
         tasks = api.of_run("task_runs", run)
         assert sorted(task["name"].split("-")[0] for task in tasks) == ["fit", "fuse", "publish", "search"]
         [artifact] = api.of_run("artifacts", run)
@@ -127,7 +137,8 @@ def test_a_worker_completes_a_scheduled_run_and_an_ad_hoc_one(api, spring, sprin
         assert "data:image/png;base64," in artifact["data"]
 
 
-def test_a_killed_worker_blocks_nothing_and_stale_inputs_are_notified(api, spring, s3, tmp_path):
+def test_a_killed_worker_blocks_nothing_and_stale_inputs_are_notified(api, sparse, s3, tmp_path):
+    from prefect.blocks.notifications import CustomWebhookNotificationBlock as Webhook
     from prefect.workers.process import ProcessWorker
 
     deploy, out, log = shutil.copytree(DEPLOY, tmp_path / "deploy"), s3.new_bucket(), tmp_path / "log"
@@ -142,7 +153,7 @@ def test_a_killed_worker_blocks_nothing_and_stale_inputs_are_notified(api, sprin
         type="process",
         base_job_template=ProcessWorker.get_default_base_job_template(),
     )
-    write_job(deploy / "jobs" / "example.yaml", **spring | {"end": "2022-06-01", "step": 160}, out=out)
+    write_job(deploy / "jobs" / "example.yaml", **sparse | {"end": "2022-06-01", "step": 160}, out=out)
     # The first release's limit of one run, whose slot a killed run holds. Deploying again lifts it.
     limit = {"concurrency_limit": 1, "concurrency_options": {"collision_strategy": "CANCEL_NEW"}}
     flow = api("POST", "flows/", name="stacfuse-update")["id"]
@@ -162,14 +173,12 @@ def test_a_killed_worker_blocks_nothing_and_stale_inputs_are_notified(api, sprin
     with serving(
         Request.application(lambda request: messages.append(request.get_data(as_text=True)) or Response())
     ) as url:
-        api.save_block(
-            "custom-webhook", "team", name="team", url=url, json_data={"text": "{{body}}"}, allow_private_urls=True
-        )
-        notify = partial(api.command, "python", deploy / "notify.py")
-        assert notify("custom-webhook/taem").stderr.startswith("Prefect has no block")
+        api.save_block("team", Webhook(name="team", url=url, json_data={"text": "{{body}}"}, allow_private_urls=True))
+        notify = partial(api.run_script, deploy / "notify.py")
+        with pytest.raises(SystemExit, match=r"^Prefect has no block"):
+            notify("custom-webhook/taem")
         for _ in range(2):
-            done = notify("custom-webhook/team")
-            assert done.returncode == 0, done.stderr
+            notify("custom-webhook/team")
         assert len(api("POST", "automations/filter")) == 1
 
         with worker() as process:
@@ -179,8 +188,8 @@ def test_a_killed_worker_blocks_nothing_and_stale_inputs_are_notified(api, sprin
         s3.refuse = lambda *_: False
         with worker():
             with Lease(Store.at(out), seconds=1):
-                assert wait_for(tick(), log.read_text, pause=1)["name"] == "Skipped"
-            assert wait_for(tick(), log.read_text, pause=1)["name"] == "Completed"
+                assert wait_for(tick(), log.read_text, pause=3)["name"] == "Skipped"
+            assert wait_for(tick(), log.read_text, pause=3)["name"] == "Completed"
         assert killed()["name"] == "Crashed"
         wait_for(lambda: messages, "the notification", 60)
     assert f"The fine inputs of {out}/catalog.json end on 2021-12" in messages[0]
@@ -190,17 +199,17 @@ def test_a_killed_worker_blocks_nothing_and_stale_inputs_are_notified(api, sprin
         return [event["event"] for event in events if event["resource"]["prefect.resource.name"] == out]
 
     # The server acts on an event at once, and stores it some seconds later.
-    wait_for(lambda: len(emitted()) >= 2, "the stored events", 60)
+    wait_for(lambda: len(emitted()) >= 2, "the stored events", 60, pause=1)
     assert sorted(emitted()) == ["stacfuse.inputs.stale", "stacfuse.result.published"]
 
 
-def test_run_goes_through_the_flow_and_retries_a_stage(api, spring, spring_result, farm_catalog, tmp_path):
+def test_run_goes_through_the_flow_and_retries_a_stage(api, sparse, sparse_result, sparse_catalog, tmp_path):
     before = len(api.ended())
-    with FileServer(farm_catalog.parent) as server:
+    with FileServer(sparse_catalog.parent) as server:
         retries = {"task_runs": {"state": {"name": {"any_": ["AwaitingRetry"]}}}}
         waited = []
         server.fail("/catalog.json", 503, when=lambda _: not waited)
-        words = flags(**spring | {"catalog": f"{server.url}/catalog.json?sig=hunter2"}, out=tmp_path / "out")
+        words = flags(**sparse | {"catalog": f"{server.url}/catalog.json?sig=hunter2"}, out=tmp_path / "out")
         log = tmp_path / "log"
         with running("stacfuse", "run", *words, log=log, env=os.environ | api.environment) as process:
             waited += wait_for(lambda: api("POST", "task_runs/filter", **retries), log.read_text, pause=1)
@@ -209,25 +218,25 @@ def test_run_goes_through_the_flow_and_retries_a_stage(api, spring, spring_resul
     run = api.ended()[0]
     assert run["state_type"] == "COMPLETED"
     assert "hunter2" not in json.dumps(run) + api.log(run) + log.read_text()
-    assert_same_values(tmp_path / "out", spring_result)
+    assert_same_values(tmp_path / "out", sparse_result)
 
 
-def test_a_fault_in_the_flow_is_one_message_and_is_not_retried(api, spring, tmp_path):
-    done = api.command("stacfuse", "run", *flags(**spring | {"bbox": "10,10,10.1,10.1"}, out=tmp_path / "out"))
+def test_a_fault_in_the_flow_is_one_message_and_is_not_retried(api, sparse, tmp_path):
+    done = api.command("stacfuse", "run", *flags(**sparse | {"bbox": "10,10,10.1,10.1"}, out=tmp_path / "out"))
     assert done.returncode == 1
     assert done.stderr.count("has no landsat-c2-l2 items") == 1
     run = api.ended()[0]
     assert run["state_type"] == "FAILED"
     assert "has no landsat-c2-l2 items" in api.log(run)
     assert "Traceback" not in done.stderr + api.log(run)
-    assert [task["run_count"] for task in wait_for(lambda: api.of_run("task_runs", run), "the task")] == [1]
+    assert [task["run_count"] for task in wait_for(lambda: api.of_run("task_runs", run), "the task", pause=1)] == [1]
 
 
-def test_serve_needs_no_set_up_and_goes_on_after_it_was_killed(spring, spring_result, s3, tmp_path):
+def test_serve_needs_no_set_up_and_goes_on_after_it_was_killed(sparse, sparse_result, s3, tmp_path):
     out, port, log = s3.new_bucket(), free_port(), tmp_path / "log"
-    job = write_job(tmp_path / "my farm.v2.yaml", **spring, out=out, schedule="* * * * *")
+    job = write_job(tmp_path / "my farm.v2.yaml", **sparse, out=out, schedule="* * * * *")
     api = Api(f"http://127.0.0.1:{port}/api", tmp_path)
-    environment = os.environ | {"PREFECT_HOME": str(tmp_path / "home"), "PREFECT_SERVER_UI_ENABLED": "false"}
+    environment = os.environ | SERVER | {"PREFECT_HOME": str(tmp_path / "home")}
     serve = partial(running, "stacfuse", "serve", job, "--port", port, log=log, env=environment)
 
     s3.refuse = lambda _, path: path.endswith(".tif")
@@ -243,14 +252,14 @@ def test_serve_needs_no_set_up_and_goes_on_after_it_was_killed(spring, spring_re
 
     with serve() as process:
         wait_for(lambda: "Serving" in log.read_text() or process.poll(), log.read_text)
-        wait_for(lambda: len(api.ended()) >= 2, log.read_text, pause=1)
+        wait_for(lambda: len(api.ended()) >= 2, log.read_text, pause=2)
         ended = [(run["state_type"], run["auto_scheduled"]) for run in api.ended()]
         process.send_signal(signal.SIGTERM)
         assert process.wait(120) == 0
     assert (ended[-1][0], ended[-2]) == ("CRASHED", ("COMPLETED", True))
     assert not any(method == "PUT" and "/ndvi/c/" in path for method, path in s3.requests), "a tile was fused again"
     assert "Traceback" not in log.read_text()
-    assert_same_values(out, spring_result)
+    assert_same_values(out, sparse_result)
     with pytest.raises(requests.ConnectionError):
         api("GET", "health")
 
@@ -269,10 +278,10 @@ def test_serve_needs_no_set_up_and_goes_on_after_it_was_killed(spring, spring_re
         ({"name": "first"}, "the same 'name'"),
     ],
 )
-def test_serve_checks_every_job_before_it_starts(spring, change, expected, tmp_path, monkeypatch):
+def test_serve_checks_every_job_before_it_starts(sparse, change, expected, tmp_path, monkeypatch):
     monkeypatch.setenv("PREFECT_API_URL", f"http://127.0.0.1:{free_port()}/api")
-    first = write_job(tmp_path / "first.yaml", **spring, out="one", schedule="0 5 * * *")
-    second = write_job(tmp_path / "second.yaml", **spring | {"out": "two", "schedule": "0 5 * * *"} | change)
+    first = write_job(tmp_path / "first.yaml", **sparse, out="one", schedule="0 5 * * *")
+    second = write_job(tmp_path / "second.yaml", **sparse | {"out": "two", "schedule": "0 5 * * *"} | change)
     assert expected in stacfuse("serve", first, second).message
 
 
