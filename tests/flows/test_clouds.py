@@ -17,18 +17,18 @@ from tests.support.schemas import read_catalog
 
 
 @pytest.fixture(scope="module")
-def updated(spring, spring_result, tmp_path_factory):
-    out = shutil.copytree(spring_result, tmp_path_factory.mktemp("updated") / "out")
-    succeed("update", **spring | {"end": "2021-03-21"}, out=out)
+def updated(sparse, sparse_result, tmp_path_factory):
+    out = shutil.copytree(sparse_result, tmp_path_factory.mktemp("updated") / "out")
+    succeed("update", **sparse | {"end": "2021-03-21"}, out=out)
     return out
 
 
 @pytest.mark.parametrize("bucket", [*KINDS, "azurite", "gcs"], indirect=True)
-def test_run_update_and_browse(bucket, spring, updated, farm_catalog, caplog):
-    inputs, out, archive = Store.at(f"{bucket}/in"), f"{bucket}/out", farm_catalog.parent
+def test_run_update_and_browse(bucket, sparse, updated, sparse_catalog, caplog):
+    inputs, out, archive = Store.at(f"{bucket}/in"), f"{bucket}/out", sparse_catalog.parent
     files = [path for path in archive.rglob("*") if path.is_file()]
     inputs.each(lambda path: inputs.put(path.relative_to(archive).as_posix(), path.read_bytes()), files)
-    job = spring | {"catalog": inputs.href("catalog.json"), "out": out}
+    job = sparse | {"catalog": inputs.href("catalog.json"), "out": out}
     with caplog.at_level(logging.DEBUG, "rasterio"):
         succeed("run", **job)
     assert not any(secret in caplog.text for secret in ("SECRET1", "test-secret-value", "YSBrZXkgZm9yIHRlc3Rz"))

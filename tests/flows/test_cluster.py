@@ -20,7 +20,7 @@ from flows.pipeline import preview
 from flows.workers import connect_workers
 from tests.support.file_server import FileServer
 from tests.support.jobs import assert_same_values, stacfuse, succeed
-from tests.support.processes import free_port, running
+from tests.support.processes import QUICK_START, free_port, running
 from tests.support.s3 import s3_server
 from tests.support.schemas import read_catalog
 
@@ -40,7 +40,7 @@ def cluster(s3, tmp_path_factory):
     with contextlib.ExitStack() as stack:
         for words in (["scheduler", "--port", port], worker, worker):
             home = tmp_path_factory.mktemp("node")
-            own = {"cwd": home, "env": os.environ | {"TMPDIR": str(home), "HOME": str(home)}}
+            own = {"cwd": home, "env": os.environ | QUICK_START | {"TMPDIR": str(home), "HOME": str(home)}}
             stack.enter_context(running("dask", *words, *loopback, log=home / "log", **own))
         client = stack.enter_context(Client(address, timeout=300, set_as_default=False))
         client.wait_for_workers(2, timeout=300)
@@ -48,21 +48,21 @@ def cluster(s3, tmp_path_factory):
 
 
 @pytest.fixture
-def files(farm_catalog):
-    with FileServer(farm_catalog.parent) as server:
+def files(sparse_catalog):
+    with FileServer(sparse_catalog.parent) as server:
         yield server
 
 
 @pytest.fixture
-def job(spring, cluster, files, s3):
-    return spring | {
+def job(sparse, cluster, files, s3):
+    return sparse | {
         "catalog": f"{files.url}/catalog.json",
         "scheduler": cluster.scheduler.address,
         "out": s3.new_bucket(),
     }
 
 
-def test_workers_do_the_work_and_no_pixel_passes_the_driver(job, spring_result, monkeypatch):
+def test_workers_do_the_work_and_no_pixel_passes_the_driver(job, sparse_result, monkeypatch):
     touched = []
     with monkeypatch.context() as driver:
         for name in ("_put", "get_with_tag"):
@@ -74,12 +74,13 @@ def test_workers_do_the_work_and_no_pixel_passes_the_driver(job, spring_result, 
         succeed("run", **job)
     assert "collection.json" in touched
     assert not [key for key in touched if key.endswith((".tif", ".png")) or "/ndvi/c/" in key or "/fine/c/" in key]
-    assert_same_values(job["out"], spring_result)
+    assert_same_values(job["out"], sparse_result)
 
 
-def test_a_workers_message_reaches_the_user(job, files):
-    files.fail("/landsat*20210212*.[tT][iI][fF]", 404)
-    assert "20210212" in stacfuse("run", **job).message
+def test_a_workers_message_reaches_the_user(job, files, sparse_catalog):
+    scene = next(sparse_catalog.parent.glob("landsat*/*_202102*")).name
+    files.fail(f"/landsat*{scene}*.[tT][iI][fF]", 404)
+    assert scene in stacfuse("run", **job).message
     assert Store.at(job["out"]).keys() == []
 
 
@@ -104,7 +105,7 @@ def test_what_workers_are_sent_does_not_grow_with_the_tiles(job):
     assert len(pickle.dumps(CatalogSource.of(vast))) < len(pickle.dumps(CatalogSource.of(plan))) + 100
 
 
-def test_the_run_outlives_a_worker(job, cluster, spring_result, s3):
+def test_the_run_outlives_a_worker(job, cluster, sparse_result, s3):
     """Last, because it leaves one worker."""
     pids, killed = cluster.run(os.getpid), []
 
@@ -119,7 +120,7 @@ def test_the_run_outlives_a_worker(job, cluster, spring_result, s3):
     succeed("run", **job)
     assert len(cluster.nthreads()) == 1
     assert len(read_catalog(job["out"])) == 5
-    assert_same_values(job["out"], spring_result)
+    assert_same_values(job["out"], sparse_result)
 
 
 def test_a_worker_does_not_freeze_when_dask_samples_its_frames():

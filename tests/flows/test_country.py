@@ -131,10 +131,25 @@ def test_fusing_starts_before_the_search_ends_and_a_failed_tile_is_tried_again_a
     assert_same_values(tmp_path, whole[0])
 
 
-@pytest.mark.parametrize("loss", ["unlisted", "unreadable"])
-def test_a_restart_redoes_only_the_ground_of_an_item_that_is_lost(job, provider, tasks, tmp_path, monkeypatch, loss):
+@pytest.fixture(scope="module")
+def lost(provider):
     scenes = [item for item in provider.items if item["id"].startswith("scene")]
-    lost = [item for item in scenes if shapely.box(*item["bbox"]).contains(FOREST.centroid)][2]
+    return [item for item in scenes if shapely.box(*item["bbox"]).contains(FOREST.centroid)][2]
+
+
+@pytest.fixture(scope="module")
+def clean(job, provider, lost, tmp_path_factory):
+    """The result of one run to which that scene was never listed."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(provider, "items", [item for item in provider.items if item is not lost])
+        succeed(*job(), out=(out := tmp_path_factory.mktemp("clean")))
+    return out
+
+
+@pytest.mark.parametrize("loss", ["unlisted", "unreadable"])
+def test_a_restart_redoes_only_the_ground_of_an_item_that_is_lost(
+    job, provider, lost, clean, tasks, tmp_path, monkeypatch, loss
+):
     out, others, fit, fits = tmp_path / "out", [item for item in provider.items if item is not lost], Fitting.fit, []
     if loss == "unreadable":
         monkeypatch.setitem(lost["assets"]["ndvi"], "href", f"{provider.url}/public/absent.tif")
@@ -152,11 +167,9 @@ def test_a_restart_redoes_only_the_ground_of_an_item_that_is_lost(job, provider,
         assert 0 < len(tasks) < before
         assert min(task.tile.left for task in tasks) > 15_000 < min(sample.patches[0].left for sample in fits)
     assert len(tasks) == len({task.tile for task in tasks})
-    monkeypatch.setattr(provider, "items", others)
-    succeed(*job(), out=tmp_path / "clean")
-    assert_same_values(out, tmp_path / "clean")
-    ours, clean = (open_result(tmp_path / name).manifest.items for name in ("out", "clean"))
-    assert [item.files["ndvi"].checksum for item in ours] == [item.files["ndvi"].checksum for item in clean]
+    assert_same_values(out, clean)
+    ours, theirs = (open_result(folder).manifest.items for folder in (out, clean))
+    assert [item.files["ndvi"].checksum for item in ours] == [item.files["ndvi"].checksum for item in theirs]
 
 
 WEST, EAST = shapely.box(11.2, 52.3, 11.22, 52.31), shapely.box(18.7, 52.06, 18.72, 52.07)

@@ -26,8 +26,8 @@ def archive(farm_catalog, tmp_path):
 
 
 @pytest.fixture
-def published(spring_result, tmp_path):
-    return shutil.copytree(spring_result, tmp_path / "out")
+def published(sparse_result, tmp_path):
+    return shutil.copytree(sparse_result, tmp_path / "out")
 
 
 def scenes(archive):
@@ -70,13 +70,13 @@ def test_a_dry_run_shows_the_plan_and_writes_nothing(spring, spring_result, tmp_
     assert not (tmp_path / "out").exists()
 
 
-def test_outside_a_shape_is_nodata_and_empty_tiles_are_left_out(farm, spring, tmp_path):
+def test_outside_a_shape_is_nodata_and_empty_tiles_are_left_out(farm, sparse, tmp_path):
     west, south, east, north = farm.bbox
     shape = shapely.Polygon([(west, south), (east, south), (west, north)]).difference(
         shapely.Point(west + 0.006, south + 0.005).buffer(0.002)
     )
     (tmp_path / "aoi.geojson").write_text(shapely.to_geojson(shape))
-    job = spring | {"bbox": None, "aoi": tmp_path / "aoi.geojson", "tile_size": 24, "out": tmp_path / "out"}
+    job = sparse | {"bbox": None, "aoi": tmp_path / "aoi.geojson", "tile_size": 24, "out": tmp_path / "out"}
     succeed("run", **job)
     inside, layers = area_mask(shape, open_result(job["out"]).geobox), stored(job["out"])
     assert 0.4 < inside.mean() < 0.5
@@ -126,10 +126,10 @@ def test_unreadable_scenes_stop_the_run_or_are_listed(spring, archive, shared, t
 
 
 @pytest.mark.parametrize("status", [403, 404])
-def test_skipping_never_hides_that_every_scene_is_gone(spring, farm_catalog, status, tmp_path):
-    with FileServer(farm_catalog.parent) as server:
+def test_skipping_never_hides_that_every_scene_is_gone(sparse, sparse_catalog, status, tmp_path):
+    with FileServer(sparse_catalog.parent) as server:
         server.fail("/landsat*.[tT][iI][fF]", status)
-        job = spring | {"catalog": f"{server.url}/catalog.json", "out": tmp_path / "out"}
+        job = sparse | {"catalog": f"{server.url}/catalog.json", "out": tmp_path / "out"}
         assert str(status) in stacfuse("run", **job).message
         assert "No landsat-c2-l2 item can be read" in stacfuse("run", **job, skip_unreadable=True).message
     assert not list(tmp_path.iterdir())
@@ -156,13 +156,13 @@ def test_no_clear_pixel_is_a_plain_message(spring, archive, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["notes.txt", "catalog.json", "collection.json", "items/mine.tif"])
-def test_other_peoples_files_are_written_among_only_when_asked(spring, name, tmp_path):
+def test_other_peoples_files_are_written_among_only_when_asked(sparse, name, tmp_path):
     (tmp_path / name).parent.mkdir(exist_ok=True)
     (tmp_path / name).write_text("{}")
     before = files_of(tmp_path)
-    assert "--overwrite" in stacfuse("run", **spring, out=tmp_path).message
+    assert "--overwrite" in stacfuse("run", **sparse, out=tmp_path).message
     assert files_of(tmp_path) == before
-    succeed("run", **spring, out=tmp_path, overwrite=True)
+    succeed("run", **sparse, out=tmp_path, overwrite=True)
     assert len(read_catalog(tmp_path)) == 5
     assert (tmp_path / name).exists()
 
@@ -179,39 +179,39 @@ def test_other_peoples_files_are_written_among_only_when_asked(spring, name, tmp
         ({"index": "evi2"}, "index"),
     ],
 )
-def test_another_jobs_result_is_never_mixed_with(spring, published, command, change, expected):
+def test_another_jobs_result_is_never_mixed_with(sparse, published, command, change, expected):
     before = files_of(published)
-    assert expected in stacfuse(command, **spring | change, out=published).message
+    assert expected in stacfuse(command, **sparse | change, out=published).message
     assert files_of(published) == before
 
 
-def test_a_changed_mask_is_detected(spring, published, tmp_path):
+def test_a_changed_mask_is_detected(sparse, published, tmp_path):
     lenient = BUILT_IN["landsat-c2-l2"].model_dump(mode="json", exclude_defaults=True)
     lenient["quality"][0]["reject_bits"] = [0, 3]
     (tmp_path / "job.yaml").write_text(json.dumps({"products": {"landsat-c2-l2": lenient}}))
-    assert "mask" in stacfuse("update", tmp_path / "job.yaml", **spring, out=published).message
+    assert "mask" in stacfuse("update", tmp_path / "job.yaml", **sparse, out=published).message
     before = stored(published)["observations/fine"]
-    succeed("run", tmp_path / "job.yaml", **spring, out=published, overwrite=True)
+    succeed("run", tmp_path / "job.yaml", **sparse, out=published, overwrite=True)
     assert (stored(published)["observations/fine"] != before).any()
 
 
-def test_a_shorter_run_drops_no_dates_unasked(spring, published):
-    assert "last date" in stacfuse("run", **spring | {"end": "2021-02-20"}, out=published).message
+def test_a_shorter_run_drops_no_dates_unasked(sparse, published):
+    assert "last date" in stacfuse("run", **sparse | {"end": "2021-02-20"}, out=published).message
 
 
-def test_overwriting_leaves_nothing_of_the_old_result(spring, published, tmp_path):
-    other = spring | {"method": "linear", "step": 20, "tile_size": 64}
+def test_overwriting_leaves_nothing_of_the_old_result(sparse, published, tmp_path):
+    other = sparse | {"method": "linear", "step": 20, "tile_size": 64}
     succeed("run", **other, out=published, overwrite=True)
     succeed("run", **other, out=tmp_path / "fresh")
     assert_same_values(published, tmp_path / "fresh")
     assert len(files_of(published)) == len(files_of(tmp_path / "fresh"))
 
 
-def test_a_new_token_is_no_new_input_and_is_never_published(spring, farm_catalog, tmp_path):
-    with FileServer(farm_catalog.parent) as server:
-        first = succeed("run", **spring | {"catalog": f"{server.url}/catalog.json?sig=hunter2"}, out=tmp_path)
+def test_a_new_token_is_no_new_input_and_is_never_published(sparse, sparse_catalog, tmp_path):
+    with FileServer(sparse_catalog.parent) as server:
+        first = succeed("run", **sparse | {"catalog": f"{server.url}/catalog.json?sig=hunter2"}, out=tmp_path)
         before = files_of(tmp_path)
-        second = succeed("run", **spring | {"catalog": f"{server.url}/catalog.json?sig=hunter3"}, out=tmp_path)
+        second = succeed("run", **sparse | {"catalog": f"{server.url}/catalog.json?sig=hunter3"}, out=tmp_path)
     assert "Up to date" in second.out
     assert files_of(tmp_path) == before
     assert "hunter" not in first.out + first.err
@@ -231,27 +231,27 @@ def test_the_input_catalog_is_never_the_output(spring, archive):
     assert "holds the input catalog" in stacfuse("run", **job).message
 
 
-def test_a_catalog_is_the_same_by_any_path(spring, published, farm_catalog):
-    assert "Up to date" in succeed("run", **spring | {"catalog": f"{farm_catalog.parent}/"}, out=published).out
+def test_a_catalog_is_the_same_by_any_path(sparse, published, sparse_catalog):
+    assert "Up to date" in succeed("run", **sparse | {"catalog": f"{sparse_catalog.parent}/"}, out=published).out
 
 
-def test_what_the_inputs_do_not_cover_is_stated(farm, spring, tmp_path):
+def test_what_the_inputs_do_not_cover_is_stated(farm, sparse, tmp_path):
     west, south, east, north = farm.bbox
-    text = succeed("run", **spring | {"bbox": (west, south, east + 0.1, north)}, out=tmp_path).out
+    text = succeed("run", **sparse | {"bbox": (west, south, east + 0.1, north)}, out=tmp_path).out
     assert f"{np.mean(stored(tmp_path)['ndvi'] == -32768):.0%} of the area has no values" in text
 
 
-def test_a_shape_that_holds_no_pixel_is_refused(farm, spring, tmp_path):
+def test_a_shape_that_holds_no_pixel_is_refused(farm, sparse, tmp_path):
     corner = farm.geobox[30:31, 30:31].extent.to_crs(4326).geom.exterior.coords[0]
-    job = spring | {"bbox": None, "aoi": shapely.Point(corner).wkt, "out": tmp_path}
+    job = sparse | {"bbox": None, "aoi": shapely.Point(corner).wkt, "out": tmp_path}
     assert "--buffer" in stacfuse("run", **job, buffer=2).message
     assert not (tmp_path / "catalog.json").exists()
     succeed("run", **job, buffer=30)
 
 
-def test_a_crs_object_serves_and_a_result_on_the_sinusoidal_grid_is_continued(spring, tmp_path):
+def test_a_crs_object_serves_and_a_result_on_the_sinusoidal_grid_is_continued(sparse, tmp_path):
     crs = rasterio.crs.CRS.from_proj4("+proj=sinu +R=6371007.181 +units=m")
-    job = load_job(**spring, crs=crs, out=tmp_path)
+    job = load_job(**sparse, crs=crs, out=tmp_path)
     assert run_job(job).computed
     assert not run_job(job).computed
 

@@ -11,7 +11,6 @@ import rasterio
 
 from benchmarks import sensors
 from catalogs import open_result
-from catalogs.simulation import simulate, write_catalog
 from catalogs.simulation.successors import write_sentinel, write_viirs
 from fusion_core import Quality
 from tests.flows.test_stored_formats import JOB
@@ -20,11 +19,14 @@ from tests.support.jobs import assert_same_values, stacfuse, stored, succeed
 from tests.support.schemas import read_catalog, validate_catalog
 
 BOTH = ("--coarse", "modis-13Q1-061", "--coarse", "VJ113A1")
+LAST_DAY = date(2023, 8, 31)
 
 
 @pytest.fixture(scope="module")
-def inputs(farm, tmp_path_factory):
+def inputs(farm, farm_until, tmp_path_factory):
     folder = tmp_path_factory.mktemp("sensors")
+    for name in ("landsat", "modis"):
+        farm_until(folder / name)  # Copying is quicker than writing.
     sensors.write_inputs(farm, folder, date(2021, 6, 26))
     return folder
 
@@ -45,7 +47,8 @@ def test_the_offset_is_learnt_and_tiles_do_not_show(farm, inputs, tmp_path, viir
     assert Path(record["found_in"]["VJ113A1"]).name == viirs
 
 
-def test_an_offset_between_fine_products_leaves_no_zigzag(farm, tmp_path):
+def test_an_offset_between_fine_products_leaves_no_zigzag(farm, farm_until, tmp_path):
+    farm_until(tmp_path / "catalog")
     assert sensors.zigzag(farm, tmp_path).zigzag["offset"] < 0.005
 
 
@@ -89,18 +92,17 @@ def test_an_added_fine_product_is_matched_to_the_archives_own(farm, tmp_path):
     assert "It differs in: fine" in stacfuse("update", **job, fine="hls2-l30").message
 
 
-def test_an_offset_outlives_the_product_that_it_was_learnt_against(tmp_path):
-    years = simulate(size=24, start=date(2021, 1, 1), end=date(2023, 8, 31))
-    write_catalog(years, tmp_path / "modis", until=date(2021, 8, 31))
-    write_viirs(years, tmp_path / "viirs", years.start, years.end)
+def test_an_offset_outlives_the_product_that_it_was_learnt_against(years, years_until, tmp_path):
+    years_until(tmp_path / "modis", date(2021, 8, 31))
+    write_viirs(years, tmp_path / "viirs", years.start, LAST_DAY)
     (tmp_path / "viirs" / "tax return.pdf").touch()
     job = {"catalog": tmp_path / "landsat", "bbox": years.bbox, "start": "2021-03-01", "step": 32}
     job |= {"out": tmp_path / "out", "coarse_catalog": tmp_path / "modis"}
     # The successor is named first, and is matched to the archive's own product all the same.
     both = ("--coarse", "VJ113A1", "--coarse", "modis-13Q1-061", "--coarse-catalog", tmp_path / "viirs")
     records = []
-    for end, words in ((date(2021, 4, 30), ()), (date(2023, 6, 30), both), (years.end, both)):
-        write_catalog(years, job["catalog"], until=end)
+    for end, words in ((date(2021, 4, 30), ()), (date(2023, 6, 30), both), (LAST_DAY, both)):
+        years_until(job["catalog"], end)
         said = succeed("update", *words, **job, end=end).out
         records.append(open_result(job["out"]).manifest.provenance)
     assert records[2]["offsets"] == records[1]["offsets"] == {"VJ113A1": pytest.approx(0.03, abs=0.015)}
@@ -108,15 +110,21 @@ def test_an_offset_outlives_the_product_that_it_was_learnt_against(tmp_path):
     assert not any(b"tax return" in path.read_bytes() for path in job["out"].rglob("*") if path.is_file())
 
 
+@pytest.fixture(scope="module")
+def late_viirs(years, tmp_path_factory):
+    write_viirs(years, folder := tmp_path_factory.mktemp("viirs"), date(2023, 1, 1), LAST_DAY)
+    return folder
+
+
 @pytest.mark.parametrize("method", ["multiscale", "kalman"])
-def test_years_after_the_last_composite_an_update_goes_on_and_says_what_to_add(tmp_path, method):
-    years = simulate(size=24, start=date(2021, 1, 1), end=date(2023, 8, 31))
-    write_catalog(years, tmp_path / "modis", until=date(2021, 6, 30))
-    write_viirs(years, tmp_path / "viirs", date(2023, 1, 1), years.end)
+def test_years_after_the_last_composite_an_update_goes_on_and_says_what_to_add(
+    years, years_until, late_viirs, tmp_path, method
+):
+    years_until(tmp_path / "modis", date(2021, 6, 30))
     job = {"catalog": tmp_path / "landsat", "coarse_catalog": tmp_path / "modis", "bbox": years.bbox, "method": method}
     job |= {"start": "2021-03-01", "step": 32, "out": tmp_path / "out"}
     for end in (date(2021, 6, 30), date(2023, 3, 31), date(2023, 7, 31)):
-        write_catalog(years, job["catalog"], until=end)
+        years_until(job["catalog"], end)
         said = succeed("update", **job, end=end).out
     assert "no coarse data since 2021-06-25" in said
     assert "--coarse modis-13Q1-061 --coarse VJ113A1" in said
@@ -124,7 +132,7 @@ def test_years_after_the_last_composite_an_update_goes_on_and_says_what_to_add(t
     assert set(np.unique(cube.quality)) <= {Quality.OBSERVED, Quality.NO_COARSE_DATA}
     assert abs(cube.ndvi - years.truth(cube.time.values).sel(x=cube.x, y=cube.y)).mean() < 0.06
 
-    succeed("update", **job | {"coarse": "VJ113A1", "coarse_catalog": tmp_path / "viirs"}, end="2023-08-31")
+    succeed("update", **job | {"coarse": "VJ113A1", "coarse_catalog": late_viirs}, end="2023-08-31")
     assert not (stored(job["out"])["quality"][-2:] == Quality.NO_COARSE_DATA).all()
 
 

@@ -49,8 +49,8 @@ def test_status_refuses_clearly(words, expected, tmp_path):
     assert expected in stacfuse("status", tmp_path, *words).message
 
 
-def test_credits_change_with_no_new_raster(spring, spring_result, shared, tmp_path):
-    out = shutil.copytree(spring_result, tmp_path / "out")
+def test_credits_change_with_no_new_raster(sparse, sparse_result, shared, tmp_path):
+    out = shutil.copytree(sparse_result, tmp_path / "out")
 
     def licence():
         collection = validate_catalog(out, shared)["collection.json"]
@@ -60,9 +60,9 @@ def test_credits_change_with_no_new_raster(spring, spring_result, shared, tmp_pa
     assert (name, "terms of those products" in (out / href).read_text()) == ("other", True)
     providers = [{"name": "Host", "roles": ["host"], "url": "https://example.org"}, "Farm"]
     before = {name: mark for name, mark in files_of(out).items() if name.startswith(("items", "cube"))}
-    run_job(load_job(**spring, out=out, license="cc-by-4.0", description="Ours.", providers=providers), update=True)
+    run_job(load_job(**sparse, out=out, license="cc-by-4.0", description="Ours.", providers=providers), update=True)
     assert licence() == ("CC-BY-4.0", "https://spdx.org/licenses/CC-BY-4.0.html")
-    succeed("update", **spring, out=out, license="https://example.org/terms")
+    succeed("update", **sparse, out=out, license="https://example.org/terms")
     assert licence() == ("other", "https://example.org/terms")
     collection = read_catalog(out)["collection.json"]
     assert collection["description"] == "Ours."
@@ -75,9 +75,9 @@ def test_a_licence_that_stac_would_not_take_is_refused(spring, licence, tmp_path
     assert "--license" in stacfuse("run", **spring, out=tmp_path, license=licence).message
 
 
-def test_an_item_is_derived_from_stac_entities(spring, farm_catalog, tmp_path):
-    with FileServer(farm_catalog.parent) as server:
-        succeed("run", **spring | {"catalog": f"{server.url}/catalog.json"}, out=tmp_path)
+def test_an_item_is_derived_from_stac_entities(sparse, sparse_catalog, tmp_path):
+    with FileServer(sparse_catalog.parent) as server:
+        succeed("run", **sparse | {"catalog": f"{server.url}/catalog.json"}, out=tmp_path)
         key, item = list(read_catalog(tmp_path).items())[-1]
         [link] = [link for link in item["links"] if link["rel"] == "derived_from"]
         inputs = pystac.read_file(tmp_path / key_of(link, key))
@@ -86,10 +86,10 @@ def test_an_item_is_derived_from_stac_entities(spring, farm_catalog, tmp_path):
         assert pystac.read_file(sources[0].href).id == inputs.extra_fields["inputs"][0]["id"]
 
 
-def test_no_local_path_is_published(spring, farm_catalog, tmp_path):
-    archive = shutil.copytree(farm_catalog.parent, tmp_path / "private name" / "archive")
+def test_no_local_path_is_published(sparse, sparse_catalog, tmp_path):
+    archive = shutil.copytree(sparse_catalog.parent, tmp_path / "private name" / "archive")
     next(archive.glob("landsat*/*_202102*/red.tif")).unlink()
-    job = spring | {"catalog": archive, "out": tmp_path / "out", "skip_unreadable": True}
+    job = sparse | {"catalog": archive, "out": tmp_path / "out", "skip_unreadable": True}
     succeed("run", **job)
     for path in (tmp_path / "out").rglob("*.*"):
         assert path.is_dir() or not any(word in path.read_bytes() for word in (b"private name", bytes(tmp_path))), path

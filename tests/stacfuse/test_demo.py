@@ -22,9 +22,15 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     needed = {path.relative_to(ROOT).as_posix() for path in sources if "__pycache__" not in path.parts}
     assert needed <= set(zipfile.ZipFile(wheel).namelist())
 
-    script = "import sys, stacfuse.cli; assert '/site/' in stacfuse.__file__; sys.exit(stacfuse.cli.main(['demo']))"
+    # The wheel's source is the same, so the compiled kernels serve. .ci/lowest runs the demo without them.
+    for path in (ROOT / "fusion_core").rglob("*.nb[ic]"):
+        (copy := tmp_path / "site" / path.relative_to(ROOT)).parent.mkdir(exist_ok=True)
+        shutil.copy(path, copy)
+
+    script = "import sys, stacfuse.__main__; assert '/site/' in stacfuse.__file__; sys.exit(stacfuse.__main__.main())"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    command = [sys.executable, "-c", script, "demo"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr
     assert "simulated" in done.stdout

@@ -27,12 +27,12 @@ def test_every_command_is_a_function_of_its_name():
     assert all(callable(getattr(stacfuse, name)) for name in (*COMMANDS, "open", "load", "fuse"))
 
 
-def test_run_returns_what_open_does_and_load_gives_the_same_cube(spring, tmp_path, monkeypatch):
+def test_run_returns_what_open_does_and_load_gives_the_same_cube(sparse, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    loaded = stacfuse.load(**spring)
+    loaded = stacfuse.load(**sparse)
     assert not list(tmp_path.iterdir())
-    result = stacfuse.run(**spring, out="<b>out", name="a <script>")
-    assert result == stacfuse.open("<b>out") == stacfuse.update(**spring, out="<b>out")
+    result = stacfuse.run(**sparse, out="<b>out", name="a <script>")
+    assert result == stacfuse.open("<b>out") == stacfuse.update(**sparse, out="<b>out")
     assert str(result).startswith("Done.")
     xr.testing.assert_allclose(loaded.drop_vars("spatial_ref"), result.cube().drop_vars("spatial_ref"), atol=1e-4)
     assert loaded.odc.geobox == result.geobox
