@@ -57,7 +57,9 @@ def install():
     else:
         pip = [sys.executable, "-m", "pip", "--python", PYTHON, "install", "--quiet"]
     packages = ["--requirement", str(ROOT / "requirements.lock"), "--editable", str(ROOT)]
-    uv = [PYTHON, "-m", "uv", "pip", "install", "--quiet", "--compile-bytecode", "--python", PYTHON]
+    uv = [PYTHON, "-m", "uv", "pip", "install", "--quiet", "--python", PYTHON]
+    # Most modules are never imported, so compiling them all pays only if Python may not keep what it compiles.
+    uv += ["--compile-bytecode"] if sys.dont_write_bytecode else []
     # uv is many times faster, but only pip knows pip's own index settings.
     if not (succeeds([*pip, "uv"], quietly=True) and succeeds([*uv, *packages])) and not succeeds([*pip, *packages]):
         sys.exit("The installation failed; the reason is above. Check the network, then run this again.")
