@@ -29,7 +29,7 @@ class Estimates(NamedTuple):
 def run(out: Path, *flags: str, environment: dict[str, str] | None = None, checkout: Path | None = None) -> Cost:
     shutil.rmtree(out, ignore_errors=True)
     command = [sys.executable, "-m", "stacfuse", "run", *flags, "--out", str(out)]
-    settings = os.environ | {"PREFECT_API_URL": ""} | (environment or {})
+    settings = os.environ | {"PREFECT_API_URL": "", "PYTHONDONTWRITEBYTECODE": ""} | (environment or {})
     start = time.perf_counter()
     process = subprocess.Popen(
         command, cwd=checkout, env=settings, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True

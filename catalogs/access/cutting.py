@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import requests
 from numpy.typing import NDArray
+from rasterio.env import Env
 from rasterio.io import MemoryFile
+from rasterio.session import DummySession
 
 from catalogs.access import documents, earthdata, granule_cache, hdf
 from catalogs.access.assets import Asset, CutOut, ReadFailure
@@ -143,7 +145,7 @@ def _geotiff(window: Window, pixels: NDArray[Any], fill: float | None) -> bytes:
     grid = {"height": window.height, "width": window.width, "crs": window.lattice.crs, "transform": window.transform}
     # Only a measurement's fill value is looked at, and flags may have one that their type cannot hold.
     nodata = fill if fill is not None and np.array(fill).astype(pixels.dtype) == fill else None
-    with MemoryFile() as memory:
+    with Env(DummySession()), MemoryFile() as memory:
         layout = {"tiled": True, "compress": "deflate", "zlevel": 1}
         with memory.open("GTiff", count=1, dtype=pixels.dtype, nodata=nodata, **grid, **layout) as file:
             file.write(pixels, 1)

@@ -13,6 +13,7 @@ import numpy as np
 import rasterio
 from odc.geo.geobox import GeoBox
 from rasterio.crs import CRS
+from rasterio.session import DummySession
 
 from catalogs.errors import CatalogError
 from catalogs.simulation import landsat, modis
@@ -51,7 +52,7 @@ def write_catalog(simulation: Simulation, folder: str | Path, *, until: date | N
     until = until or date.max
     try:
         _claim(folder, _fingerprint(simulation))
-        with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
+        with rasterio.Env(DummySession(), GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
             _write_landsat(simulation, folder / _LANDSAT, until)
             _write_modis(simulation, folder / _MODIS, until)
         _write_collection(folder / _LANDSAT, simulation.geobox, until)

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import rasterio
 from odc.geo.geobox import GeoBox
+from rasterio.session import DummySession
 
 from catalogs.simulation import landsat, modis
 from catalogs.simulation.simulation import Simulation
@@ -59,7 +60,8 @@ def grid_structure(layers: dict[str, tuple[GeoBox, np.ndarray]]) -> str:
 def write_sentinel(simulation: Simulation, folder: Path, first: date, last: date, offset: float) -> None:
     """HLS S30 scenes every five days from ``first`` to ``last``, whose NDVI is ``offset`` above Landsat 8's."""
     grid, folder = simulation.geobox, Path(folder)
-    profile = {"width": grid.width, "height": grid.height, "crs": str(grid.crs), "transform": grid.affine, "count": 1}
+    profile = {"width": grid.width, "height": grid.height, "crs": str(grid.crs), "transform": grid.affine}
+    profile |= {"count": 1, "tiled": True}
     folder.mkdir(parents=True, exist_ok=True)
     for day in (first + timedelta(day) for day in range(0, (last - first).days + 1, _SENTINEL_REVISIT_DAYS)):
         scene = landsat.acquire(simulation.growth, day, simulation.missed_cloud, number=8)
@@ -69,5 +71,5 @@ def write_sentinel(simulation: Simulation, folder: Path, first: date, last: date
         layers = {key: np.rint(band).astype(np.int16) for key, band in bands.items()}
         for key, layer in (layers | {"Fmask": np.isnan(scene.ndvi()).astype(np.uint8) * 2}).items():
             path = folder / f"HLS.S30.T34TDR.{day:%Y%j}T094500.v2.0.{key}.tif"
-            with rasterio.open(path, "w", dtype=layer.dtype, tiled=True, **profile) as file:
+            with rasterio.Env(DummySession()), rasterio.open(path, "w", dtype=layer.dtype, **profile) as file:
                 file.write(layer, 1)

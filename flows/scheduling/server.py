@@ -3,6 +3,7 @@
 Run as ``python server.py PORT``, with a pipe from that process as its standard input.
 """
 
+import gc
 import os
 import sys
 import threading
@@ -15,6 +16,7 @@ def _exit_with_parent() -> None:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(50_000)  # Collections among the lasting objects of its imports would slow the start.
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
     import uvicorn
