@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import groupby, product
@@ -12,6 +13,7 @@ import numpy as np
 import rasterio
 from affine import Affine
 from numpy.typing import NDArray
+from rasterio.enums import MaskFlags
 from rasterio.io import DatasetReader
 from rasterio.session import DummySession
 
@@ -38,6 +40,7 @@ class Cut(NamedTuple):
 
 
 _registry_lock = threading.Lock()
+_claims = threading.Condition()
 
 
 @dataclass(frozen=True)
@@ -83,17 +86,21 @@ def _in_gdal_env(action: Callable[[], Any]) -> Any:
 class _PixelReader(DatasetReader):
     """For a file whose CRS is known: working that out is four fifths of the cost of opening."""
 
+    # No mask is used, and rasterio would hold the GIL while it searched the whole file for one.
+    mask_flag_enums = ([MaskFlags.all_valid],)
+
     def read_crs(self) -> None:
         return None
 
 
 class Raster:
-    """One file. Threads take turns at it, so that two which need the same block fetch it once."""
+    """One file. Two threads that need the same block fetch it once, and those that need others do not wait."""
 
     def __init__(self, asset: Asset) -> None:
         self._asset = asset
         self._header: Header | None = None
-        self._lock = threading.Lock()
+        self._header_lock = threading.Lock()
+        self._being_fetched: set[Place] = set()
 
     @staticmethod
     def of(asset: Asset) -> "Raster":
@@ -103,7 +110,7 @@ class Raster:
     def header(self, opener: Opener, first: "Raster | None" = None) -> Header:
         """``first`` is another file of the same item. If it is open and has the same transform, its CRS is taken."""
         sibling = first._header if first else None
-        with self._lock:
+        with self._header_lock:
             if self._header is None and sibling:
                 self._header = opener.use(self._asset, partial(_header_like, sibling), _PixelReader)
             if self._header is None:
@@ -150,14 +157,30 @@ class Raster:
                     if cut := cuts.get((down, across)):
                         parts[down, across] = block[cut[0].cells].copy()
 
-        with self._lock:
+        with self._claim(set(cuts), header, are_flags=are_flags) as claimed:
             parts: dict[Place, Any] = {place: cache.get((self, *place), cut[0].cells) for place, cut in cuts.items()}
-            if missing := {place for place, part in parts.items() if part is None}:
-                # Flags take longer to ask for than to fetch and keep, so the next tiles' come along.
-                ahead = header.with_neighbours(missing) if are_flags else ()
-                missing |= {place for place in ahead if (self, *place) not in cache}
+            if missing := claimed | {place for place, part in parts.items() if part is None}:
                 opener.use(self._asset, read_missing, _PixelReader)
         return parts
+
+    @contextmanager
+    def _claim(self, places: set[Place], header: Header, *, are_flags: bool) -> Iterator[set[Place]]:
+        """Wait until no thread is fetching any of ``places``. Gives the blocks that this one is then to fetch."""
+        cache = block_cache()
+        with _claims:
+            _claims.wait_for(lambda: self._being_fetched.isdisjoint(places))
+            claimed = {place for place in places if (self, *place) not in cache}
+            if are_flags:  # They take longer to ask for than to fetch and keep, so the next tiles' come along.
+                claimed |= {
+                    one for one in header.with_neighbours(claimed) if (self, *one) not in cache
+                } - self._being_fetched
+            self._being_fetched |= claimed
+        try:
+            yield claimed
+        finally:
+            with _claims:
+                self._being_fetched -= claimed
+                _claims.notify_all()
 
 
 def _assemble(
