@@ -18,13 +18,13 @@ _ONE_HEAP_THAT_IS_KEPT = {-1: 2**30, -4: 0, -8: 1}
 
 
 class _WithoutOptionalImports:
-    """Anything else that asks for those packages gets them."""
+    """Refuses each of those packages while its module is being imported. Anything else that asks for it gets it."""
 
     @staticmethod
     def find_spec(name: str, *_: object) -> None:
         if name in _OFFERED_BY:
             importing = (frame for frame, _ in walk_stack(None) if frame.f_code.co_name == "<module>")
-            if any(frame.f_globals["__name__"] == _OFFERED_BY[name] for frame in importing):
+            if any(frame.f_globals.get("__name__") == _OFFERED_BY[name] for frame in importing):
                 raise ModuleNotFoundError(f"No module named '{name}'", name=name)
 
 

@@ -109,7 +109,8 @@ import sys, stacfuse._startup
 stacfuse._startup.prepare_process()
 import rasterio, dask, numba.np.arraymath, numba.core.typing.cffi_utils
 print(*{"boto3", "jinja2", "scipy.linalg", "cffi"} & sys.modules.keys())
-import boto3, jinja2, scipy.linalg
+exec("import boto3, jinja2", {})
+import distributed, scipy.linalg, stackstac
 print(scipy.linalg.det([[2]]))
 """
     assert python("-c", script).stdout.split() == ["2.0"]
