@@ -2,7 +2,10 @@
 
 import errno
 import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ from hypothesis import strategies as st
 from pyproj import Transformer
 
 from catalogs.access import rasters
+from catalogs.access.assets import ReadFailure
 from catalogs.access.blocks import BlockCache
 from catalogs.access.lattice import Window
 from catalogs.access.opening import Asset, Opener
@@ -43,6 +47,59 @@ def test_any_window_equals_a_slice_whatever_is_cached(tmp_path, monkeypatch, lay
         window = Window(file.lattice, file.row + top, file.column + left, height, width)
         pixels = raster.fetch(window, dtype, Opener())()
         np.testing.assert_array_equal(pixels, padded[dtype][300 + top :, 300 + left :][:height, :width])
+
+
+@pytest.fixture
+def three_blocks(tmp_path):
+    """Their values, and ``read(first, stop, before)`` of some, which calls ``before`` ahead of each of GDAL's reads."""
+    grid = utm_grid(size=192)[:64]
+    stored = np.random.default_rng(0).random(grid.shape.yx, np.float32)
+    write_tiff(tmp_path / "a.tif", grid, stored)
+    raster = Raster(Asset(str(tmp_path / "a.tif")))
+    raster.header(Opener())
+
+    def read(first, stop, before=lambda: None):
+        def use(asset, action, reader):
+            def attempt(file):
+                return action(SimpleNamespace(read=lambda *band, window: before() or file.read(*band, window=window)))
+
+            try:
+                return Opener().use(asset, attempt, reader)
+            except TimeoutError:
+                return Opener().use(asset, attempt, reader)
+
+        return raster.fetch(window_of(grid[:, 64 * first : 64 * stop]), "float32", SimpleNamespace(use=use))()
+
+    return stored, read
+
+
+def test_a_read_that_breaks_off_goes_on_with_the_blocks_that_it_lacks(three_blocks):
+    stored, read = three_blocks
+    read(1, 2)
+    before = Mock(side_effect=[None, TimeoutError, None])
+    np.testing.assert_array_equal(read(0, 3, before), stored)
+    assert before.call_count == 3
+
+
+def test_a_thread_waits_only_for_its_own_blocks_and_takes_over_those_that_failed(three_blocks):
+    stored, read = three_blocks
+    started, may_fail = threading.Event(), threading.Event()
+
+    def stall():
+        started.set()
+        may_fail.wait(60)
+        raise ReadFailure("lost")
+
+    with ThreadPoolExecutor(2) as pool:
+        stalled = pool.submit(read, 0, 1, stall)
+        assert started.wait(60)
+        waiting = pool.submit(read, 0, 2)
+        np.testing.assert_array_equal(read(2, 3), stored[:, 128:])
+        assert not stalled.done()
+        assert not waiting.done()
+        may_fail.set()
+        assert isinstance(stalled.exception(60), ReadFailure)
+        np.testing.assert_array_equal(waiting.result(60), stored[:, :128])
 
 
 @given(st.sets(st.tuples(st.integers(0, 4), st.integers(0, 4))))
