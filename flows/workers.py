@@ -108,7 +108,7 @@ def _attempt(task: Callable[[Shared, Part], Answer], shared: Shared, numbered: t
 
 
 def release_free_memory() -> None:
-    """glibc keeps up to a gigabyte of what was freed, where neither large arrays nor other threads can use it."""
+    """Give back what glibc keeps of freed memory: up to a gigabyte, in pieces too small for large arrays."""
     with suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)
 

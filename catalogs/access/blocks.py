@@ -26,7 +26,7 @@ _creating = threading.Lock()
 
 
 class _Entry(NamedTuple):
-    """``like`` has the block's shape and type, and its first value throughout. Only a block with others has bytes."""
+    """``like`` has the block's shape and type, and its first value throughout. A uniform block is not in the file."""
 
     start: int
     like: NDArray[Any]

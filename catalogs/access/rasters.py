@@ -59,7 +59,7 @@ class Header:
         return rows, range(max(left, 0), min(left + window.width, self.window.width))
 
     def cuts_under(self, window: Window) -> dict[Place, tuple[Cut, Cut]]:
-        """For the row and column of each block that holds some of those cells, in reading order."""
+        """The rows and columns that ``window`` takes of each block under it, by the block's row and column."""
         corner = window.row - self.window.row, window.column - self.window.column
         rows, columns = map(_cuts, self.cells_under(window), self.block_shape, corner)
         return {(down, across): (rows[down], columns[across]) for down, across in product(rows, columns)}
@@ -223,7 +223,7 @@ def _header_on(window: Window, dataset: DatasetReader) -> Header:
 
 
 def _cuts(cells: range, size: int, first: int) -> dict[int, Cut]:
-    """By block of ``size`` cells, for a window that begins at cell ``first``."""
+    """The part of ``cells`` in each block of ``size``, by its number, for a window that begins at cell ``first``."""
     cuts = {}
     for block in range(cells[0] // size, cells[-1] // size + 1) if cells else ():
         start, stop = max(cells.start, block * size), min(cells.stop, (block + 1) * size)

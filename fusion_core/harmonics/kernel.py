@@ -190,7 +190,7 @@ def _sine_and_cosine(turns: np.float32) -> tuple[np.float32, np.float32]:
 
 @numba.njit(inline="always", error_model="numpy")
 def _series(turns: Any) -> tuple[Any, Any]:
-    """The sine and cosine of up to half a turn, good to 1e-6. The library's functions would stop vectorising."""
+    """The sine and cosine of up to half a turn, good to 2e-6. The library's functions would stop vectorising."""
     return turns * _polynomial(_SINE_SERIES, turns * turns), _polynomial(_COSINE_SERIES, turns * turns)
 
 

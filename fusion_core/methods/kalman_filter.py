@@ -56,7 +56,8 @@ def run_filter(
     """The estimate and its standard deviation, float32 ``(day, y, x)``, from the forward pass, the backward, or both.
 
     ``fine`` is ``(time, y, x)`` and ``coarse`` ``(time, rows, columns)``, NaN where missing. ``cells`` ``(y, x)``
-    indexes a flattened coarse image. Days between steps are interpolated; those beyond take the nearest step.
+    indexes a flattened coarse image. ``days`` must increase. Those between steps are interpolated, and those beyond
+    take the nearest step.
     """
     position = np.interp(days, steps.days, np.arange(len(steps.days)))
     values, sd = (np.empty((len(days), cells.size), dtype=np.float32) for _ in range(2))
