@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import os
 import sys
 from contextlib import suppress
 from traceback import walk_stack
@@ -15,6 +16,7 @@ _OFFERED_BY = {
 }
 # glibc's M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX.
 _ONE_HEAP_THAT_IS_KEPT = {-1: 2**30, -4: 0, -8: 1}
+_MOST_CORES_ON_ONE_HEAP = 4  # It has one lock.
 
 
 class _WithoutOptionalImports:
@@ -34,6 +36,7 @@ def prepare_process() -> None:
     if _WithoutOptionalImports not in sys.meta_path:
         sys.meta_path.insert(0, _WithoutOptionalImports)
     # Each tile then takes the memory of the one before, where the system would clear new pages for every large array.
-    with suppress(OSError, AttributeError):
-        for setting in _ONE_HEAP_THAT_IS_KEPT.items():
-            ctypes.CDLL("libc.so.6").mallopt(*setting)
+    if (os.cpu_count() or 1) <= _MOST_CORES_ON_ONE_HEAP and not any(name.startswith("MALLOC_") for name in os.environ):
+        with suppress(OSError, AttributeError):
+            for setting in _ONE_HEAP_THAT_IS_KEPT.items():
+                ctypes.CDLL("libc.so.6").mallopt(*setting)

@@ -63,15 +63,15 @@ class TileWork:
         """The tile's values, and the inputs of each region that it lies in."""
         days, scenes = to_days(self.dates[number]), {}
 
-        def predictions() -> Iterator[tuple[Window, Fused]]:
-            for region, (source, models) in task.regions.items():
-                scene = models[number].read_tile(source, self.regions.part(region, task.tile))
-                if region.overlap(task.tile).size:
-                    scenes[region] = scene
-                yield region, models[number].predict(scene, days)
-                del scene
+        def predict(region: Window) -> Fused:
+            source, models = task.regions[region]
+            scene = models[number].read_tile(source, self.regions.part(region, task.tile))
+            if region.overlap(task.tile).size:
+                scenes[region] = scene
+            return models[number].predict(scene, days)
 
-        return self.regions.blend(task.tile, predictions()), scenes
+        # All are predicted first, so that the blend's arrays and a method's are not in memory together.
+        return self.regions.blend(task.tile, [(region, predict(region)) for region in task.regions]), scenes
 
     def _inside(self, task: TileTask) -> np.ndarray:
         if self.mask is None or not task.is_cut:
