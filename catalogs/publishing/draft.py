@@ -92,9 +92,8 @@ class Draft:
             cog = rasters.data_cog(stored, layer, geobox, {"DATE": str(day)})
             files |= put(layer.name, "tif", cog, statistics=rasters.statistics(stored, layer))
             if layer is series.layers[0]:
-                colours = layer.colour(stored)
-                files |= put("visual", "tif", rasters.visual_cog(colours, geobox))
-                files |= put("thumbnail", "png", rasters.thumbnail(colours))
+                files |= put("visual", "tif", rasters.visual_cog(stored, layer, geobox))
+                files |= put("thumbnail", "png", rasters.thumbnail(stored, layer))
         times = dict.fromkeys(("created", "revised", "updated"), datetime.now(UTC))
         about: dict[str, Any] = {"revision": self.revision, "software": SOFTWARE_VERSION, **times}
         item = Item(date=day, block=block, files=files, **about)

@@ -47,7 +47,10 @@ class Layer(Record):
         stored = values * np.float32(1 / self.scale)
         np.rint(stored, out=stored)
         np.clip(stored, limits.min + (self.nodata == limits.min), limits.max - (self.nodata == limits.max), out=stored)
-        np.copyto(stored, self.nodata, where=np.isnan(stored))
+        if self.nodata == limits.min:  # The usual case, which needs no mask.
+            np.fmax(stored, self.nodata, out=stored)
+        else:
+            np.copyto(stored, self.nodata, where=np.isnan(stored))
         return stored.astype(self.dtype)
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
@@ -56,7 +59,7 @@ class Layer(Record):
 
     def colour(self, stored: np.ndarray) -> np.ndarray:
         """``(y, x)`` stored values to ``(3, y, x)`` uint8. Nodata is black, and no channel of a colour is 0."""
-        return _colour_table(self).take(stored.view(f"u{stored.itemsize}"), axis=1)
+        return np.moveaxis(_colour_table(self).take(stored.view(f"u{stored.itemsize}"), axis=0), 2, 0)
 
     def palette(self) -> np.ndarray:
         """The ramp as ``(256, 3)`` uint8."""
@@ -74,7 +77,7 @@ class Layer(Record):
 
 @lru_cache(maxsize=16)
 def _colour_table(layer: Layer) -> np.ndarray:
-    """``(3, value)``, for every stored value in the order of its bits."""
+    """``(value, 3)``, for every stored value in the order of its bits."""
     size = np.dtype(layer.dtype).itemsize
     every_value = np.arange(2 ** (8 * size), dtype=f"u{size}").view(layer.dtype)
     if layer.categories:
@@ -85,7 +88,7 @@ def _colour_table(layer: Layer) -> np.ndarray:
         position = (every_value * layer.scale - layer.low) / (layer.high - layer.low) * (_COLOURS - 1)
         table = layer.palette()[np.clip(np.rint(position), 0, _COLOURS - 1).astype(np.uint8)]
     table[every_value == layer.nodata] = 0
-    return np.ascontiguousarray(table.T)
+    return table
 
 
 def _rgb(colour: str) -> list[int]:

@@ -1,23 +1,19 @@
-"""COGs and thumbnails, made in memory."""
+"""The rasters of an item, made in memory: COGs with their overviews, and a thumbnail."""
 
 import io
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import rasterio
-import rasterio.shutil
 from odc.geo.geobox import GeoBox
 from PIL import Image
 from rasterio.enums import ColorInterp
-from rasterio.session import DummySession
 
+from catalogs.publishing.cog import block_size, cog
 from catalogs.publishing.layers import Layer
 
 _THUMBNAIL_PIXELS = 400
-# DEFLATE, because STAC Browser cannot draw ZSTD.
-_COG = {"driver": "COG", "compress": "deflate", "level": 1}
 
 
 def data_cog(stored: np.ndarray, layer: Layer, geobox: GeoBox, tags: Mapping[str, str]) -> bytes:
@@ -30,24 +26,24 @@ def data_cog(stored: np.ndarray, layer: Layer, geobox: GeoBox, tags: Mapping[str
             dataset.write_colormap(1, {entry.value: (*bytes.fromhex(entry.colour), 255) for entry in layer.categories})
 
     # An average of classes would be no class.
-    options = {"resampling": "nearest"} if layer.categories else {"resampling": "average", "predictor": "yes"}
-    options |= {} if layer.can_average else {"resampling": "nearest"}
-    return _cog(stored[None], layer.nodata, geobox, label, **options)
+    levels = _levels(stored, layer.nodata, averaged=layer.can_average and not layer.categories)
+    return cog([image[..., None] for image in levels], geobox, layer.nodata, label, is_smooth=not layer.categories)
 
 
-def visual_cog(colours: np.ndarray, geobox: GeoBox) -> bytes:
-    """``(3, y, x)`` colours as an RGB COG."""
+def visual_cog(stored: np.ndarray, layer: Layer, geobox: GeoBox) -> bytes:
+    """``(y, x)`` stored values in the layer's colours, as an RGB COG."""
 
     def label(dataset: Any) -> None:
         dataset.colorinterp = [ColorInterp.red, ColorInterp.green, ColorInterp.blue]
 
-    return _cog(colours, 0, geobox, label, resampling="nearest")
+    levels = [np.moveaxis(layer.colour(image), 0, 2) for image in _levels(stored, layer.nodata, averaged=False)]
+    return cog(levels, geobox, 0, label, is_smooth=False)
 
 
-def thumbnail(colours: np.ndarray) -> bytes:
-    """``(3, y, x)`` colours as a small PNG that is transparent where there is no data."""
-    step = math.ceil(max(colours.shape[1:]) / _THUMBNAIL_PIXELS)
-    small = colours[:, ::step, ::step]
+def thumbnail(stored: np.ndarray, layer: Layer) -> bytes:
+    """``(y, x)`` stored values in the layer's colours, as a small PNG that is transparent where there is no data."""
+    step = math.ceil(max(stored.shape) / _THUMBNAIL_PIXELS)
+    small = layer.colour(stored[::step, ::step])
     picture = Image.fromarray(np.dstack([*small, np.where(small[0], np.uint8(255), np.uint8(0))]))
     file = io.BytesIO()
     picture.save(file, "png", compress_level=1)
@@ -65,19 +61,28 @@ def statistics(stored: np.ndarray, layer: Layer) -> dict[str, float]:
     return figures
 
 
-def _cog(bands: np.ndarray, nodata: int, geobox: GeoBox, label: Callable[[Any], None], **options: str) -> bytes:
-    count, height, width = bands.shape
-    shape = {"count": count, "height": height, "width": width, "dtype": bands.dtype, "nodata": nodata}
-    # A block is encoded whole, however little of it the image fills.
-    options["blocksize"] = str(next((size for size in (128, 256) if max(height, width) <= size), 512))
-    # With no session given, rasterio would build an AWS one for each call, which costs more than a small COG.
-    # GDAL would also compress the overviews in a scratch file, only to read them back.
-    with (
-        rasterio.Env(DummySession(), COG_TMP_COMPRESSION="NONE"),
-        rasterio.open("", "w+", driver="MEM", crs=str(geobox.crs), transform=geobox.transform, **shape) as dataset,
-        rasterio.MemoryFile() as file,
-    ):
-        dataset.write(bands)
-        label(dataset)
-        rasterio.shutil.copy(dataset, file.name, **_COG, **options)
-        return file.read()
+def _levels(image: np.ndarray, nodata: int, *, averaged: bool) -> list[np.ndarray]:
+    """``image`` and its overviews, each half as wide as the last, down to one block."""
+    levels, size = [image], block_size(image.shape)
+    while max(image.shape) > size:
+        # An odd side loses its middle line, so that no pixel moves by more than half of one.
+        for axis, length in enumerate(image.shape):
+            if length % 2:
+                image = np.delete(image, length // 2, axis) if length > 1 else image.repeat(2, axis)
+        levels.append(image := _means_of_four(image, nodata) if averaged else image[::2, ::2])
+    return levels
+
+
+def _means_of_four(image: np.ndarray, nodata: int) -> np.ndarray:
+    """The rounded mean of the values in each square of 2 × 2 pixels."""
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        pairs = np.add(values[::2], values[1::2], dtype=np.int32)
+        return pairs[:, ::2] + pairs[:, 1::2]
+
+    known = image != nodata
+    if known.all():
+        return ((sums(image) + 2) >> 2).astype(image.dtype)
+    counts = sums(known)
+    means = np.floor(sums(image * known) / np.maximum(counts, 1) + 0.5)
+    return np.where(counts > 0, means, nodata).astype(image.dtype)
