@@ -11,7 +11,9 @@ from traceback import walk_stack
 _OFFERED_BY = {
     "boto3": "rasterio.session",
     "jinja2": "dask.widgets",
+    "scipy.fftpack": "dask.array.fft",
     "scipy.linalg": "numba.np.arraymath",
+    "scipy.sparse": "dask.array.chunk_types",
     "cffi": "numba.core.typing.cffi_utils",
 }
 # glibc's M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX.

@@ -168,6 +168,11 @@ class Window:
     def bounds_in(self, crs: str) -> tuple[float, float, float, float]:
         return _bounds_in(self, crs)
 
+    def holds(self, other: "Window") -> bool:
+        """Whether all of ``other``, which is on the same lattice, lies in this one."""
+        row, column = other.row - self.row, other.column - self.column
+        return 0 <= row <= self.height - other.height and 0 <= column <= self.width - other.width
+
     def may_touch(self, other: "Window") -> bool:
         """False only if the two windows, on any lattices, have no ground in common."""
         west, south, east, north = self.bounds_in(other.lattice.crs)

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -52,17 +52,10 @@ class Header:
     block_shape: tuple[int, int]
     nodata: float | None
 
-    def cells_under(self, window: Window) -> tuple[range, range]:
-        """The file's rows and columns that lie in ``window``, which is on the file's lattice."""
-        top, left = window.row - self.window.row, window.column - self.window.column
-        rows = range(max(top, 0), min(top + window.height, self.window.height))
-        return rows, range(max(left, 0), min(left + window.width, self.window.width))
-
     def cuts_under(self, window: Window) -> dict[Place, tuple[Cut, Cut]]:
-        """The rows and columns that ``window`` takes of each block under it, by the block's row and column."""
+        """The rows and columns that ``window``, on the file's lattice, takes of each block, by its row and column."""
         corner = window.row - self.window.row, window.column - self.window.column
-        rows, columns = map(_cuts, self.cells_under(window), self.block_shape, corner)
-        return {(down, across): (rows[down], columns[across]) for down, across in product(rows, columns)}
+        return _cuts_under(corner, window.shape, self.window.shape, self.block_shape)
 
     def with_neighbours(self, places: set[Place]) -> list[Place]:
         """``places`` and the blocks beside them in their rows, in fixed runs of a few tiles' width."""
@@ -117,6 +110,13 @@ class Raster:
                 self._header = opener.use(self._asset, _read_header, _HeaderReader)
             return self._header
 
+    def is_cached(self, window: Window) -> bool:
+        """Whether :meth:`fetch` would find all that it needs in the cache."""
+        header, cache = self._header, block_cache()
+        if header is None or header.window.lattice != window.lattice:
+            return False
+        return all((self, *place) in cache for place in header.cuts_under(window))
+
     def fetch(self, window: Window, dtype: str, opener: Opener) -> Callable[[], NDArray[Any]]:
         """Get the blocks under ``window``, and return the function that makes an image of them when it is needed.
 
@@ -157,10 +157,16 @@ class Raster:
                     if cut := cuts.get((down, across)):
                         parts[down, across] = block[cut[0].cells].copy()
 
-        with self._claim(set(cuts), header, are_flags=are_flags) as claimed:
-            parts: dict[Place, Any] = {place: cache.get((self, *place), cut[0].cells) for place, cut in cuts.items()}
-            if missing := claimed | {place for place, part in parts.items() if part is None}:
-                opener.use(self._asset, read_missing, _PixelReader)
+        def take_cached(places: Collection[Place]) -> set[Place]:
+            """Returns those that are not."""
+            parts.update((place, cache.get((self, *place), cuts[place][0].cells)) for place in places)
+            return {place for place in places if parts[place] is None}
+
+        parts: dict[Place, Any] = {}
+        if lacking := take_cached(cuts):
+            with self._claim(lacking, header, are_flags=are_flags) as claimed:
+                if missing := claimed | take_cached(lacking):
+                    opener.use(self._asset, read_missing, _PixelReader)
         return parts
 
     @contextmanager
@@ -186,7 +192,7 @@ class Raster:
 def _assemble(
     parts: dict[Place, NDArray[Any]], cuts: dict[Place, tuple[Cut, Cut]], header: Header, window: Window, dtype: str
 ) -> NDArray[Any]:
-    is_inside = tuple(map(len, header.cells_under(window))) == window.shape
+    is_inside = header.window.holds(window)
     pixels = np.empty(window.shape, dtype) if is_inside else np.full(window.shape, fill_value(dtype))
     for place, (rows, columns) in cuts.items():
         # Flags wrap round, so that a signed fill of -1 becomes NO_FLAGS.
@@ -222,9 +228,15 @@ def _header_on(window: Window, dataset: DatasetReader) -> Header:
     return Header(window, dataset.transform, (height * math.ceil(_FEWEST_BLOCK_ROWS / height), width), dataset.nodata)
 
 
-def _cuts(cells: range, size: int, first: int) -> dict[int, Cut]:
-    """The part of ``cells`` in each block of ``size``, by its number, for a window that begins at cell ``first``."""
-    cuts = {}
+@lru_cache(maxsize=1024)
+def _cuts_under(corner: Place, shape: Place, file_shape: Place, block_shape: Place) -> dict[Place, tuple[Cut, Cut]]:
+    rows, columns = map(_cuts, corner, shape, file_shape, block_shape)
+    return {(down, across): (rows[down], columns[across]) for down, across in product(rows, columns)}
+
+
+def _cuts(first: int, length: int, file_length: int, size: int) -> dict[int, Cut]:
+    """The part of each block of ``size``, by its number, that lies in the ``length`` cells from ``first`` on."""
+    cells, cuts = range(max(first, 0), min(first + length, file_length)), {}
     for block in range(cells[0] // size, cells[-1] // size + 1) if cells else ():
         start, stop = max(cells.start, block * size), min(cells.stop, (block + 1) * size)
         cuts[block] = Cut(slice(start - block * size, stop - block * size), slice(start - first, stop - first))

@@ -121,9 +121,9 @@ def _both_sides(
 
 
 def _merge(cube: CoarseCube, time: int, reading: Reading, pixels: Pixels, options: ReadOptions) -> None:
-    images, usable = decode(reading, pixels)
-    images = shifted(images, options.index, options.offsets.get(reading.granule.product.name, 0))
+    images = shifted(decode(reading, pixels), options.index, options.offsets.get(reading.granule.product.name, 0))
     index = compute_index(options.index, images)
+    usable = ~np.isnan(index)
     days: Days | np.datetime64 = np.datetime64(reading.granule.day)
     if reading.day_of_year:
         days = observed_days(reading.granule, pixels[reading.day_of_year])

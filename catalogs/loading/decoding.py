@@ -1,10 +1,12 @@
 """From stored numbers to physical values: which assets to read, then scaling, masks, indices and days."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iand, ior
 from typing import Any, Literal
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,6 +23,9 @@ Pixels = Mapping[str, NDArray[Any]]
 # Reflectance at or below zero is a failed atmospheric correction, and would put NDVI at or beyond ±1.
 _REFLECTANCE = (1e-6, 1.0001)
 _NDVI = (-1.0001, 1.0001)
+# Each index is gain × (NIR − red) / (NIR + weight × red + constant).
+_RATIOS = {"ndvi": (1, 1, 0), "evi2": (2.5, 2.4, 1)}
+_NAN = np.float32(np.nan)
 
 
 @dataclass(frozen=True)
@@ -66,33 +71,49 @@ class Reading:
         flags = [rule.asset for rule in self.rules] + ([self.day_of_year] if self.day_of_year else [])
         return {layer.asset: "float32" for layer in self.layers.values()} | dict.fromkeys(flags, "uint16")
 
+    @cached_property
+    def scaling(self) -> Image:
+        """For each band: its scale, offset and range of physical values, and its nodata and range of stored ones."""
+
+        def row(band: str, layer: Layer) -> tuple[float, ...]:
+            physical = layer.scale or 1, layer.offset or 0, *(_NDVI if band == "ndvi" else _REFLECTANCE)
+            return *physical, np.nan if layer.nodata is None else layer.nodata, *(layer.valid or (-np.inf, np.inf))
+
+        return np.array([row(*entry) for entry in self.layers.items()], np.float32)
+
     def size(self, window: Window) -> int:
         """The bytes that the assets take on ``window``."""
         return window.height * window.width * sum(np.dtype(name).itemsize for name in self.dtypes.values())
 
 
-def decode(reading: Reading, pixels: Pixels) -> tuple[dict[str, Image], Mask]:
-    """Physical values by band, and where they are all usable."""
-    images = {}
-    usable = _passes(reading.rules, pixels)
-    for band, layer in reading.layers.items():
-        stored = pixels[layer.asset]
-        image = images[band] = stored * np.float32(layer.scale or 1)
-        if layer.offset:
-            image += np.float32(layer.offset)
-        low, high = _NDVI if band == "ndvi" else _REFLECTANCE
-        usable &= (image >= low) & (image <= high)
-        if layer.nodata is not None and low <= layer.nodata * (layer.scale or 1) + (layer.offset or 0) <= high:
-            usable &= stored != layer.nodata
-        if layer.valid:
-            usable &= (stored >= layer.valid[0]) & (stored <= layer.valid[1])
-    return images, usable
+def decode(reading: Reading, pixels: Pixels) -> dict[str, Image]:
+    """Physical values by band. All are NaN where any is not usable."""
+    stored = tuple(np.require(pixels[layer.asset], requirements="CW") for layer in reading.layers.values())
+    images = np.empty((len(stored), *stored[0].shape), np.float32)
+    _scale_and_mask(stored, reading.scaling, _passes(reading.rules, pixels), images)
+    return dict(zip(reading.layers, images, strict=True))
+
+
+@numba.njit(nogil=True, cache=True)
+def _scale_and_mask(stored: tuple[Image, ...], scaling: Image, usable: Mask, images: Image) -> None:
+    """Row by row, so that each image goes through memory once. ``usable`` is narrowed by the values."""
+    for y, is_usable in enumerate(usable):
+        for band in range(len(stored)):
+            (scale, offset, low, high, nodata, least, most), row = scaling[band], stored[band][y]
+            for x in range(len(row)):
+                value, is_valid = row[x] * scale + offset, (row[x] != nodata) & (row[x] >= least) & (row[x] <= most)
+                is_usable[x] &= is_valid & (value >= low) & (value <= high)
+        for band in range(len(stored)):
+            scale, offset, row, image = scaling[band, 0], scaling[band, 1], stored[band][y], images[band, y]
+            for x in range(len(row)):
+                value = row[x] * scale + offset
+                image[x] = value if is_usable[x] else _NAN
 
 
 def snow_cover(reading: Reading, pixels: Pixels) -> Mask | None:
     """Where the flags say snow under a clear sky; None if nowhere."""
     masks = [_passes([rule], pixels) for rule in reading.granule.recipe.snow if rule.asset in pixels]
-    snow = np.logical_or.reduce(masks) if masks else None
+    snow = reduce(ior, masks) if masks else None
     return snow if snow is not None and snow.any() else None
 
 
@@ -108,26 +129,23 @@ def shifted(images: dict[str, Image], index: Index, offset: float) -> dict[str, 
 
 
 def _passes(rules: Iterable[QualityRule], pixels: Pixels) -> Mask:
-    passes = np.ones(next(iter(pixels.values())).shape, bool)
-    for rule in rules:
-        flags = pixels[rule.asset]
-        if rule.reject_bits:
-            passes &= (flags & sum(1 << bit for bit in set(rule.reject_bits))) == 0
-        else:
-            passes &= flags != NO_FLAGS
-        codes = _field(rule, flags)
-        for code in rule.reject:
-            passes &= codes != code
-        if rule.keep:
-            passes &= np.logical_or.reduce([codes == code for code in rule.keep])
-    return passes
+    masks = [mask for rule in rules for mask in _conditions(rule, pixels[rule.asset])]
+    return reduce(iand, masks) if masks else np.ones(next(iter(pixels.values())).shape, bool)
+
+
+def _conditions(rule: QualityRule, flags: NDArray[np.uint16]) -> Iterator[Mask]:
+    yield (flags & sum(1 << bit for bit in set(rule.reject_bits))) == 0 if rule.reject_bits else flags != NO_FLAGS
+    codes = _field(rule, flags)
+    yield from (codes != code for code in rule.reject)
+    if rule.keep:
+        yield reduce(ior, (codes == code for code in rule.keep))
 
 
 def _field(rule: QualityRule, flags: NDArray[np.uint16]) -> NDArray[Any]:
     if rule.bits is None:
         return flags
     first, last = rule.bits
-    return (flags >> first) & ((1 << (last - first + 1)) - 1)
+    return (flags >> first if first else flags) & ((1 << (last - first + 1)) - 1)
 
 
 def weights(rules: Iterable[QualityRule], pixels: Pixels, usable: Mask) -> Image:
@@ -140,18 +158,20 @@ def weights(rules: Iterable[QualityRule], pixels: Pixels, usable: Mask) -> Image
     return weight
 
 
-def compute_index(index: Index, images: Mapping[str, Image]) -> Image:
-    """The index, which means nothing where the images are not usable. It may be one of ``images`` itself."""
+def compute_index(index: Index, images: Mapping[str, Image], out: Image | None = None) -> Image:
+    """The index, NaN where the images are, written to ``out`` if that is given."""
+    out = np.empty_like(next(iter(images.values())), order="C") if out is None else out
     if index in images:
-        return images[index]
-    red, nir = images["red"], images["nir"]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if index == "evi2":
-            ratio: Any = np.float32(2.5) * (nir - red) / (nir + np.float32(2.4) * red + np.float32(1))
-        else:
-            ratio = nir - red
-            ratio /= nir + red
-    return ratio
+        out[...] = images[index]
+    else:
+        _ratio(images["red"].ravel(), images["nir"].ravel(), *np.array(_RATIOS[index], np.float32), out.reshape(-1))
+    return out
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _ratio(red: Image, nir: Image, gain: float, red_weight: float, constant: float, out: Image) -> None:
+    for i in range(len(out)):
+        out[i] = gain * (nir[i] - red[i]) / (nir[i] + red_weight * red[i] + constant)
 
 
 def observed_days(granule: Granule, day_of_year: NDArray[np.uint16]) -> NDArray[np.datetime64]:

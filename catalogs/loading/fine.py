@@ -50,29 +50,28 @@ def load_fine(
     seen = set()
     snow: dict[int, Any] = {}
     with Load(options.loader) as load:
-        for granule, images, usable, snowy in _scenes(load, granules, target, options):
+        for granule, images, snowy in _scenes(load, granules, target, options):
             images = shifted(images, options.index, options.offsets.get(granule.product.name, 0))
-            time, index = times[granule.day], compute_index(options.index, images)
+            time = times[granule.day]
             if snowy is not None:
                 snow[time] = snow.get(time, False) | snowy
+            lacking = np.isnan(values[time]) if time in seen else True
             if time in seen:
-                usable &= np.isnan(values[time])
-                np.copyto(values[time], index, where=usable)
+                np.copyto(values[time], compute_index(options.index, images), where=lacking)
             else:
-                values[time] = index
-                np.copyto(values[time], np.nan, where=~usable)
+                compute_index(options.index, images, out=values[time])
             seen.add(time)
             if bands is not None:
-                np.copyto(bands[0, time], images["red"], where=usable)
-                np.copyto(bands[1, time], images["nir"], where=usable)
+                np.copyto(bands[0, time], images["red"], where=lacking)
+                np.copyto(bands[1, time], images["nir"], where=lacking)
     values[[time for time in times.values() if time not in seen]] = np.nan
     return FineCube(values, bands, snow)
 
 
 def _scenes(
     load: Load, granules: Sequence[Granule], target: Window, options: ReadOptions
-) -> Iterator[tuple[Granule, dict[str, Image], Mask, Mask | None]]:
-    """Each scene that touches ``target`` in order of preference: its images, and where it is usable and snowy."""
+) -> Iterator[tuple[Granule, dict[str, Image], Mask | None]]:
+    """Each scene that touches ``target`` in order of preference: its images, and where it is snowy."""
     groups: dict[Lattice, list[Reading]] = defaultdict(list)
     latest_first = sorted(granules, key=lambda granule: granule.id, reverse=True)
     for granule in sorted(latest_first, key=lambda granule: granule.product.acquisition(granule.id)):
@@ -80,14 +79,11 @@ def _scenes(
             lattice = granule.grid.lattice if granule.grid else target.lattice
             groups[lattice].append(Reading.plan(granule, options, days=False))
     for reading, pixels in load.read(groups.pop(target.lattice, []), target):
-        yield reading.granule, *decode(reading, pixels), snow_cover(reading, pixels)
+        yield reading.granule, decode(reading, pixels), snow_cover(reading, pixels)
     for lattice in sorted(groups):
         resampler = Resampler(lattice, target)
         for reading, pixels in load.read(groups[lattice], resampler.source):
-            images, usable = decode(reading, pixels)
             # Bands are averaged before the index is taken, as a sensor with larger pixels would see them.
-            first = next(iter(images))
-            np.copyto(images[first], np.nan, where=~usable)
-            images = {band: resampler.mean(image) for band, image in images.items()}
+            images = {band: resampler.mean(image) for band, image in decode(reading, pixels).items()}
             snow = snow_cover(reading, pixels)
-            yield reading.granule, images, ~np.isnan(images[first]), None if snow is None else resampler.all(snow)
+            yield reading.granule, images, None if snow is None else resampler.all(snow)

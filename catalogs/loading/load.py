@@ -63,9 +63,10 @@ class Load:
                 yield reading, pixels
 
     def _start(self, number: int, reading: Reading, window: Window) -> None:
-        """Remote files wait on the network side by side. Local ones would gain nothing from that."""
+        """Remote files wait on the network side by side. Local or cached ones would gain nothing from that."""
         for key in reading.dtypes:
-            if key in reading.granule.assets and is_remote(reading.granule.assets[key].href):
+            asset = reading.granule.assets.get(key)
+            if asset and is_remote(asset.href) and not Raster.of(asset).is_cached(window):
                 self._started[number, key] = network_pool().submit(self._fetch, reading, key, window)
 
     def _finish(self, number: int, reading: Reading, key: str, window: Window) -> NDArray[Any]:

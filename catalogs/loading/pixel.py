@@ -30,5 +30,4 @@ def read_pixel(granule: Granule, area: BaseGeometry, options: ReadOptions) -> fl
             pixels[key] = raster.fetch(window, dtype, opener)()
         except ReadFailure as failure:
             raise UnreadableInputs({granule.id: f"asset '{key}': {failure}"}) from None
-    images, usable = decode(reading, pixels)
-    return compute_index(options.index, images).item() if usable.item() else np.nan
+    return compute_index(options.index, decode(reading, pixels)).item()

@@ -47,10 +47,7 @@ class Layer(Record):
         stored = values * np.float32(1 / self.scale)
         np.rint(stored, out=stored)
         np.clip(stored, limits.min + (self.nodata == limits.min), limits.max - (self.nodata == limits.max), out=stored)
-        if self.nodata == limits.min:  # The usual case, which needs no mask.
-            np.fmax(stored, self.nodata, out=stored)
-        else:
-            np.copyto(stored, self.nodata, where=np.isnan(stored))
+        np.copyto(stored, self.nodata, where=np.isnan(stored))
         return stored.astype(self.dtype)
 
     def decode(self, stored: np.ndarray) -> np.ndarray:

@@ -108,12 +108,12 @@ def _observations(draft: Draft, tile: Window, parts: dict[Window, Scene]) -> Ite
     for layer in series.observations:
         path = f"observations/{layer.name}"
         images = {own: _daily(series, layer.name, scene) for own, scene in parts.items()}
-        cells = {own: np.ascontiguousarray(scene.crop(scene.cells.index)) for own, scene in parts.items()}
+        cells = {own: scene.crop(scene.cells.index).astype(np.intp) for own, scene in parts.items()}
         for time in sorted(draft.wanted[path].intersection(time for daily in images.values() for time in daily)):
             stored = np.full(tile.shape, layer.nodata, layer.dtype)
             for own in (own for own, daily in images.items() if time in daily):
                 part = layer.encode(images[own][time])
-                stored[own.within(tile).slices] = part if layer.name == "fine" else part.take(cells[own])
+                stored[own.within(tile).slices] = part if layer.name == "fine" else part.take(cells[own], mode="clip")
             yield path, time, stored
 
 

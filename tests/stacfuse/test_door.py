@@ -107,10 +107,10 @@ def test_the_command_spares_its_libraries_optional_imports_that_still_work_when_
     script = """
 import sys, stacfuse._startup
 stacfuse._startup.prepare_process()
-import rasterio, dask, numba.np.arraymath, numba.core.typing.cffi_utils
-print(*{"boto3", "jinja2", "scipy.linalg", "cffi"} & sys.modules.keys())
+import rasterio, dask.array, numba.np.arraymath, numba.core.typing.cffi_utils
+print(*{"boto3", "jinja2", "scipy.fftpack", "scipy.linalg", "scipy.sparse", "cffi"} & sys.modules.keys())
 exec("import boto3, jinja2", {})
-import distributed, scipy.linalg, stackstac
+import distributed, scipy.linalg, scipy.sparse, stackstac
 print(scipy.linalg.det([[2]]))
 """
     assert python("-c", script).stdout.split() == ["2.0"]
