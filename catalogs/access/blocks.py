@@ -40,7 +40,7 @@ class BlockCache:
     """
 
     def __init__(self, capacity: int) -> None:
-        self._capacity, self._end = capacity, 0
+        self.capacity, self._end = capacity, 0
         self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
         self._lock = threading.Lock()
         self._file: IO[bytes] | None = None
@@ -62,14 +62,14 @@ class BlockCache:
             return like
         with suppress(OSError):
             skipped = rows.start * like.shape[1] * like.itemsize
-            content = os.pread(self._file.fileno(), like.nbytes, entry.start % self._capacity + skipped)
+            content = os.pread(self._file.fileno(), like.nbytes, entry.start % self.capacity + skipped)
             # Checked afterwards, because another thread may have come round while this one read.
             if len(content) == like.nbytes and self._is_whole(entry):
                 return np.ndarray(like.shape, like.dtype, content)
         return None
 
     def put(self, key: Hashable, block: NDArray[Any]) -> None:
-        if self._file is None or block.nbytes > self._capacity:
+        if self._file is None or block.nbytes > self.capacity:
             return
         first = block[0, 0]
         is_uniform = bool(block[-1, -1] == first and (block == first).all())
@@ -77,17 +77,17 @@ class BlockCache:
         content = b"" if is_uniform else block.tobytes()
         # Written under the lock: a slow write must not land on the blocks of the next turn.
         with self._lock, suppress(OSError):
-            room = self._capacity - self._end % self._capacity
+            room = self.capacity - self._end % self.capacity
             start = self._end + (room if len(content) > room else 0)
             self._end = start + len(content)
             self._entries.pop(key, None)
-            if is_uniform or os.pwrite(self._file.fileno(), content, start % self._capacity) == len(content):
+            if is_uniform or os.pwrite(self._file.fileno(), content, start % self.capacity) == len(content):
                 self._entries[key] = _Entry(start, like, is_uniform)
             if len(self._entries) > _MOST_BLOCKS:
                 self._entries.popitem(last=False)
 
     def _is_whole(self, entry: _Entry) -> bool:
-        return entry.is_uniform or entry.start >= self._end - self._capacity
+        return entry.is_uniform or entry.start >= self._end - self.capacity
 
 
 def block_cache() -> BlockCache:

@@ -117,17 +117,21 @@ class Raster:
             return False
         return all((self, *place) in cache for place in header.cuts_under(window))
 
-    def fetch(self, window: Window, dtype: str, opener: Opener) -> Callable[[], NDArray[Any]]:
+    def fetch(
+        self, window: Window, dtype: str, opener: Opener, ahead: Window | None = None
+    ) -> Callable[[], NDArray[Any]]:
         """Get the blocks under ``window``, and return the function that makes an image of them when it is needed.
 
         ``dtype`` is "float32" for measurements (NaN where missing) or "uint16" for flags (NO_FLAGS outside the file).
-        A file on another lattice is read by nearest neighbour.
+        A file on another lattice is read by nearest neighbour. If the file has to be opened, the blocks under ``ahead``
+        go into the cache too.
         """
         header = self.header(opener)
         source = header.window
         if source.lattice == window.lattice:
             cuts = header.cuts_under(window)
-            parts = self._parts(cuts, header, opener, are_flags=dtype == "uint16")
+            extra = header.cuts_under(ahead) if ahead and ahead.lattice == window.lattice else ()
+            parts = self._parts(cuts, extra, header, opener, are_flags=dtype == "uint16")
             return partial(_assemble, parts, cuts, header, window, dtype)
         rows, columns = (np.floor(position).astype(np.intp) for position in window.centres_on(source.lattice))
         # One cell beyond the file stands for all the space outside it.
@@ -138,7 +142,13 @@ class Raster:
         return lambda: gather(assemble(), rows - around.row, columns - around.column)
 
     def _parts(
-        self, cuts: dict[Place, tuple[Cut, Cut]], header: Header, opener: Opener, *, are_flags: bool
+        self,
+        cuts: dict[Place, tuple[Cut, Cut]],
+        extra: Collection[Place],
+        header: Header,
+        opener: Opener,
+        *,
+        are_flags: bool,
     ) -> dict[Place, NDArray[Any]]:
         """The wanted rows of each block."""
         cache = block_cache()
@@ -164,22 +174,24 @@ class Raster:
 
         parts: dict[Place, Any] = {}
         if lacking := take_cached(cuts):
-            with self._claim(lacking, header, are_flags=are_flags) as claimed:
+            with self._claim(lacking, extra, header, are_flags=are_flags) as claimed:
                 if missing := claimed | take_cached(lacking):
                     opener.use(self._asset, read_missing, _PixelReader)
         return parts
 
     @contextmanager
-    def _claim(self, places: set[Place], header: Header, *, are_flags: bool) -> Iterator[set[Place]]:
+    def _claim(
+        self, places: set[Place], extra: Collection[Place], header: Header, *, are_flags: bool
+    ) -> Iterator[set[Place]]:
         """Wait until no thread is fetching any of ``places``. Gives the blocks that this one is then to fetch."""
         cache = block_cache()
         with _claims:
             _claims.wait_for(lambda: self._being_fetched.isdisjoint(places))
             claimed = {place for place in places if (self, *place) not in cache}
-            if are_flags:  # They take longer to ask for than to fetch and keep, so the next tiles' come along.
-                claimed |= {
-                    one for one in header.with_neighbours(claimed) if (self, *one) not in cache
-                } - self._being_fetched
+            if claimed:
+                # Flags take longer to ask for than to fetch and keep, so the next tiles' always come along.
+                along = header.with_neighbours({*claimed, *extra}) if are_flags else extra
+                claimed |= {place for place in along if (self, *place) not in cache} - self._being_fetched
             self._being_fetched |= claimed
         try:
             yield claimed

@@ -1,5 +1,6 @@
 """The reads of one call: started ahead of need, and with every failure kept so that one message can name them all."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any
@@ -17,16 +18,20 @@ from catalogs.errors import ServiceError, UnreadableInputs
 from catalogs.loading.decoding import Pixels, Reading
 from catalogs.loading.stacks import STACKERS, one_by_one
 
-_BYTES_AHEAD = 128 * 2**20
+_BYTES_AT_ONCE = 128 * 2**20
 # A guess at what waits in memory for each item: two 16-bit bands, in whole blocks around the window.
 _BYTES_PER_CELL = 4
 _BLOCK_CELLS = 512
 
 
 class Load:
-    """``loader`` names the library that stacks the assets, if any. Leaving ``with`` raises if a read failed."""
+    """``loader`` names the library that stacks the assets, if any. Leaving ``with`` raises if a read failed.
 
-    def __init__(self, loader: str | None) -> None:
+    The blocks under ``ahead`` are cached from each file that has to be opened.
+    """
+
+    def __init__(self, loader: str | None, ahead: Window | None = None) -> None:
+        self._ahead = ahead
         self._stack = STACKERS[loader] if loader else one_by_one
         self._opener = Opener()
         self._failures: dict[str, str] = {}
@@ -47,13 +52,13 @@ class Load:
         touching = [one for one in readings if one.granule.grid is None or window.may_touch(one.granule.grid)]
         if not touching:
             return
-        cells = (window.height + _BLOCK_CELLS) * (window.width + _BLOCK_CELLS)
-        ahead = max(1, _BYTES_AHEAD // (cells * _BYTES_PER_CELL))
+        cells = math.prod(side + _BLOCK_CELLS for side in (self._ahead or window).shape)
+        at_once = max(1, _BYTES_AT_ONCE // (cells * _BYTES_PER_CELL))
         next_to_start = 0
 
         def read_asset(number: int, key: str) -> NDArray[Any]:
             nonlocal next_to_start
-            while next_to_start < min(number + ahead + 1, len(touching)):
+            while next_to_start < min(number + at_once + 1, len(touching)):
                 self._start(next_to_start, touching[next_to_start], window)
                 next_to_start += 1
             return self._finish(number, touching[number], key, window)
@@ -92,4 +97,4 @@ class Load:
             raise ReadFailure("the item states no grid, and its file could not be opened during the search")
         if not granule.grid.may_touch(found):
             raise ReadFailure("the file is not where its item says")
-        return raster.fetch(window, reading.dtypes[key], self._opener)
+        return raster.fetch(window, reading.dtypes[key], self._opener, self._ahead)

@@ -37,6 +37,7 @@ class CatalogSource:
 
     ``fine_order`` names the fine products, first the one to which the others are matched, and ``coarse_order`` the
     coarse ones. ``axis`` gives the fine days and their satellites, where there are more than those of ``fine``.
+    ``ahead`` are windows that this process will read all of. A read that falls in one fetches the whole of it.
     """
 
     fine: tuple[Granule, ...]
@@ -47,6 +48,7 @@ class CatalogSource:
     coarse_order: tuple[str, ...] = ()
     needs_coarse: bool = True
     axis: tuple[np.ndarray, tuple[str, ...]] | None = None
+    ahead: tuple[Window, ...] = ()
 
     @classmethod
     def of(cls, plan: Plan, inputs: Inputs | None = None) -> "CatalogSource":
@@ -85,8 +87,10 @@ class CatalogSource:
         rings, (days, platforms) = rings_to_join(widths), self.axis or fine_axis(self.fine)
         is_direct = self.options.loader == "stackstac" and core.size <= _FEW_PIXELS
         options = replace(self.options, loader=None) if is_direct else self.options
+        around = (one.grow(pixels).clip(self.shape) for one in self.ahead if one.overlap(core).size)
+        ahead = next((ground_of(self.geobox, one) for one in around), None)
         fine, *cubes = load_all(
-            partial(load_fine, self.fine, geobox, options, days.tolist()),
+            partial(load_fine, self.fine, geobox, options, days.tolist(), ahead),
             *(
                 partial(load_coarse, granules, geobox, cells + rings, self.options, self.lattice)
                 for granules in products

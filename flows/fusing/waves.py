@@ -1,5 +1,6 @@
 """The order of the work. Each wave fits the regions whose search has ended, and fuses the tiles of the wave before."""
 
+import math
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,6 +8,7 @@ from functools import partial
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
+from catalogs.access.blocks import block_cache
 from catalogs.errors import UnreadableInputs
 from catalogs.publishing import signature
 from flows.fusing.calibration import as_last_calibrated, calibrated, warn_of_unsampled
@@ -21,6 +23,8 @@ from fusion_core.tiling import Window
 
 # Enough that the wait for a wave's last task costs a few percent.
 _REGIONS_PER_THREAD = 4
+# Two 16-bit bands and their flags.
+_CACHED_BYTES_PER_PIXEL = 8
 
 
 class TileTask(NamedTuple):
@@ -148,8 +152,12 @@ class Waves:
         def narrowed(region: Window) -> Fitted:
             source, models = self._fitted[region]
             margin = max(model.margin_pixels for model in models)
-            return Fitted(source.around(self._layout.regions.part(region, tile).grow(margin)), models)
+            source = source.around(self._layout.regions.part(region, tile).grow(margin))
+            return Fitted(replace(source, ahead=ahead), models)
 
+        near = self._layout.neighbourhoods.get(tile)
+        # The threads may be spread over several, each of which shares blocks with the one before.
+        ahead = (near,) if near and self._can_cache(near.size * (self._workers.threads + 2)) else ()
         parts = {region: narrowed(region) for region in regions}
         return TileTask(tile, tile in self._layout.cut_tiles, self._signature(regions), parts)
 
@@ -166,7 +174,15 @@ class Waves:
         return self._sources[region]
 
     def _source(self, window: Window) -> CatalogSource:
-        return replace(CatalogSource.of(self._plan, self._plan.inputs_under(window)), options=self.options)
+        source = CatalogSource.of(self._plan, self._plan.inputs_under(window))
+        # What a fit reads ahead is needed much later, and must not have left the cache by then.
+        ahead = set(self._layout.neighbourhoods.values()) if self._can_cache(math.prod(source.shape)) else ()
+        return replace(source, options=self.options, ahead=tuple(sorted(ahead)))
+
+    def _can_cache(self, pixels: int) -> bool:
+        """Whether the scenes over so many pixels fit in a cache that all workers share."""
+        size = pixels * self._plan.days_of_one_place * _CACHED_BYTES_PER_PIXEL
+        return self._plan.job.scheduler is None and size <= block_cache().capacity
 
     def _raise_unreadable(self) -> None:
         if self._unreadable:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import TypeVar
 
 import numpy as np
@@ -34,9 +35,19 @@ class Layout:
     @cached_property
     def tiles(self) -> list[Window]:
         """Those in the area. Neighbours are close in this order, since they share regions and cached input."""
-        side = max(_NEIGHBOURHOOD_PIXELS, self.tile_size)
         windows = self._in_area(tiles(self.series.shape, self.tile_size))
-        return sorted(windows, key=lambda tile: z_order((tile.top // side, tile.left // side)))
+        return sorted(windows, key=lambda tile: z_order(self._neighbourhood_of(tile)))
+
+    @cached_property
+    def neighbourhoods(self) -> dict[Window, Window]:
+        """For each tile, the rectangle of tiles that are fused next to it in time, if they fill one."""
+        rectangles = {}
+        for _, group in groupby(self.tiles, self._neighbourhood_of):
+            members = list(group)
+            whole = Window(members[0].top, members[0].left, members[-1].bottom, members[-1].right)
+            if all(tile.overlap(whole) == tile for tile in members) and whole.size == sum(t.size for t in members):
+                rectangles |= dict.fromkeys(members, whole)
+        return rectangles
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -85,6 +96,10 @@ class Layout:
             return [0]
         (box,) = self._boxes([window])
         return sorted(self._block_tree.query(box, "intersects").tolist()) or [int(self._block_tree.nearest(box))]
+
+    def _neighbourhood_of(self, tile: Window) -> tuple[int, int]:
+        side = max(_NEIGHBOURHOOD_PIXELS, self.tile_size)
+        return tile.top // side, tile.left // side
 
     @cached_property
     def _outline(self) -> shapely.Geometry:

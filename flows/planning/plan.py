@@ -130,6 +130,10 @@ class Plan:
         return self.search.inputs(self.surveyed).between(self.inputs.first, self.inputs.last)
 
     @cached_property
+    def days_of_one_place(self) -> int:
+        return _most_days(self.survey.fine)
+
+    @cached_property
     def beyond_the_method(self) -> tuple[date, ...]:
         """The due dates of an update that have only fine inputs near them, if the job's method cannot do with those."""
         if not self.request.is_update or self.recipe.name in WITHOUT_COARSE:
@@ -235,13 +239,9 @@ class Plan:
         fine = max(recipe.margin_pixels(cell, _MOST_SHEAR * cell) for recipe in recipes)
         return fine, fine + math.ceil(COARSE_CELLS_AROUND * cell)
 
-    @cached_property
-    def _days_of_one_place(self) -> int:
-        return _most_days(self.survey.fine)
-
     def _thinned(self, patches: list[Window]) -> list[Window]:
         """A long series has as much to learn from in fewer places, and all of them would not fit in memory."""
-        thinning = math.ceil(self._days_of_one_place / _IMAGES_PER_SAMPLE)
+        thinning = math.ceil(self.days_of_one_place / _IMAGES_PER_SAMPLE)
         if len(patches) == 1:
             whole, pixels = patches[0], max(SAMPLE_PIXELS // max(thinning, 1), _FEWEST_PATCHES * PATCH_SIZE**2)
             parts = sample_windows(whole.shape, lambda part: self.layout.touches_area(part.placed_in(whole)), pixels)
