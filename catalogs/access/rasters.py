@@ -64,26 +64,26 @@ class Header:
         return [(down, across) for down, first in starts for across in range(first, min(first + run, count))]
 
 
-class _HeaderReader(DatasetReader):
-    """One thread parses every CRS, because each that does so must first open PROJ's database."""
-
-    def read_crs(self) -> Any:
-        return crs_thread().submit(_in_gdal_env, super().read_crs).result()
-
-
-def _in_gdal_env(action: Callable[[], Any]) -> Any:
-    with rasterio.Env(session=DummySession(), GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
-        return action()
-
-
 class _PixelReader(DatasetReader):
     """For a file whose CRS is known: working that out is four fifths of the cost of opening."""
 
     # No mask is used, and rasterio would hold the GIL while it searched the whole file for one.
     mask_flag_enums = ([MaskFlags.all_valid],)
 
-    def read_crs(self) -> None:
+    def read_crs(self) -> Any:
         return None
+
+
+class _HeaderReader(_PixelReader):
+    """One thread parses every CRS, because each that does so must first open PROJ's database."""
+
+    def read_crs(self) -> Any:
+        return crs_thread().submit(_in_gdal_env, partial(DatasetReader.read_crs, self)).result()
+
+
+def _in_gdal_env(action: Callable[[], Any]) -> Any:
+    with rasterio.Env(session=DummySession(), GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
+        return action()
 
 
 class Raster:
@@ -100,14 +100,24 @@ class Raster:
         with _registry_lock:
             return _raster(asset, asset.search)
 
-    def header(self, opener: Opener, first: "Raster | None" = None) -> Header:
-        """``first`` is another file of the same item. If it is open and has the same transform, its CRS is taken."""
+    def header(self, opener: Opener, first: "Raster | None" = None, ahead: Window | None = None) -> Header:
+        """``first`` is another file of the same item. If it is open and has the same transform, its CRS is taken.
+
+        If the file has to be opened, the blocks under ``ahead`` go into the cache.
+        """
+
+        def read(describe: Callable[[DatasetReader], Any], dataset: DatasetReader) -> Any:
+            header = describe(dataset)
+            if header and ahead and ahead.lattice == header.window.lattice and block_cache().capacity:
+                list(self._read_blocks(dataset, header, header.cuts_under(ahead)))
+            return header
+
         sibling = first._header if first else None
         with self._header_lock:
             if self._header is None and sibling:
-                self._header = opener.use(self._asset, partial(_header_like, sibling), _PixelReader)
+                self._header = opener.use(self._asset, partial(read, partial(_header_like, sibling)), _PixelReader)
             if self._header is None:
-                self._header = opener.use(self._asset, _read_header, _HeaderReader)
+                self._header = opener.use(self._asset, partial(read, _read_header), _HeaderReader)
             return self._header
 
     def is_cached(self, window: Window) -> bool:
@@ -152,20 +162,12 @@ class Raster:
     ) -> dict[Place, NDArray[Any]]:
         """The wanted rows of each block."""
         cache = block_cache()
-        height, width = header.block_shape
 
         def read_missing(dataset: DatasetReader) -> None:
-            for rows, columns in _rectangles(sorted(missing)):
-                row_span = rows.start * height, min(rows.stop * height, header.window.height)
-                column_span = columns.start * width, min(columns.stop * width, header.window.width)
-                pixels = dataset.read(1, window=(row_span, column_span))
-                for down, across in product(rows, columns):
-                    y, x = (down - rows.start) * height, (across - columns.start) * width
-                    block = pixels[y : y + height, x : x + width]
-                    cache.put((self, down, across), block)
-                    missing.remove((down, across))
-                    if cut := cuts.get((down, across)):
-                        parts[down, across] = block[cut[0].cells].copy()
+            for place, block in self._read_blocks(dataset, header, missing):
+                missing.remove(place)
+                if place in cuts:
+                    parts[place] = block[cuts[place][0].cells].copy()
 
         def take_cached(places: Collection[Place]) -> set[Place]:
             """Returns those that are not."""
@@ -178,6 +180,21 @@ class Raster:
                 if missing := claimed | take_cached(lacking):
                     opener.use(self._asset, read_missing, _PixelReader)
         return parts
+
+    def _read_blocks(
+        self, dataset: DatasetReader, header: Header, places: Collection[Place]
+    ) -> Iterator[tuple[Place, NDArray[Any]]]:
+        """Each is put in the cache on the way."""
+        cache, (height, width) = block_cache(), header.block_shape
+        for rows, columns in _rectangles(sorted(places)):
+            row_span = rows.start * height, min(rows.stop * height, header.window.height)
+            column_span = columns.start * width, min(columns.stop * width, header.window.width)
+            pixels = dataset.read(1, window=(row_span, column_span))
+            for down, across in product(rows, columns):
+                y, x = (down - rows.start) * height, (across - columns.start) * width
+                block = pixels[y : y + height, x : x + width]
+                cache.put((self, down, across), block)
+                yield (down, across), block
 
     @contextmanager
     def _claim(

@@ -92,7 +92,7 @@ class Load:
         if key not in granule.assets:
             raise ReadFailure("the item has no such asset")
         raster, first = Raster.of(granule.assets[key]), granule.assets.get(next(iter(reading.dtypes)))
-        found = raster.header(self._opener, Raster.of(first) if first else None).window
+        found = raster.header(self._opener, Raster.of(first) if first else None, self._ahead or window).window
         if granule.grid is None:
             raise ReadFailure("the item states no grid, and its file could not be opened during the search")
         if not granule.grid.may_touch(found):
