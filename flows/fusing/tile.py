@@ -1,9 +1,10 @@
 """Fuse one tile: the task that a worker runs."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -32,25 +33,27 @@ class TileWork:
 
     def predict(self, task: TileTask) -> tuple[Window, Fused, np.ndarray]:
         """The tile, its values, and which of its pixels lie in the area."""
-        return task.tile, self._fuse(task, 0)[0], self._inside(task)
+        return task.tile, self._fuse(task, 0, lambda *_: None), self._inside(task)
 
     def write(self, draft: Draft, task: TileTask) -> tuple[Window, dict[str, int]]:
         """Returns the tile and its counts of fine ``pixels``, ``clear`` ones, ``snow`` and each quality class."""
         tile, inside = task.tile, self._inside(task)
-        outputs, receipt = [], Counter[str]()
+        outputs, receipt, parts = [], Counter[str](), dict[Window, _Observed]()
+
+        def observe(own: Window, scene: Scene) -> None:
+            parts[own.within(tile)] = _Observed.of(draft, scene, inside[own.within(tile).slices])
+
         for number, dates in enumerate(self.dates):
-            fused, scenes = self._fuse(task, number)
+            fused = self._fuse(task, number, observe)
             outputs.append(_outputs(draft, dates, fused))
             classes = fused.quality if inside.all() else fused.quality[:, inside]
             receipt.update({quality.name: int(np.count_nonzero(classes == np.uint8(quality))) for quality in Quality})
-        # Each pixel's observations come from the region that it lies in.
-        parts = {r.overlap(tile): _on(one, r.overlap(tile), self.regions.part(r, tile)) for r, one in scenes.items()}
-        for own, scene in parts.items():
-            receipt.update(_fine_counts(scene, inside[own.within(tile).slices]))
+        for observed in parts.values():
+            receipt.update(observed.counts)
 
         def images() -> Iterator[Image]:
             arrays, outside = draft.cube.series.arrays, None if inside.all() else ~inside
-            for part in (*outputs, _observations(draft, tile, parts)):
+            for part in (*outputs, _observations(draft.cube.series, tile.shape, parts)):
                 for path, time, stored in part:
                     if outside is not None:
                         stored[outside] = arrays[path].nodata
@@ -59,19 +62,19 @@ class TileWork:
         draft.write_tile(tile.top, tile.left, images(), receipt, task.inputs)
         return tile, receipt
 
-    def _fuse(self, task: TileTask, number: int) -> tuple[Fused, dict[Window, Scene]]:
-        """The tile's values, and the inputs of each region that it lies in."""
-        days, scenes = to_days(self.dates[number]), {}
+    def _fuse(self, task: TileTask, number: int, observe: Callable[[Window, Scene], None]) -> Fused:
+        """The tile's values. ``observe`` is given the part that lies in each region, and a scene with that core."""
 
         def predict(region: Window) -> Fused:
-            source, models = task.regions[region]
-            scene = models[number].read_tile(source, self.regions.part(region, task.tile))
-            if region.overlap(task.tile).size:
-                scenes[region] = scene
-            return models[number].predict(scene, days)
+            (source, models), part = task.regions[region], self.regions.part(region, task.tile)
+            scene = models[number].read_tile(source, part)
+            fused = models[number].predict(scene, to_days(self.dates[number]))
+            if (own := region.overlap(task.tile)).size:
+                observe(own, replace(scene, core=own.within(part).placed_in(scene.core)))
+            return fused
 
         # All are predicted first, so that the blend's arrays and a method's are not in memory together.
-        return self.regions.blend(task.tile, [(region, predict(region)) for region in task.regions]), scenes
+        return self.regions.blend(task.tile, [(region, predict(region)) for region in task.regions])
 
     def _inside(self, task: TileTask) -> np.ndarray:
         if self.mask is None or not task.is_cut:
@@ -79,9 +82,22 @@ class TileWork:
         return area_mask(self.mask, self.geobox[task.tile.slices])
 
 
-def _on(scene: Scene, window: Window, core: Window) -> Scene:
-    """``scene``, whose core lies at ``core`` in the area, with the smaller core ``window``."""
-    return replace(scene, core=window.within(core).placed_in(scene.core))
+class _Observed(NamedTuple):
+    """The inputs under a scene's core as they are stored, which takes a quarter of the scene's memory."""
+
+    images: dict[str, dict[int, np.ndarray]]
+    """By layer and place in time, for those days that the cube does not hold yet. Coarse ones are on their cells."""
+    cells: np.ndarray
+    counts: dict[str, int]
+
+    @classmethod
+    def of(cls, draft: Draft, scene: Scene, inside: np.ndarray) -> "_Observed":
+        series, images = draft.cube.series, {}
+        for layer in series.observations:
+            daily = _daily(series, layer.name, scene)
+            times = draft.wanted[f"observations/{layer.name}"] & daily.keys()
+            images[layer.name] = {time: layer.encode(daily[time]) for time in times}
+        return cls(images, scene.crop(scene.cells.index).astype(np.intp), _fine_counts(scene, inside))
 
 
 def _fine_counts(scene: Scene, inside: np.ndarray) -> dict[str, int]:
@@ -102,19 +118,15 @@ def _outputs(draft: Draft, dates: Sequence[date], fused: Fused) -> Iterator[Imag
             yield "ndvi_sd", time, arrays["ndvi_sd"].encode(np.maximum(fused.sd[position], arrays["ndvi_sd"].scale))
 
 
-def _observations(draft: Draft, tile: Window, parts: dict[Window, Scene]) -> Iterator[Image]:
-    """The inputs on the output's grid, for those days that the cube does not hold yet."""
-    series = draft.cube.series
+def _observations(series: Series, shape: tuple[int, int], parts: dict[Window, _Observed]) -> Iterator[Image]:
+    """The inputs on a tile's pixels. Each pixel's come from the region that it lies in."""
     for layer in series.observations:
-        path = f"observations/{layer.name}"
-        images = {own: _daily(series, layer.name, scene) for own, scene in parts.items()}
-        cells = {own: scene.crop(scene.cells.index).astype(np.intp) for own, scene in parts.items()}
-        for time in sorted(draft.wanted[path].intersection(time for daily in images.values() for time in daily)):
-            stored = np.full(tile.shape, layer.nodata, layer.dtype)
-            for own in (own for own, daily in images.items() if time in daily):
-                part = layer.encode(images[own][time])
-                stored[own.within(tile).slices] = part if layer.name == "fine" else part.take(cells[own], mode="clip")
-            yield path, time, stored
+        for time in sorted({time for part in parts.values() for time in part.images[layer.name]}):
+            stored = np.full(shape, layer.nodata, layer.dtype)
+            for own, (images, cells, _) in parts.items():
+                if (image := images[layer.name].get(time)) is not None:
+                    stored[own.slices] = image if layer.name == "fine" else image.take(cells, mode="clip")
+            yield f"observations/{layer.name}", time, stored
 
 
 def _daily(series: Series, name: str, scene: Scene) -> dict[int, np.ndarray]:
