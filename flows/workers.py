@@ -128,8 +128,8 @@ class LocalWorkers:
     ) -> None:
         import dask.threaded
 
-        # Dask takes the greatest key first. Going in order lets neighbours share the input blocks that are cached.
-        graph = {("part", len(parts) - index): (partial(task, shared, part),) for index, part in enumerate(parts)}
+        # Dask takes the greatest key first, as text. Going in order lets neighbours share the blocks that are cached.
+        graph = {f"part-{len(parts) - index:09}": (partial(task, shared, part),) for index, part in enumerate(parts)}
         report = (None, None, None, lambda _key, answer, *_: on_done(answer), None)
         # Leaving the pool waits for running tasks, so that none still writes after a failure has been reported.
         with ThreadPoolExecutor(self.spare_threads, thread_name_prefix="tile") as pool:
