@@ -52,6 +52,15 @@ def aligned_zeros(size: int) -> np.ndarray:
 
 
 @_intrinsic
+def zeros(_: Any, width: Any) -> Any:
+    """A vector of float32 zeros. Its ``width`` is a constant, and fills whole parts."""
+    if not isinstance(width, types.IntegerLiteral) or width.literal_value % LANES:
+        return None
+    vector = _Vector(types.float32, LANES, width.literal_value // LANES)
+    return vector(width), lambda context, *_: context.get_constant_null(vector)
+
+
+@_intrinsic
 def load(_: Any, array: Any, index: Any, width: Any) -> Any:
     """The ``width`` values that lie in memory from ``array[index]`` on. It is a constant, and fills whole parts."""
     lanes = 32 * LANES // array.dtype.bitwidth
@@ -110,6 +119,18 @@ def gather(_: Any, array: Any, indices: Any, shift: Any) -> Any:
 
 
 @_intrinsic
+def split(_: Any, vector: Any) -> Any:
+    """A tuple of the parts."""
+    parts = types.UniTuple(_Vector(vector.dtype, vector.lanes, 1), vector.parts)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        singles = [cgutils.pack_array(builder, [part]) for part in cgutils.unpack_tuple(builder, values[0])]
+        return context.make_tuple(builder, parts, singles)
+
+    return parts(vector), emit
+
+
+@_intrinsic
 def transposed(_: Any, vector: Any) -> Any:
     """A square of ``LANES`` parts of float32, with lanes and parts exchanged."""
 
@@ -135,6 +156,29 @@ def any_lane(_: Any, condition: Any) -> Any:
         return cgutils.is_not_null(builder, builder.bitcast(merged, ir.IntType(condition.lanes)))
 
     return types.boolean(condition), emit
+
+
+@_intrinsic
+def lane_bits(_: Any, condition: Any) -> Any:
+    """A condition of one part as an integer, with the first lane in the lowest bit."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.extract_value(values[0], 0), ir.IntType(condition.lanes))
+        return builder.zext(bits, ir.IntType(64))
+
+    return (types.int64(condition), emit) if condition.parts == 1 else None
+
+
+@_intrinsic
+def both_under_two(_: Any, first: Any, second: Any) -> Any:
+    """``(abs(first) < 2) & (abs(second) < 2)`` for float32, which the top bit of each exponent tells."""
+
+    def instruction(builder: Any, *parts: Any) -> Any:
+        either = builder.or_(*(builder.bitcast(part, ir.VectorType(_INDEX, LANES)) for part in parts))
+        return builder.fcmp_ordered("<", _unary("fabs")(builder, builder.bitcast(either, first.part)), first.part(2))
+
+    condition = _Vector(types.boolean, LANES, first.parts)
+    return (condition(first, first), _part_by_part(instruction)) if first.dtype == types.float32 else None
 
 
 @_intrinsic

@@ -8,11 +8,10 @@ from numba import boolean, float32, int32, int64
 from numba.types import UniTuple
 
 from benchmarks.table import Row
-from fusion_core.methods import classes, estarfm_kernel, gap_filling, kalman_filter
+from fusion_core.methods import classes, gap_filling, kalman_filter
 from fusion_core.methods.multiscale import compiled, filters, gaps
 
 _LINE, _IMAGE, _CUBE = float32[::1], float32[:, ::1], float32[:, :, ::1]
-_PAIR = UniTuple(_LINE, 2)
 _LOOPS = [
     (gaps._correct, (*(_IMAGE,) * 4, _LINE, _LINE)),
     (gaps._misses, (_CUBE, _CUBE, _IMAGE, _IMAGE, *(int64,) * 4, _LINE, int64)),
@@ -21,10 +20,6 @@ _LOOPS = [
     (filters._blur, (_CUBE, int64, _CUBE)),
     (filters._add_weighted, (_IMAGE,) * 3),
     (kalman_filter._interpolate, (_LINE, numba.float64, _IMAGE, _IMAGE, *(int64,) * 3)),
-    (estarfm_kernel._weigh, (_IMAGE, int64, _LINE, _LINE, _LINE)),
-    (estarfm_kernel._moments, (_PAIR, _PAIR, _LINE)),
-    (estarfm_kernel._changes, (*(_LINE,) * 3, _IMAGE)),
-    (estarfm_kernel._dot, (_LINE, _LINE)),
     (gap_filling._fill, (_IMAGE, int64[::1], float32, _LINE, _LINE)),
     (classes._assign, (float32[:, :, ::1], _IMAGE, int32[:, ::1])),
 ]

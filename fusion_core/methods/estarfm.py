@@ -4,16 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtri
 
 from fusion_core.arrays import ndvi_from
+from fusion_core.lanes import LANES
 from fusion_core.methods.base import Estimate, Margin, Method, option, require_odd
-from fusion_core.methods.estarfm_kernel import Settings, predict_windows
-from fusion_core.methods.pairs import Gap, Upsampled, gaps, image_spreads, observed_on
+from fusion_core.methods.estarfm_kernel import Pairs, Settings, predict_windows
+from fusion_core.methods.pairs import Upsampled, gaps, image_spreads, observed_on
 from fusion_core.methods.series import fill_from_one_sensor
-from fusion_core.methods.windows import distances, windows
+from fusion_core.methods.windows import distances
 from fusion_core.quality import classify
 from fusion_core.scene import CoarseSeries, FineSeries, Scene
+from fusion_core.tiling import Window
 
 # Over water and snow the two sensors' NDVI can sum to nothing.
 _SMALLEST_SUM = 0.01
@@ -33,7 +36,8 @@ class Options:
 @dataclass(frozen=True)
 class Statistics:
     tolerances: np.ndarray
-    """float32 ``(time, band)``."""
+    levels: np.ndarray
+    """float32 ``(time, band)``: how far similar pixels may differ, and each image's mean."""
     lowest: float
     highest: float
     """The range of valid values."""
@@ -41,10 +45,11 @@ class Statistics:
 
 def fit(patches: Sequence[Scene], options: Options) -> Statistics:
     images = [_layers(patch.fine, options) for patch in patches]
-    sample = np.abs(np.concatenate([image[..., ::4, ::4].ravel() for image in images]))
+    sample = np.concatenate([image[..., ::4, ::4].reshape(*image.shape[:2], -1) for image in images], axis=-1)
+    levels = np.nansum(sample, axis=-1) / np.isfinite(sample).sum(axis=-1, dtype=np.float32).clip(1)
     # An index or a reflectance ends at 1. Other units get the next power of ten, or all would count as out of range.
-    highest = 10 ** np.ceil(np.log10(np.nanpercentile(np.append(sample, 1), 99).clip(1)))
-    return Statistics(2 * image_spreads(images) / options.classes, 0.0 if options.bands else -highest, highest)
+    highest = 10 ** np.ceil(np.log10(np.nanpercentile(np.append(np.abs(sample), 1), 99).clip(1)))
+    return Statistics(2 * image_spreads(images) / options.classes, levels, 0.0 if options.bands else -highest, highest)
 
 
 def predict(scene: Scene, days: np.ndarray, statistics: Statistics, options: Options) -> Estimate:
@@ -74,21 +79,33 @@ def predict_pixels(
     for gap in gaps(usable, fine_days, days):
         # With clear images on one side only, the nearest serves as both pairs.
         bases = [gap.bases[0], gap.bases[-1]]
-        layers = _pair_layers(fine[bases], np.array(coarse.on(fine_days[bases])))
-        layers += [band for image in coarse.on(days[gap.days]) for band in image]
-        result = _predict_gap(scene, gap, layers, statistics.tolerances[bases], settings)
-        values[gap.days, gap.rows, gap.columns] = ndvi_from(result[0], result[1]) if options.bands else result[0]
+        rows, columns = gap.rows + scene.core.top, gap.columns + scene.core.left
+        box = _box_around(rows, columns, options.window // 2, scene.window.left)
+        fine_pair, coarse_pair = _cut([fine[base] for base in bases], box), _cut(coarse.on(fine_days[bases]), box)
+        pairs = _pairs(fine_pair, coarse_pair, statistics.tolerances[bases], statistics.levels[bases])
+        targets = _cut(coarse.on(days[gap.days]), box)
+        result = predict_windows(pairs, targets, rows - box.top, columns - box.left, settings)
+        values[gap.days, gap.rows, gap.columns] = (
+            ndvi_from(result[:, 0], result[:, 1]) if options.bands else result[:, 0]
+        )
     return values
 
 
-def _predict_gap(
-    scene: Scene, gap: Gap, layers: list[np.ndarray], tolerances: np.ndarray, settings: Settings
-) -> np.ndarray:
-    """float32 ``(band, day, pixel)``."""
-    result = np.empty((len(gap.rows), gap.days.stop - gap.days.start, tolerances.shape[1]), dtype=np.float32)
-    for batch in windows(layers, gap.rows + scene.core.top, gap.columns + scene.core.left, settings.size):
-        predict_windows(batch.values, batch.starts, tolerances.ravel(), settings, result[batch.pixels])
-    return result.T
+def _box_around(rows: np.ndarray, columns: np.ndarray, half: int, origin: int) -> Window:
+    """The pixels' windows, widened to whole vectors of the area's columns, of which ``origin`` is the scene's first."""
+    box = Window(rows.min(), columns.min(), rows.max() + 1, columns.max() + LANES).grow(half)
+    return box._replace(left=box.left - (origin + box.left) % LANES, right=box.right + -(origin + box.right) % LANES)
+
+
+def _cut(images: list[np.ndarray], box: Window) -> np.ndarray:
+    """``(band, y, x)`` images as ``(image, band, y, x)`` over ``box``, NaN beyond their edges."""
+    result, inside = (
+        np.full((len(images), len(images[0]), *box.shape), np.nan, np.float32),
+        box.clip(images[0].shape[1:]),
+    )
+    for image, part in zip(images, result, strict=True):
+        part[:, *inside.within(box).slices] = image[:, *inside.slices]
+    return result
 
 
 def _layers(series: FineSeries | CoarseSeries, options: Options) -> np.ndarray:
@@ -97,17 +114,21 @@ def _layers(series: FineSeries | CoarseSeries, options: Options) -> np.ndarray:
 
 
 def _settings(statistics: Statistics, size: int) -> Settings:
-    remoteness = (1 + distances(size) / (size // 2)).astype(np.float32)
+    nearness = 1 / (1 + distances(size).reshape(size, size) / (size // 2))
+    padded = np.pad(nearness.astype(np.float32), [(0, 0), (LANES - 1, LANES - 1)], constant_values=np.nan)
+    strips = sliding_window_view(padded, LANES, axis=1).swapaxes(0, 1).reshape(-1, size * LANES)
     freedom = np.maximum(2 * np.arange(size * size + 1) - 2, 1)
     limit = fdtri(1, freedom, 0.95)
-    return Settings(size, remoteness, limit / (limit + freedom), float(statistics.lowest), float(statistics.highest))
+    return Settings(strips, size // 2, limit / (limit + freedom), float(statistics.lowest), float(statistics.highest))
 
 
-def _pair_layers(fine: np.ndarray, coarse: np.ndarray) -> list[np.ndarray]:
-    """From two ``(pair, band, y, x)``: 1 - purity, the fine and the coarse layers, all NaN where any is."""
-    fine, coarse = (images.reshape(-1, *images.shape[2:]) for images in (fine, coarse))
-    blank = 0 * (fine + coarse).sum(axis=0)
-    return [_impurity(fine, coarse) + blank, *(fine + blank), *(coarse + blank)]
+def _pairs(fine: np.ndarray, coarse: np.ndarray, tolerances: np.ndarray, levels: np.ndarray) -> Pairs:
+    """From two ``(pair, band, y, x)``, which become NaN wherever any of their layers is."""
+    blank = 0 * (fine + coarse).sum(axis=(0, 1))
+    fine += blank
+    coarse += blank
+    impurity = _impurity(*(images.reshape(-1, *blank.shape) for images in (fine, coarse)))
+    return Pairs(fine, coarse, impurity, tolerances, levels.mean(axis=0))
 
 
 def _impurity(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:

@@ -4,7 +4,22 @@ import numba
 import numpy as np
 import pytest
 
-from fusion_core.lanes import aligned_zeros, any_lane, broadcast, floor, gather, load, store, total, transposed, where
+from fusion_core.lanes import (
+    aligned_zeros,
+    any_lane,
+    both_under_two,
+    broadcast,
+    floor,
+    gather,
+    lane_bits,
+    load,
+    split,
+    store,
+    total,
+    transposed,
+    where,
+    zeros,
+)
 
 
 @numba.njit
@@ -36,6 +51,18 @@ def test_lanes_are_moved_as_numpy_moves_them():
     places = np.array([5, -3, 60, 5, 0, 17, 2, 41])
     move(values, places, result)
     np.testing.assert_array_equal(result, [*values.T, [19] * 8, [20] * 8, places + 3, values[0] // 2 - 2])
+
+
+def test_exponents_tell_which_lanes_are_both_under_two():
+    @numba.njit
+    def bits(pair):
+        first, second = split(zeros(16) + load(pair, (0, 0), 16))
+        return lane_bits(both_under_two(first, second))
+
+    values = np.float32([0, -1e-40, 0.7, -1.9999999, 2, -3e38, np.inf, np.nan])
+    for shift in range(8):
+        pair = np.stack([values, np.roll(values, shift)])
+        assert bits(pair) == np.packbits((abs(pair) < 2).all(axis=0), bitorder="little")[0]
 
 
 def test_aligned_zeros_begin_on_a_line_of_the_cache():

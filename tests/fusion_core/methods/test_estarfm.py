@@ -73,6 +73,33 @@ def test_it_agrees_with_a_slow_version_under_clouds(bands, classes):
     assert set(taken) == {"few", "plain", "gain", "out of range"}
 
 
+@pytest.mark.parametrize("window", [3, 21])
+def test_it_agrees_with_a_slow_version_among_pure_pixels_on_many_days(window):
+    random = np.random.default_rng(0)
+    coarse = np.float32(np.linspace(0.2, 0.6, 9)[:, None, None] + random.uniform(0, 0.2, (9, 12, 27)))
+    fine = np.float32(coarse[[0, 8]] + random.choice([0, 1e-7, 1e-6, 1e-4, 1e-2], (12, 27)))
+    result = fused(cube(fine, [0, 8]), cube(coarse, range(9)), range(1, 8), "estarfm", window=window, classes=1)
+    fine, coarse = fine[:, None].astype(float), coarse[:, None].astype(float)
+    for k, y, x in np.ndindex(result.shape):
+        expected = slow_estarfm(fine, coarse[[0, 8]], coarse[k + 1], y, x, window // 2, 1, -1, Counter())
+        assert result[k, y, x] == pytest.approx(expected[0], abs=2e-6)
+
+
+@pytest.mark.parametrize("bands", [None, 2])
+def test_neither_tiles_nor_other_days_change_a_digit(bands):
+    fine, coarse = aligned_pairs((23, 45), bands=bands)
+    whole = fused(fine, coarse, [5, 10, 15], "estarfm", window=11, bands=bool(bands))
+    tiled = fused(fine.chunk(x=13), coarse, [15], "estarfm", window=11, bands=bool(bands))
+    np.testing.assert_array_equal(tiled[0], whole[2])
+
+
+def test_a_field_that_is_the_same_in_both_images_has_a_gain_of_one():
+    fine = np.repeat(np.linspace(0.1, 0.8, 8), 9) + np.zeros((2, 9, 1))
+    coarse = cube(np.array([0.3, 0.45, 0.4])[:, None, None] + 0 * fine[0], [0, 10, 20])
+    result = fused(cube(fine, [0, 20]), coarse, [10], "estarfm", window=9, classes=10)
+    np.testing.assert_allclose(result[0], fine[0] + 0.25 * 0.15 + 0.75 * 0.05, atol=1e-6)
+
+
 def test_it_finds_how_much_faster_each_field_grows_than_its_cell():
     fast = np.indices((20, 20)).sum(axis=0) % 2 == 0
     start, gain, growth = np.where(fast, 0.3, 0.1), np.where(fast, 1.5, 0.5), np.array([0, 0.07, 0.3])[:, None, None]
