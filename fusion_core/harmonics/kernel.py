@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from fusion_core.lanes import LANES, aligned_zeros, floor, load, store, where
+from fusion_core.lanes import LANES, aligned_zeros, any_lane, broadcast, floor, load, split, store, where
 
 FEWEST_VALUES = 6
 """A pixel with fewer has no result."""
 
 _WIDE = 4 * LANES
-_BLOCK = 544  # With a power of two, all the rows would compete for the same lines of the cache.
+_BLOCK = 2080  # With a power of two, all the rows would compete for the same lines of the cache.
 # The state, the upper triangle of its covariance, and the step's sine and cosine.
 _MEAN, _AMPLITUDE, _PHASE, _MM, _MA, _MP, _AA, _AP, _PP, _SIN, _COS = range(0, 11 * _BLOCK, _BLOCK)
 # The normal equations of a fit to 1, cos and sin, where Y stands for the values.
@@ -32,6 +32,10 @@ _SINE_SERIES, _COSINE_SERIES = (
     tuple(np.polyfit(_NODES**2, curve, 5)[::-1].astype(np.float32))
     for curve in (np.sin(2 * np.pi * _NODES) / _NODES, np.cos(2 * np.pi * _NODES))
 )
+# The same for twice the arctangent of up to 1, over its argument.
+_ARCTANGENT_SERIES = tuple(np.polyfit(4 * _NODES**2, np.arctan(2 * _NODES) / _NODES, 7)[::-1].astype(np.float32))
+# Beside this, a float32 keeps only its nearest whole number.
+_ROUNDS = np.float32(1.5 * 2**23)
 _FUSED = {"contract"}
 
 
@@ -61,11 +65,11 @@ def run_filter(
     ``(time, 3)`` holds the variances added before each date, and ``measurement`` is a variance too. Each pixel starts
     from a fit to its first ``starting_dates``. All is float32, and there are at least ``LANES`` pixels.
     """
-    block, curves = aligned_zeros(_END), np.empty((starting_dates, 3), np.float32)
+    block, curves = aligned_zeros(_END), np.empty((starting_dates, 5), np.float32)
     for time in range(starting_dates):
         sine, cosine = _sine_and_cosine(angles[time] * _PER_TURN)
-        curves[time, 0], curves[time, 1] = cosine, sine
-        curves[time, 2] = prior.mean + prior.cosine * cosine + prior.sine * sine
+        expected = prior.mean + prior.cosine * cosine + prior.sine * sine
+        curves[time] = cosine, sine, cosine * cosine, cosine * sine, expected
     pixels, whole = values.shape[1], values.shape[1] // LANES * LANES
     for start in range(0, whole if whole == pixels else whole + _BLOCK, _BLOCK):
         # Pixels that do not fill a vector make a last block, with those before them.
@@ -88,17 +92,18 @@ def run_filter(
 def _accumulate(
     block: np.ndarray, values: np.ndarray, first: int, count: int, curves: np.ndarray, start: int, stop: int
 ) -> None:
-    """Add some dates to the normal equations. ``curves`` holds each date's cosine, sine and expected value."""
+    """Add some dates to the normal equations. ``curves`` holds their cos, sin, cos², cos sin and expected value."""
     for i in range(0, count, LANES):
         n, c, s = load(block, _N + i, LANES), load(block, _C + i, LANES), load(block, _S + i, LANES)
         cc, cs = load(block, _CC + i, LANES), load(block, _CS + i, LANES)
         y, yc, ys = load(block, _Y + i, LANES), load(block, _YC + i, LANES), load(block, _YS + i, LANES)
         for time in range(start, stop):
             value = load(values, (time, first + i), LANES)
-            cosine, sine, known = curves[time, 0], curves[time, 1], abs(value) < _INFINITY
-            seen, left = where(known, _ONE, _ZERO), where(known, value - curves[time, 2], 0)
+            cosine, sine, square, product, expected = split(broadcast(curves, (time, 0), 5))
+            known = abs(value) < _INFINITY
+            seen, left = where(known, _ONE, _ZERO), where(known, value - expected, 0)
             n, c, s = n + seen, c + seen * cosine, s + seen * sine
-            cc, cs = cc + seen * (cosine * cosine), cs + seen * (cosine * sine)
+            cc, cs = cc + seen * square, cs + seen * product
             y, yc, ys = y + left, yc + left * cosine, ys + left * sine
         for row, total in enumerate((n, c, s, cc, cs, y, yc, ys)):
             store(block, _N + row * _BLOCK + i, total)
@@ -139,20 +144,28 @@ def _step(
     mean_drift, amplitude_drift, phase_drift = drift[time, 0], drift[time, 1], drift[time, 2]
     # In one loop the processor would mostly wait for the long chain of operations.
     for i in range(0, count, _WIDE):
-        angle = turns + _HALF + _PER_TURN * load(block, _PHASE + i, _WIDE)
-        sine, cosine = _series(angle - floor(angle) - _HALF)
+        sine, cosine = _sine_and_cosine(turns + _PER_TURN * load(block, _PHASE + i, _WIDE))
         store(block, _SIN + i, sine)
         store(block, _COS + i, cosine)
     for i in range(0, count, LANES):
-        mean, amplitude = load(block, _MEAN + i, LANES), load(block, _AMPLITUDE + i, LANES)
         mm, aa = load(block, _MM + i, LANES) + mean_drift, load(block, _AA + i, LANES) + amplitude_drift
-        ma, mp, ap = load(block, _MA + i, LANES), load(block, _MP + i, LANES), load(block, _AP + i, LANES)
         pp, value = load(block, _PP + i, LANES) + phase_drift, load(values, (time, first + i), LANES)
+        seen = abs(value) < _INFINITY
+        if time and not any_lane(seen):
+            # Clouds hide whole vectors, whose estimates stay as they are.
+            store(block, _MM + i, mm)
+            store(block, _AA + i, aa)
+            store(block, _PP + i, pp)
+            for k in range(3):
+                store(streams, (k, time, first + i), load(streams, (k, time - 1, first + i), LANES))
+            continue
+        mean, amplitude = load(block, _MEAN + i, LANES), load(block, _AMPLITUDE + i, LANES)
+        ma, mp, ap = load(block, _MA + i, LANES), load(block, _MP + i, LANES), load(block, _AP + i, LANES)
 
         # The measurement's gradient is (1, cosine, -fall), and (m, a, p) is the covariance times that.
         cosine, fall = load(block, _COS + i, LANES), amplitude * load(block, _SIN + i, LANES)
         m, a, p = mm + ma * cosine - mp * fall, ma + aa * cosine - ap * fall, mp + ap * cosine - pp * fall
-        seen, variance = abs(value) < _INFINITY, measurement + m + a * cosine - p * fall
+        variance = measurement + m + a * cosine - p * fall
         weight = where(seen, _ONE, _ZERO) / where(variance > measurement, variance, measurement)
         surprise = where(seen, value - mean - amplitude * cosine, 0)
         mean_gain, amplitude_gain, phase_gain = m * weight, a * weight, p * weight
@@ -173,24 +186,19 @@ def _step(
 
 @numba.njit(inline="always", error_model="numpy")
 def _polar(x: np.float32, y: np.float32) -> tuple[np.float32, np.float32]:
-    """The length and the angle. Adding the sine of its error to a guess cubes that error."""
+    """The length and the angle. The library's functions would stop vectorising."""
     length = np.sqrt(x * x + y * y)
-    x, y = (x / length, y / length) if length > 0 else (_ONE, _ZERO)
-    angle = y if x >= 0 else _PI - y
-    for _ in range(3):
-        sine, cosine = _sine_and_cosine(angle * _PER_TURN)
-        angle += y * cosine - x * sine
-    return length, angle
+    # This is the tangent of half the angle to the x axis, so at most 1.
+    tangent = y / (length + abs(x)) if length > 0 else _ZERO
+    c, square = _ARCTANGENT_SERIES, tangent * tangent
+    angle = tangent * (c[0] + square * (c[1] + square * _polynomial(c[2:], square)))
+    return length, angle if x >= 0 else _PI - angle
 
 
 @numba.njit(inline="always", error_model="numpy")
-def _sine_and_cosine(turns: np.float32) -> tuple[np.float32, np.float32]:
-    return _series(turns - np.rint(turns))
-
-
-@numba.njit(inline="always", error_model="numpy")
-def _series(turns: Any) -> tuple[Any, Any]:
-    """The sine and cosine of up to half a turn, good to 2e-6. The library's functions would stop vectorising."""
+def _sine_and_cosine(turns: Any) -> tuple[Any, Any]:
+    """Good to 2e-6, for a number or a vector."""
+    turns = turns - (turns + _ROUNDS - _ROUNDS)
     return turns * _polynomial(_SINE_SERIES, turns * turns), _polynomial(_COSINE_SERIES, turns * turns)
 
 
