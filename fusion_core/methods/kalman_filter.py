@@ -94,7 +94,7 @@ def _filter(
     The days ``first_day[step]:first_day[step + 1]`` lie on a step or between it and the next.
     """
     count, (forward, backward) = len(steps.days), directions
-    work, runs = aligned_zeros((count + 1) * _STEP), np.empty((_BLOCK, 2), np.int64)
+    work, runs = aligned_zeros((count + 1) * _STEP), np.empty((_BLOCK, 2), np.uint32)
     clear = np.empty(_BLOCK, np.float32)
     for first in range(0, len(cells), _BLOCK):
         stop = min(first + _BLOCK, len(cells))
@@ -106,12 +106,12 @@ def _filter(
                     work[np.uint64(at + _OBSERVED + i)] = fine[image, np.uint64(first + i)]
             else:
                 _average(fine[image:following], first, stop, work[at + _OBSERVED : at + _OBSERVED + _BLOCK], clear)
-            if steps.composite[step] < 0:
+            composite = steps.composite[step]
+            if composite < 0:
                 work[at + _COMPOSITE : at + _COMPOSITE + _BLOCK] = np.nan
             else:
                 for run in range(number):
-                    value = broadcast(coarse, (steps.composite[step], runs[run, 1]), 1)
-                    store(work, at + _COMPOSITE + runs[run, 0], value)
+                    store(work, at + _COMPOSITE + runs[run, 0], broadcast(coarse, (composite, runs[run, 1]), 1))
             if forward:
                 _advance(work, at, at - _STEP, at, passes[0], step, False)
         for travelled in range(count):
@@ -191,8 +191,8 @@ def _advance(work: np.ndarray, at: int, before: int, after: int, model: Pass, tr
 def _merge(x: Any, p: Any, scale: Any, other: Any, other_variance: Any, pull: Any) -> tuple[Any, Any]:
     """The inverse-variance mean of a forecast and an ``other`` estimate. ``pull`` is ``p``, or 0 to leave that out."""
     inverse = 1 / (scale * other_variance + pull)
-    own = other_variance * inverse
-    return own * x + pull * inverse * other, own * p
+    # As little as possible waits for the division.
+    return (other_variance * x + pull * other) * inverse, other_variance * inverse * p
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
