@@ -88,7 +88,7 @@ class Reading:
 
 def decode(reading: Reading, pixels: Pixels) -> dict[str, Image]:
     """Physical values by band. All are NaN where any is not usable."""
-    stored = tuple(np.require(pixels[layer.asset], requirements="CW") for layer in reading.layers.values())
+    stored = tuple(np.require(pixels[layer.asset], requirements=["C", "W"]) for layer in reading.layers.values())
     images = np.empty((len(stored), *stored[0].shape), np.float32)
     _scale_and_mask(stored, reading.scaling, _passes(reading.rules, pixels), images)
     return dict(zip(reading.layers, images, strict=True))
@@ -159,17 +159,18 @@ def weights(rules: Iterable[QualityRule], pixels: Pixels, usable: Mask) -> Image
 
 
 def compute_index(index: Index, images: Mapping[str, Image], out: Image | None = None) -> Image:
-    """The index, NaN where the images are, written to ``out`` if that is given."""
+    """The index, NaN where the images are, written to the contiguous ``out`` if that is given."""
     out = np.empty_like(next(iter(images.values())), order="C") if out is None else out
     if index in images:
         out[...] = images[index]
     else:
-        _ratio(images["red"].ravel(), images["nir"].ravel(), *np.array(_RATIOS[index], np.float32), out.reshape(-1))
+        _ratio(images["red"].ravel(), images["nir"].ravel(), np.array(_RATIOS[index], np.float32), out.reshape(-1))
     return out
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
-def _ratio(red: Image, nir: Image, gain: float, red_weight: float, constant: float, out: Image) -> None:
+def _ratio(red: Image, nir: Image, terms: Image, out: Image) -> None:
+    gain, red_weight, constant = terms
     for i in range(len(out)):
         out[i] = gain * (nir[i] - red[i]) / (nir[i] + red_weight * red[i] + constant)
 

@@ -41,7 +41,7 @@ class Layout:
     @cached_property
     def neighbourhoods(self) -> dict[Window, Window]:
         """For each tile, the rectangle of tiles that are fused next to it in time, if they fill one."""
-        rectangles = {}
+        rectangles: dict[Window, Window] = {}
         for _, group in groupby(self.tiles, self._neighbourhood_of):
             members = list(group)
             whole = Window(members[0].top, members[0].left, members[-1].bottom, members[-1].right)

@@ -145,7 +145,7 @@ def _sum_similar(
     tables = aligned_zeros(bands * height * _TABLE).reshape(bands, -1)
     moments, sums = np.zeros((len(rows), bands, LANES), np.float32), np.zeros((1 + differences, len(rows)), np.float32)
     for left in range(0, width, LANES):
-        first, stop = np.searchsorted(columns, left - half), np.searchsorted(columns, left + LANES + half)
+        first, stop = int(np.searchsorted(columns, left - half)), int(np.searchsorted(columns, left + LANES + half))
         almost_pure = np.zeros(height + 1, np.bool_)
         for y in _rows_near(rows[first:stop], half, height):
             for k, at in enumerate((_FINE_1, _FINE_2)):
