@@ -7,7 +7,7 @@ import sys
 from contextlib import suppress
 from traceback import walk_stack
 
-# These modules import a package if it is installed, for features that we do not use. That took a tenth of a small job.
+# These modules import a package if it is installed, for features that we do not use. That is a tenth of a small job.
 _OFFERED_BY = {
     "boto3": "rasterio.session",
     "jinja2": "dask.widgets",
@@ -33,7 +33,7 @@ class _WithoutOptionalImports:
 
 
 def prepare_process() -> None:
-    # Imports make half a million lasting objects. Going over them again and again took a fifth of a small job.
+    # Imports make half a million lasting objects. Going over them again and again would be a fifth of a small job.
     gc.set_threshold(50_000)
     if _WithoutOptionalImports not in sys.meta_path:
         sys.meta_path.insert(0, _WithoutOptionalImports)

@@ -40,13 +40,18 @@ class BlockCache:
     """
 
     def __init__(self, capacity: int) -> None:
-        self.capacity, self._end = capacity, 0
+        self.capacity, self._end, self._has_failed = capacity, 0, False
         self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
         self._lock = threading.Lock()
         self._file: IO[bytes] | None = None
         if capacity and hasattr(os, "pwrite"):
             with suppress(OSError):
                 self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115  It lasts as long as the cache.
+
+    @property
+    def room(self) -> int:
+        """How many bytes of new blocks it can be counted on to keep."""
+        return self.capacity if self._file and not self._has_failed else 0
 
     def __contains__(self, key: Hashable) -> bool:
         entry = self._entries.get(key)
@@ -74,15 +79,18 @@ class BlockCache:
         first = block[0, 0]
         is_uniform = bool(block[-1, -1] == first and (block == first).all())
         like = np.ndarray(block.shape, block.dtype, first.tobytes(), strides=(0, 0))
-        content = b"" if is_uniform else block.tobytes()
+        # Copied by numpy, which lets other threads run meanwhile.
+        content = b"" if is_uniform else np.ascontiguousarray(block).data.cast("B")
         # Written under the lock: a slow write must not land on the blocks of the next turn.
-        with self._lock, suppress(OSError):
-            room = self.capacity - self._end % self.capacity
-            start = self._end + (room if len(content) > room else 0)
+        with self._lock:
+            left = self.capacity - self._end % self.capacity
+            start = self._end + (left if len(content) > left else 0)
             self._end = start + len(content)
             self._entries.pop(key, None)
-            if is_uniform or os.pwrite(self._file.fileno(), content, start % self.capacity) == len(content):
-                self._entries[key] = _Entry(start, like, is_uniform)
+            with suppress(OSError):
+                if is_uniform or os.pwrite(self._file.fileno(), content, start % self.capacity) == len(content):
+                    self._entries[key] = _Entry(start, like, is_uniform)
+            self._has_failed |= key not in self._entries
             if len(self._entries) > _MOST_BLOCKS:
                 self._entries.popitem(last=False)
 

@@ -108,7 +108,7 @@ class Raster:
 
         def read(describe: Callable[[DatasetReader], Any], dataset: DatasetReader) -> Any:
             header = describe(dataset)
-            if header and ahead and ahead.lattice == header.window.lattice and block_cache().capacity:
+            if header and ahead and ahead.lattice == header.window.lattice and block_cache().room:
                 list(self._read_blocks(dataset, header, header.cuts_under(ahead)))
             return header
 
@@ -119,6 +119,10 @@ class Raster:
             if self._header is None:
                 self._header = opener.use(self._asset, partial(read, _read_header), _HeaderReader)
             return self._header
+
+    @property
+    def is_being_read(self) -> bool:
+        return self._header_lock.locked() or bool(self._being_fetched)
 
     def is_cached(self, window: Window) -> bool:
         """Whether :meth:`fetch` would find all that it needs in the cache."""
@@ -170,7 +174,7 @@ class Raster:
                     parts[place] = block[cuts[place][0].cells].copy()
 
         def take_cached(places: Collection[Place]) -> set[Place]:
-            """Returns those that are not."""
+            """Add the cached ones of ``places`` to the parts, and return the others."""
             parts.update((place, cache.get((self, *place), cuts[place][0].cells)) for place in places)
             return {place for place in places if parts[place] is None}
 
@@ -184,7 +188,7 @@ class Raster:
     def _read_blocks(
         self, dataset: DatasetReader, header: Header, places: Collection[Place]
     ) -> Iterator[tuple[Place, NDArray[Any]]]:
-        """Each is put in the cache on the way."""
+        """The blocks at ``places``, each of which is put in the cache on the way."""
         cache, (height, width) = block_cache(), header.block_shape
         for rows, columns in _rectangles(sorted(places)):
             row_span = rows.start * height, min(rows.stop * height, header.window.height)

@@ -72,7 +72,7 @@ class Reading:
         return {layer.asset: "float32" for layer in self.layers.values()} | dict.fromkeys(flags, "uint16")
 
     @cached_property
-    def scaling(self) -> Image:
+    def scaling(self) -> NDArray[np.float32]:
         """For each band: its scale, offset and range of physical values, and its nodata and range of stored ones."""
 
         def row(band: str, layer: Layer) -> tuple[float, ...]:
@@ -88,14 +88,14 @@ class Reading:
 
 def decode(reading: Reading, pixels: Pixels) -> dict[str, Image]:
     """Physical values by band. All are NaN where any is not usable."""
-    stored = tuple(np.require(pixels[layer.asset], requirements=["C", "W"]) for layer in reading.layers.values())
+    stored = tuple(np.require(pixels[layer.asset], np.float32, ["C", "W"]) for layer in reading.layers.values())
     images = np.empty((len(stored), *stored[0].shape), np.float32)
     _scale_and_mask(stored, reading.scaling, _passes(reading.rules, pixels), images)
     return dict(zip(reading.layers, images, strict=True))
 
 
 @numba.njit(nogil=True, cache=True)
-def _scale_and_mask(stored: tuple[Image, ...], scaling: Image, usable: Mask, images: Image) -> None:
+def _scale_and_mask(stored: tuple[Image, ...], scaling: np.ndarray, usable: Mask, images: Image) -> None:
     """Row by row, so that each image goes through memory once. ``usable`` is narrowed by the values."""
     for y, is_usable in enumerate(usable):
         for band in range(len(stored)):
@@ -169,7 +169,7 @@ def compute_index(index: Index, images: Mapping[str, Image], out: Image | None =
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
-def _ratio(red: Image, nir: Image, terms: Image, out: Image) -> None:
+def _ratio(red: Image, nir: Image, terms: np.ndarray, out: Image) -> None:
     gain, red_weight, constant = terms
     for i in range(len(out)):
         out[i] = gain * (nir[i] - red[i]) / (nir[i] + red_weight * red[i] + constant)

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from catalogs.access.assets import ReadFailure
+from catalogs.access.blocks import block_cache
 from catalogs.access.documents import is_remote
 from catalogs.access.lattice import Window
 from catalogs.access.opening import Opener
@@ -52,7 +54,9 @@ class Load:
         touching = [one for one in readings if one.granule.grid is None or window.may_touch(one.granule.grid)]
         if not touching:
             return
-        cells = math.prod(side + _BLOCK_CELLS for side in (self._ahead or window).shape)
+        if self._ahead_of(window):
+            self._cache_local_files(touching, window)
+        cells = math.prod(side + _BLOCK_CELLS for side in (self._ahead_of(window) or window).shape)
         at_once = max(1, _BYTES_AT_ONCE // (cells * _BYTES_PER_CELL))
         next_to_start = 0
 
@@ -66,6 +70,21 @@ class Load:
         for reading, pixels in zip(touching, self._stack(touching, window, read_asset), strict=True):
             if not self._failures:
                 yield reading, pixels
+
+    def _ahead_of(self, window: Window) -> Window | None:
+        """Nothing is read ahead for a scene that is resampled, or once the cache has failed."""
+        return self._ahead if self._ahead and self._ahead.lattice == window.lattice and block_cache().room else None
+
+    def _cache_local_files(self, readings: Sequence[Reading], window: Window) -> None:
+        """Threads that need the same files each take those that no other is reading, and so none waits."""
+        for reading in readings:
+            for key, asset in reading.granule.assets.items():
+                if key in reading.dtypes and not is_remote(asset.href):
+                    raster = Raster.of(asset)
+                    if not raster.is_being_read and not raster.is_cached(window):
+                        # The read proper meets the failure again, and reports it.
+                        with suppress(ReadFailure, ServiceError):
+                            self._fetch(reading, key, window)
 
     def _start(self, number: int, reading: Reading, window: Window) -> None:
         """Remote files wait on the network side by side. Local or cached ones would gain nothing from that."""
@@ -92,9 +111,10 @@ class Load:
         if key not in granule.assets:
             raise ReadFailure("the item has no such asset")
         raster, first = Raster.of(granule.assets[key]), granule.assets.get(next(iter(reading.dtypes)))
-        found = raster.header(self._opener, Raster.of(first) if first else None, self._ahead or window).window
+        ahead = self._ahead_of(window)
+        found = raster.header(self._opener, Raster.of(first) if first else None, ahead or window).window
         if granule.grid is None:
             raise ReadFailure("the item states no grid, and its file could not be opened during the search")
         if not granule.grid.may_touch(found):
             raise ReadFailure("the file is not where its item says")
-        return raster.fetch(window, reading.dtypes[key], self._opener, self._ahead)
+        return raster.fetch(window, reading.dtypes[key], self._opener, ahead)

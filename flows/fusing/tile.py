@@ -125,7 +125,7 @@ def _observations(series: Series, shape: tuple[int, int], parts: dict[Window, _O
             stored = np.full(shape, layer.nodata, layer.dtype)
             for own, (images, cells, _) in parts.items():
                 if (image := images[layer.name].get(time)) is not None:
-                    stored[own.slices] = image if layer.name == "fine" else image.take(cells, mode="clip")
+                    stored[own.slices] = image if layer.name == "fine" else image.take(cells)
             yield f"observations/{layer.name}", time, stored
 
 

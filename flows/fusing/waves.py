@@ -23,7 +23,7 @@ from fusion_core.tiling import Window
 
 # Enough that the wait for a wave's last task costs a few percent.
 _REGIONS_PER_THREAD = 4
-# Two 16-bit bands and their flags.
+# Two bands and two layers of flags, of 16 bits each.
 _CACHED_BYTES_PER_PIXEL = 8
 
 
@@ -156,7 +156,7 @@ class Waves:
             return Fitted(replace(source, ahead=ahead), models)
 
         near = self._layout.neighbourhoods.get(tile)
-        # The threads may be spread over several, each of which shares blocks with the one before.
+        # The threads may be spread over several neighbourhoods, each of which shares blocks with the one before.
         ahead = (near,) if near and self._can_cache(near.size * (self._workers.threads + 2)) else ()
         parts = {region: narrowed(region) for region in regions}
         return TileTask(tile, tile in self._layout.cut_tiles, self._signature(regions), parts)
@@ -182,7 +182,7 @@ class Waves:
     def _can_cache(self, pixels: int) -> bool:
         """Whether the scenes over so many pixels fit in a cache that all workers share."""
         size = pixels * self._plan.days_of_one_place * _CACHED_BYTES_PER_PIXEL
-        return self._plan.job.scheduler is None and size <= block_cache().capacity
+        return self._plan.job.scheduler is None and size <= block_cache().room
 
     def _raise_unreadable(self) -> None:
         if self._unreadable:

@@ -40,7 +40,7 @@ class Layout:
 
     @cached_property
     def neighbourhoods(self) -> dict[Window, Window]:
-        """For each tile, the rectangle of tiles that are fused next to it in time, if they fill one."""
+        """For each tile, the rectangle of tiles that are fused just before and after it, if they fill one."""
         rectangles: dict[Window, Window] = {}
         for _, group in groupby(self.tiles, self._neighbourhood_of):
             members = list(group)

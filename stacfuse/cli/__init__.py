@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(f"stacfuse {words[0]}", description=description, allow_abbrev=False)
     add_flags(parser)
     flags = vars(parser.parse_args(_with_box_joined(words[1:])))
-    _prepare_process()
+    _set_threads_and_messages()
     try:
         _call(words[0], {name: value for name, value in flags.items() if value is not None})
     except KeyboardInterrupt:
@@ -105,7 +105,7 @@ class _Redacting(logging.Formatter):
         return f"Note: {redact(record.getMessage())}"
 
 
-def _prepare_process() -> None:
+def _set_threads_and_messages() -> None:
     # Tiles already fill the cores; a BLAS thread pool under each would only spin.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
