@@ -87,6 +87,19 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @_intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Have the processor fetch ``array[index]`` into its second-level cache. The place need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return types.void(array, index), emit
+
+
+@_intrinsic
 def broadcast(_: Any, array: Any, index: Any, count: Any) -> Any:
     """A vector of a constant ``count`` of parts, each filled with one of the float32 from ``array[index]`` on."""
     if not isinstance(count, types.IntegerLiteral) or array.dtype != types.float32:

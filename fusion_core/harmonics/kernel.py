@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from fusion_core.lanes import LANES, aligned_zeros, any_lane, broadcast, floor, load, split, store, where
+from fusion_core.lanes import LANES, aligned_zeros, any_lane, broadcast, floor, load, prefetch, split, store, where
 
 FEWEST_VALUES = 6
 """A pixel with fewer has no result."""
@@ -151,6 +151,10 @@ def _step(
         mm, aa = load(block, _MM + i, LANES) + mean_drift, load(block, _AA + i, LANES) + amplitude_drift
         pp, value = load(block, _PP + i, LANES) + phase_drift, load(values, (time, first + i), LANES)
         seen = abs(value) < _INFINITY
+        # Each date's rows lie far from the last one's, which the processor cannot foresee.
+        for k in range(3):
+            prefetch(streams, (k, time + 1, first + i))
+        prefetch(values, (time, first + _BLOCK + i))
         if time and not any_lane(seen):
             # Clouds hide whole vectors, whose estimates stay as they are.
             store(block, _MM + i, mm)

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 import numba
 import numpy as np
 
-from fusion_core.lanes import LANES, aligned_zeros, broadcast, load, store, where
+from fusion_core.lanes import LANES, aligned_zeros, broadcast, load, prefetch, store, where
 
 Mode = Literal["combined", "forward", "backward"]
 
@@ -113,11 +113,12 @@ def _filter(
                 for run in range(number):
                     store(work, at + _COMPOSITE + runs[run, 0], broadcast(coarse, (composite, runs[run, 1]), 1))
             if forward:
-                _advance(work, at, at - _STEP, at, passes[0], step, False)
+                _advance(work, at, at - _STEP, at, passes[0], step, False, (fine, fine), (following, first))
         for travelled in range(count):
             step, state = count - 1 - travelled, count * _STEP
             if backward:
-                _advance(work, step * _STEP, state, state, passes[1], travelled, forward)
+                outputs, place = (values, sd), (first_day[step], first)
+                _advance(work, step * _STEP, state, state, passes[1], travelled, forward, outputs, place)
             for day in range(first_day[step], first_day[step + 1]):
                 _interpolate(work, position[day], values, sd, day, first, stop)
 
@@ -147,11 +148,22 @@ def _average(images: np.ndarray, first: int, stop: int, mean: np.ndarray, count:
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
-def _advance(work: np.ndarray, at: int, before: int, after: int, model: Pass, travelled: int, combine: bool) -> None:
+def _advance(
+    work: np.ndarray,
+    at: int,
+    before: int,
+    after: int,
+    model: Pass,
+    travelled: int,
+    combine: bool,
+    needed_next: tuple[np.ndarray, np.ndarray],
+    place: tuple[int, int],
+) -> None:
     """Take the state in the rows at ``before`` through the step whose rows are ``at``, into the rows at ``after``.
 
     The step's estimate is that state, which ``combine`` merges with the estimate it had.
     A forecast is kept as the fractions ``x / scale`` and ``p / scale``, which spares a division.
+    Meanwhile the block at ``place`` in the arrays ``needed_next`` is fetched from memory.
     """
     season, sensors = model.season, model.sensors
     coarse_mean, coarse_variance, fine_variance = model.start[0], np.square(model.start[1]), np.square(model.start[2])
@@ -160,6 +172,8 @@ def _advance(work: np.ndarray, at: int, before: int, after: int, model: Pass, tr
     season_variance = max(season_sd * season_sd, _VARIANCE_FLOOR)
     sensor_precision = _ONE / max(sensor_sd * sensor_sd, _VARIANCE_FLOOR)
     for i in range(0, _BLOCK, LANES):
+        prefetch(needed_next[0], (place[0], place[1] + i))
+        prefetch(needed_next[1], (place[0], place[1] + i))
         z, composite = load(work, at + _OBSERVED + i, LANES), load(work, at + _COMPOSITE + i, LANES)
         if travelled:
             p = a * a * load(work, before + _VARIANCE + i, LANES) + season_variance

@@ -13,6 +13,7 @@ from fusion_core.lanes import (
     gather,
     lane_bits,
     load,
+    prefetch,
     split,
     store,
     total,
@@ -43,6 +44,7 @@ def test_lanes_are_moved_as_numpy_moves_them():
     @numba.njit
     def move(values, places, result):
         store(result, (0, 0), transposed(load(values, (0, 0), 64)))
+        prefetch(values, (2**40, 0))  # Far beyond the array, which must do no harm.
         store(result, (8, 0), broadcast(values, (2, 3), 2))
         store(result, (10, 0), gather(values, places, 3))
         store(result, (11, 0), floor(load(values, (0, 0), 8) / 2 - 2))
