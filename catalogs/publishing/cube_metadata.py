@@ -1,4 +1,4 @@
-"""The cube's Zarr 3 metadata and coordinates. Having zarr write these few files took a tenth of a small job."""
+"""The cube's Zarr 3 metadata and coordinates. Having zarr write these few files would be a tenth of a small job."""
 
 import json
 from collections.abc import Sequence

@@ -85,6 +85,21 @@ def test_it_agrees_with_a_slow_version_among_pure_pixels_on_many_days(window):
         assert result[k, y, x] == pytest.approx(expected[0], abs=2e-6)
 
 
+def test_the_gain_keeps_enough_digits_far_from_the_mean_of_the_image():
+    random = np.random.default_rng(0)
+    water_and_forest = np.where(np.arange(40) < 12, -0.5, 0.85)
+    coarse = np.float32(
+        water_and_forest + np.array([0, 0.1, 0.03])[:, None, None] + random.normal(0, 0.003, (3, 25, 40))
+    )
+    fine = np.float32(coarse[[0, 2]] + random.normal(0, 0.003, (2, 25, 40)))
+    (result,) = fused(cube(fine, [0, 2]), cube(coarse, range(3)), [1], "estarfm")
+    fine, coarse, taken = fine[:, None].astype(float), coarse[:, None].astype(float), Counter()
+    for y, x in np.ndindex(result.shape):
+        expected = slow_estarfm(fine, coarse[[0, 2]], coarse[1], y, x, 25, 4, -1, taken)
+        assert result[y, x] == pytest.approx(expected[0], abs=1e-3)
+    assert taken["gain"] == result.size
+
+
 @pytest.mark.parametrize("bands", [None, 2])
 def test_neither_tiles_nor_other_days_change_a_digit(bands):
     fine, coarse = aligned_pairs((23, 45), bands=bands)

@@ -1,0 +1,31 @@
+"""The compiled scaling, masks and indices, beside plain numpy."""
+
+import numpy as np
+import pytest
+
+from catalogs.loading.decoding import Reading, compute_index, decode
+from catalogs.products import Layer, QualityRule
+
+LAYERS = {
+    "red": Layer(asset="red", scale=2**-13, offset=-0.125, nodata=2000),
+    "nir": Layer(asset="nir", scale=2**-13, valid=(500, 7000)),
+}
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 17), (64, 33)])
+@pytest.mark.parametrize("tested", ["flags", "red"], ids=["a rule on flags", "a rule on a band"])
+def test_scaling_and_masks_equal_plain_numpy(shape, tested):
+    random = np.random.default_rng(0)
+    red, nir, flags = random.integers(0, 40, (3, *shape)) * 250
+    reading = Reading(None, LAYERS, (QualityRule(asset=tested, reject=(3000,)),), None)
+    nir = np.where(random.random(shape) < 0.1, np.nan, nir)
+    stored = {"red": red, "nir": nir, "flags": flags}
+    images = decode(reading, {key: stored[key].astype(dtype) for key, dtype in reading.dtypes.items()})
+
+    is_valid = (red != 2000) & (nir >= 500) & (nir <= 7000) & (stored[tested] != 3000)
+    red, nir = red / 2**13 - 0.125, nir / 2**13
+    red, nir = np.where(is_valid & (red > 0) & (red <= 1), [red, nir], np.nan)
+    expected = {"red": red, "nir": nir, "ndvi": (nir - red) / (nir + red)}
+    expected["evi2"] = 2.5 * (nir - red) / (nir + 2.4 * red + 1)
+    for index, values in expected.items():
+        np.testing.assert_allclose(compute_index(index, images), values, atol=1e-6)

@@ -1,0 +1,78 @@
+"""Blocks that are fetched for the tiles to come: fewer opens, the same values, and no block read for nothing."""
+
+import errno
+import os
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+
+from catalogs.access import rasters
+from catalogs.access.blocks import BlockCache
+from catalogs.access.lattice import Window
+from catalogs.access.opening import Opener
+from catalogs.errors import UnreadableInputs
+from catalogs.loading import ReadOptions, load, load_fine
+from tests.support.archive import find, utm_grid
+
+GRID = utm_grid(size=256)
+WHOLE = Window.of(str(GRID.crs), GRID.transform, GRID.shape)
+TILES = [GRID[y : y + 64, x : x + 64] for y in range(0, 256, 64) for x in range(0, 256, 64)]
+OPTIONS = ReadOptions(loader=None)
+
+
+@pytest.fixture
+def scenes(archive):
+    random = np.random.default_rng(0)
+    return [archive.landsat(f"2021-06-0{day}", GRID, random.integers(8000, 12000, GRID.shape)) for day in (1, 2, 3)]
+
+
+@pytest.fixture
+def read_tiles(archive, scenes, monkeypatch):
+    """Gives the tiles' values, how often each red file was opened, and how often each of its blocks was decoded."""
+    use, opened = Opener.use, []
+    monkeypatch.setattr(Opener, "use", lambda opener, asset, *rest: opened.append(asset) or use(opener, asset, *rest))
+
+    def read(ahead, threads=1):
+        cache, found = BlockCache(2**30), find(archive.catalog)
+        cache.put, reds = Mock(wraps=cache.put), [granule.assets["red"] for granule in found]
+        for module in (rasters, load):
+            monkeypatch.setattr(module, "block_cache", lambda: cache)
+        rasters._raster.cache_clear()
+        opened.clear()
+        with ThreadPoolExecutor(threads) as pool:
+            values = list(pool.map(lambda tile: load_fine(found, tile, OPTIONS, ahead=ahead).values, TILES))
+        blocks = Counter(call.args[0] for call in cache.put.call_args_list if call.args[0][0]._asset in reds)
+        return values, [opened.count(red) for red in reds], list(blocks.values())
+
+    return read
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_each_file_is_opened_once_and_the_values_stay_the_same(read_tiles, threads):
+    (expected, opens_without, _), (values, opens, blocks) = read_tiles(None), read_tiles(WHOLE, threads)
+    np.testing.assert_array_equal(values, expected)
+    assert (opens_without, opens, blocks) == ([16] * 3, [1] * 3, [1] * 48)
+
+
+@pytest.mark.parametrize("fault", ["no file", "full disk"])
+def test_nothing_is_read_ahead_into_a_cache_that_cannot_keep_it(read_tiles, monkeypatch, fault):
+    expected = read_tiles(None)[0]
+    if fault == "no file":
+        monkeypatch.delattr(os, "pwrite")
+    else:
+        monkeypatch.setattr(os, "pwrite", Mock(side_effect=OSError(errno.ENOSPC, "No space left on device")))
+    values, _, blocks = read_tiles(WHOLE)
+    np.testing.assert_array_equal(values, expected)
+    # A full disk shows only while the first tile is read. Without the check each of the 16 would read every block.
+    assert max(blocks) <= (1 if fault == "no file" else 3)
+
+
+def test_a_file_that_fails_ahead_of_need_is_still_reported(archive, scenes):
+    found = find(archive.catalog)
+    archive.file(scenes[1], "red").write_bytes(b"not an image")
+    with pytest.raises(UnreadableInputs) as caught:
+        load_fine(found, TILES[0], OPTIONS, ahead=WHOLE)
+    assert list(caught.value.failures) == [scenes[1]["id"]]
