@@ -44,10 +44,14 @@ def measure_cost(cache: Path) -> Iterator[Row]:
             far = run(out, *over_http, "--method", method)
             server.latency = 0
             yield Row(f"50 ms a request, {method}", far.wall, near.wall, 2, "s", "no delay", at_most=True)
-            one, two = (run(out, *year.flags(), "--method", method, "--workers", count) for count in "12")
-            yield Row(f"one worker, from disk, {method}", one.wall, two.wall, 1.8, "s", "two workers")
-            pair = _two_at_once(Path(scratch), *year.flags(), "--method", method, "--workers", "1")
-            print(f"{method}: two separate jobs at once have {2 * one.wall / pair:.2f} times the speed of one.")
+            from_disk = *year.flags(), "--method", method, "--workers"
+            turns = [
+                [*(run(out, *from_disk, count).wall for count in "12"), _two_at_once(Path(scratch), *from_disk, "1")]
+                for _ in range(2)
+            ]
+            one, two, pair = map(min, zip(*turns, strict=True))
+            yield Row(f"one worker, from disk, {method}", one, two, 1.8, "s", "two workers")
+            print(f"{method}: two separate jobs at once have {2 * one / pair:.2f} times the speed of one.")
 
 
 def _two_at_once(scratch: Path, *flags: str) -> float:

@@ -56,6 +56,9 @@ class Fitting:
 
 
 def _read(recipe: Recipe, sample: Sample, threads: int) -> list[Scene]:
+    read, patches = partial(recipe.read_patch, sample.source), sample.patches if sample.source.fine else ()
+    if threads == 1:
+        # A new thread would have PROJ look up each transformation again.
+        return list(map(read, patches))
     with ThreadPoolExecutor(threads) as pool:
-        patches = sample.patches if sample.source.fine else ()
-        return list(pool.map(partial(recipe.read_patch, sample.source), patches))
+        return list(pool.map(read, patches))

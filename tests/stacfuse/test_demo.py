@@ -23,7 +23,7 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     assert needed <= set(zipfile.ZipFile(wheel).namelist())
 
     # The wheel's source is the same, so the compiled kernels serve. .ci/lowest runs the demo without them.
-    for path in (ROOT / "fusion_core").rglob("*.nb[ic]"):
+    for path in (path for name in ("fusion_core", "catalogs") for path in (ROOT / name).rglob("*.nb[ic]")):
         (copy := tmp_path / "site" / path.relative_to(ROOT)).parent.mkdir(exist_ok=True)
         shutil.copy(path, copy)
 

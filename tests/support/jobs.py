@@ -72,11 +72,17 @@ def stored(out):
 
 
 def assert_same_values(one, other, units=0):
-    first, second = stored(one), stored(other)
-    assert first.keys() == second.keys()
-    for path, values in first.items():
-        assert values.shape == second[path].shape, path
-        assert np.abs(values - second[path]).max() <= (0 if path == "quality" else units), path
+    """Image by image, since a country's whole arrays would take longer to compare than to fuse."""
+    first, second = results = open_result(one), open_result(other)
+    assert first.manifest.slices.keys() == second.manifest.slices.keys()
+    assert first.manifest.series.shape == second.manifest.series.shape
+    whole = [slice(0, length) for length in first.manifest.series.shape]
+    for path in first.manifest.slices:
+        for times in zip(*(sorted(result.manifest.slices[path]) for result in results), strict=True):
+            ours, theirs = (result.stored.read(path, time, *whole) for result, time in zip(results, times, strict=True))
+            differs = ours != theirs
+            misses = np.abs(ours[differs].astype(np.int32) - theirs[differs])
+            assert misses.max(initial=0) <= (0 if path == "quality" else units), path
 
 
 def plain_cube(out, group=None):
