@@ -4,7 +4,9 @@ GDAL writes the tags. Its own COG driver would also make the overviews and compr
 """
 
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache
+from html import escape
 from itertools import accumulate, product
 from typing import Any, NamedTuple
 
@@ -14,9 +16,9 @@ from isal import isal_zlib
 from odc.geo.geobox import GeoBox
 from rasterio.session import DummySession
 
-_SUBFILE_TYPE, _WIDTH, _HEIGHT, _BLOCK_OFFSETS, _BLOCK_SIZES = 254, 256, 257, 324, 325
+_SUBFILE_TYPE, _WIDTH, _HEIGHT, _BLOCK_OFFSETS, _BLOCK_SIZES, _GDAL_METADATA = 254, 256, 257, 324, 325, 42112
 # The georeference and GDAL's metadata, which an overview does not repeat.
-_OF_THE_FULL_IMAGE = range(33550, 42113)
+_OF_THE_FULL_IMAGE = range(33550, _GDAL_METADATA + 1)
 _LONG = 4
 _BYTES_BY_TYPE = {2: 1, 3: 2, _LONG: 4, 12: 8}
 _ENTRY = struct.Struct("<HHI4s")
@@ -38,14 +40,27 @@ def block_size(shape: Sequence[int]) -> int:
 
 
 def cog(
-    levels: Sequence[np.ndarray], geobox: GeoBox, nodata: int, label: Callable[[Any], None], *, is_smooth: bool
+    levels: Sequence[np.ndarray],
+    geobox: GeoBox,
+    nodata: int,
+    label: Callable[[Any], None],
+    items: Mapping[str, str],
+    *,
+    is_smooth: bool,
 ) -> bytes:
-    """``levels`` are the ``(y, x, band)`` image and then its overviews. ``label`` sets metadata on a rasterio dataset.
+    """``levels`` are the ``(y, x, band)`` image and then its overviews.
 
+    ``label`` sets metadata on a rasterio dataset, and must do the same each time. ``items`` are added to that metadata.
     A smooth image is stored as the differences along its rows.
     """
-    size = block_size(geobox.shape)
-    tags = _tags(levels[0], geobox, nodata, label, blockxsize=size, blockysize=size, predictor=1 + is_smooth)
+    size, bands = block_size(geobox.shape), levels[0].shape[2]
+    tags = _tags(
+        geobox, bands, levels[0].dtype, nodata, label, blockxsize=size, blockysize=size, predictor=1 + is_smooth
+    )
+    if items:
+        added = "".join(f'<Item name="{escape(name)}">{escape(text)}</Item>' for name, text in items.items()).encode()
+        kind, metadata = tags[_GDAL_METADATA]
+        tags = tags | {_GDAL_METADATA: _Tag(kind, metadata.replace(b"</GDALMetadata>", added + b"</GDALMetadata>"))}
     blocks = [list(_compressed_blocks(image, size, nodata, is_smooth=is_smooth)) for image in levels]
 
     def directory(level: int, start: int, following: int, first_block: int) -> bytes:
@@ -77,12 +92,12 @@ def _compressed_blocks(image: np.ndarray, size: int, nodata: int, *, is_smooth: 
         yield isal_zlib.compress(block.data, 2)
 
 
+@lru_cache(maxsize=256)  # The dates of a block share them, and GDAL takes as long as for a small image.
 def _tags(
-    image: np.ndarray, geobox: GeoBox, nodata: int, label: Callable[[Any], None], **blocks: int
+    geobox: GeoBox, bands: int, dtype: np.dtype, nodata: int, label: Callable[[Any], None], **blocks: int
 ) -> dict[int, _Tag]:
     """Those of a file that GDAL writes for such an image, with no block in it."""
-    height, width, count = image.shape
-    profile = {"count": count, "height": height, "width": width, "dtype": image.dtype, "nodata": nodata}
+    profile = {"count": bands, "height": geobox.height, "width": geobox.width, "dtype": dtype, "nodata": nodata}
     layout = {"tiled": True, "sparse_ok": True, "compress": "deflate", "endianness": "little", "bigtiff": "no"}
     # With no session given, rasterio would build an AWS one for each call, which costs more than a small COG.
     with rasterio.Env(DummySession()), rasterio.MemoryFile() as file:

@@ -2,7 +2,8 @@
 
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,26 +19,30 @@ _THUMBNAIL_PIXELS = 400
 
 def data_cog(stored: np.ndarray, layer: Layer, geobox: GeoBox, tags: Mapping[str, str]) -> bytes:
     """``(y, x)`` stored values as a COG whose own tags give its scale and nodata."""
+    # An average of classes would be no class.
+    levels = _levels(stored, layer.nodata, averaged=layer.can_average and not layer.categories)
+    images = [image[..., None] for image in levels]
+    return cog(images, geobox, layer.nodata, _label_of(layer), tags, is_smooth=not layer.categories)
 
+
+@lru_cache(maxsize=256)
+def _label_of(layer: Layer) -> Callable[[Any], None]:
     def label(dataset: Any) -> None:
         dataset.scales, dataset.descriptions = [layer.scale], [layer.title]
-        dataset.update_tags(**tags)
         if layer.categories:
             dataset.write_colormap(1, {entry.value: (*bytes.fromhex(entry.colour), 255) for entry in layer.categories})
 
-    # An average of classes would be no class.
-    levels = _levels(stored, layer.nodata, averaged=layer.can_average and not layer.categories)
-    return cog([image[..., None] for image in levels], geobox, layer.nodata, label, is_smooth=not layer.categories)
+    return label
 
 
 def visual_cog(stored: np.ndarray, layer: Layer, geobox: GeoBox) -> bytes:
     """``(y, x)`` stored values in the layer's colours, as an RGB COG."""
-
-    def label(dataset: Any) -> None:
-        dataset.colorinterp = [ColorInterp.red, ColorInterp.green, ColorInterp.blue]
-
     levels = [np.moveaxis(layer.colour(image), 0, 2) for image in _levels(stored, layer.nodata, averaged=False)]
-    return cog(levels, geobox, 0, label, is_smooth=False)
+    return cog(levels, geobox, 0, _label_as_colours, {}, is_smooth=False)
+
+
+def _label_as_colours(dataset: Any) -> None:
+    dataset.colorinterp = [ColorInterp.red, ColorInterp.green, ColorInterp.blue]
 
 
 def thumbnail(stored: np.ndarray, layer: Layer) -> bytes:

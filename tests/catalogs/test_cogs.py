@@ -44,6 +44,16 @@ def test_values_colours_and_labels_come_back(tmp_path, shape, crs):
         assert labels == ((0.01,), -32768, (LAYER.title,), "2021-06-01")
 
 
+def test_files_that_differ_in_one_thing_each_keep_their_own_tags():
+    stored, grid, other = np.ones((3, 3), np.int16), grid_of((3, 3)), LAYER.model_copy(update={"scale": 0.5})
+    cases = [(LAYER, grid, {"DATE": "2021-06-01"}), (LAYER, grid, {"DATE": "2021-06-09"}), (LAYER, grid, {})]
+    cases += [(other, grid, {}), (LAYER, grid.translate_pix(1, 0), {}), (LAYER, grid_of((3, 3), CRSS[1]), {})]
+    for layer, place, tags in cases:
+        with rasterio.MemoryFile(rasters.data_cog(stored, layer, place, tags)) as memory, memory.open() as file:
+            assert (file.scales, file.tags().get("DATE")) == ((layer.scale,), tags.get("DATE"))
+            assert (file.transform, file.crs.to_epsg()) == (place.transform, place.crs.epsg)
+
+
 @pytest.mark.parametrize("missing", [0, 0.6])
 def test_overviews_are_the_means_that_gdal_takes(tmp_path, missing):
     random = np.random.default_rng(0)
