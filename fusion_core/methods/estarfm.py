@@ -153,7 +153,7 @@ ESTARFM = Method(
     margin=lambda options: Margin(pixels=options.window // 2),
     predict=predict,
     needs_bands=lambda options: options.bands,
-    seconds_per_megapixel=4,
+    seconds_per_megapixel=2,
     citation="Zhu, X., Chen, J., Gao, F., Chen, X. and Masek, J. (2010). Remote Sensing of Environment 114, 2610.",
     doi="10.1016/j.rse.2010.05.032",
 )
