@@ -50,7 +50,7 @@ class BlockCache:
 
     @property
     def room(self) -> int:
-        """How many bytes of new blocks it can be counted on to keep."""
+        """How many bytes of new blocks it can be counted on to keep: none while its writes fail."""
         return self.capacity if self._file and not self._has_failed else 0
 
     def __contains__(self, key: Hashable) -> bool:
@@ -90,7 +90,8 @@ class BlockCache:
             with suppress(OSError):
                 if is_uniform or os.pwrite(self._file.fileno(), content, start % self.capacity) == len(content):
                     self._entries[key] = _Entry(start, like, is_uniform)
-            self._has_failed |= key not in self._entries
+            if not is_uniform:
+                self._has_failed = key not in self._entries
             if len(self._entries) > _MOST_BLOCKS:
                 self._entries.popitem(last=False)
 

@@ -209,7 +209,7 @@ class Raster:
         with _claims:
             _claims.wait_for(lambda: self._being_fetched.isdisjoint(places))
             claimed = {place for place in places if (self, *place) not in cache}
-            if claimed:
+            if claimed and cache.room:
                 # Flags take longer to ask for than to fetch and keep, so the next tiles' always come along.
                 along = header.with_neighbours({*claimed, *extra}) if are_flags else extra
                 claimed |= {place for place in along if (self, *place) not in cache} - self._being_fetched

@@ -67,9 +67,10 @@ class Reading:
 
     @cached_property
     def dtypes(self) -> dict[str, str]:
-        """Each asset's key, and the type in which it is read."""
+        """Each asset's key, and the type in which it is read. A band that a rule tests is still a measurement."""
         flags = [rule.asset for rule in self.rules] + ([self.day_of_year] if self.day_of_year else [])
-        return {layer.asset: "float32" for layer in self.layers.values()} | dict.fromkeys(flags, "uint16")
+        bands = {layer.asset: "float32" for layer in self.layers.values()}
+        return bands | {key: "uint16" for key in flags if key not in bands}
 
     @cached_property
     def scaling(self) -> NDArray[np.float32]:
@@ -88,7 +89,7 @@ class Reading:
 
 def decode(reading: Reading, pixels: Pixels) -> dict[str, Image]:
     """Physical values by band. All are NaN where any is not usable."""
-    stored = tuple(np.require(pixels[layer.asset], np.float32, ["C", "W"]) for layer in reading.layers.values())
+    stored = tuple(np.require(pixels[layer.asset], requirements=["C", "W"]) for layer in reading.layers.values())
     images = np.empty((len(stored), *stored[0].shape), np.float32)
     _scale_and_mask(stored, reading.scaling, _passes(reading.rules, pixels), images)
     return dict(zip(reading.layers, images, strict=True))
@@ -129,8 +130,15 @@ def shifted(images: dict[str, Image], index: Index, offset: float) -> dict[str, 
 
 
 def _passes(rules: Iterable[QualityRule], pixels: Pixels) -> Mask:
-    masks = [mask for rule in rules for mask in _conditions(rule, pixels[rule.asset])]
+    masks = [mask for rule in rules for mask in _conditions(rule, _as_flags(pixels[rule.asset]))]
     return reduce(iand, masks) if masks else np.ones(next(iter(pixels.values())).shape, bool)
+
+
+def _as_flags(stored: NDArray[Any]) -> NDArray[np.uint16]:
+    """A band's stored numbers as they would be read from a file of flags."""
+    if stored.dtype == np.uint16:
+        return stored
+    return np.where(np.isfinite(stored), stored, NO_FLAGS).astype(np.int64).astype(np.uint16)
 
 
 def _conditions(rule: QualityRule, flags: NDArray[np.uint16]) -> Iterator[Mask]:
@@ -152,9 +160,10 @@ def weights(rules: Iterable[QualityRule], pixels: Pixels, usable: Mask) -> Image
     """0 where not ``usable``, elsewhere the lowest weight that a rule gives."""
     weight = usable.astype(np.float32)
     for rule in rules:
+        flags = _as_flags(pixels[rule.asset])
         for code, lower in (rule.keep or {}).items():
             if lower < 1:
-                np.minimum(weight, np.float32(lower), out=weight, where=_field(rule, pixels[rule.asset]) == code)
+                np.minimum(weight, np.float32(lower), out=weight, where=_field(rule, flags) == code)
     return weight
 
 
@@ -180,4 +189,4 @@ def observed_days(granule: Granule, day_of_year: NDArray[np.uint16]) -> NDArray[
     days = np.arange(np.datetime64(granule.start), np.datetime64(granule.end) + np.timedelta64(1, "D"))
     by_number = np.full(368, np.datetime64("NaT", "D"))
     by_number[(days - days.astype("datetime64[Y]")).astype(int) + 1] = days
-    return by_number.take(day_of_year, mode="clip")
+    return by_number.take(_as_flags(day_of_year), mode="clip")

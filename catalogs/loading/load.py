@@ -72,11 +72,11 @@ class Load:
                 yield reading, pixels
 
     def _ahead_of(self, window: Window) -> Window | None:
-        """Nothing is read ahead for a scene that is resampled, or once the cache has failed."""
+        """Nothing is read ahead for a scene that is resampled, or while the cache fails."""
         return self._ahead if self._ahead and self._ahead.lattice == window.lattice and block_cache().room else None
 
     def _cache_local_files(self, readings: Sequence[Reading], window: Window) -> None:
-        """Threads that need the same files each take those that no other is reading, and so none waits."""
+        """Threads that need the same files each take those that no other is reading, instead of waiting."""
         for reading in readings:
             for key, asset in reading.granule.assets.items():
                 if key in reading.dtypes and not is_remote(asset.href):

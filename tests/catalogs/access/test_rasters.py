@@ -128,9 +128,12 @@ def test_a_full_disk_only_turns_the_cache_off(monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     cache = BlockCache(1000)
-    monkeypatch.setattr(os, "pwrite", refuse)
+    with monkeypatch.context() as full:
+        full.setattr(os, "pwrite", refuse)
+        cache.put("a", np.eye(3))
+    assert (cache.get("a", np.s_[0:3]), cache.room) == (None, 0)
     cache.put("a", np.eye(3))
-    assert cache.get("a", np.s_[0:3]) is None
+    assert cache.room == 1000
 
 
 def test_tiles_with_margins_on_many_threads_fetch_each_block_once(archive):

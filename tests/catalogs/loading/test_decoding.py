@@ -3,8 +3,12 @@
 import numpy as np
 import pytest
 
+from catalogs.access.lattice import Window
+from catalogs.access.opening import Asset, Opener
+from catalogs.access.rasters import Raster
 from catalogs.loading.decoding import Reading, compute_index, decode
 from catalogs.products import Layer, QualityRule
+from tests.support.archive import utm_grid, write_tiff
 
 LAYERS = {
     "red": Layer(asset="red", scale=2**-13, offset=-0.125, nodata=2000),
@@ -29,3 +33,15 @@ def test_scaling_and_masks_equal_plain_numpy(shape, tested):
     expected["evi2"] = 2.5 * (nir - red) / (nir + 2.4 * red + 1)
     for index, values in expected.items():
         np.testing.assert_allclose(compute_index(index, images), values, atol=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "scale"), [("float32", 1), ("int16", 1e-4)])
+def test_a_rule_on_a_band_changes_no_value_that_it_keeps(tmp_path, dtype, scale):
+    grid, values = utm_grid(size=4)[:1], np.array([[-0.2, 0.5, 1, -0.3]])
+    stored = np.round(values / scale, 4).astype(dtype)
+    write_tiff(tmp_path / "ndvi.tif", grid, stored, nodata=float(stored[0, 3]))
+    rule = QualityRule(asset="ndvi", reject=(int(stored[0, 2]),))
+    reading = Reading(None, {"ndvi": Layer(asset="ndvi", scale=scale)}, (rule,), None)
+    window = Window.of(str(grid.crs), grid.transform, grid.shape)
+    pixels = Raster(Asset(str(tmp_path / "ndvi.tif"))).fetch(window, reading.dtypes["ndvi"], Opener())()
+    np.testing.assert_allclose(decode(reading, {"ndvi": pixels})["ndvi"], [[-0.2, 0.5, np.nan, np.nan]], atol=1e-6)

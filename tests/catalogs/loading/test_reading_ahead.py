@@ -2,6 +2,7 @@
 
 import errno
 import os
+import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
@@ -20,6 +21,7 @@ from tests.support.archive import find, utm_grid
 GRID = utm_grid(size=256)
 WHOLE = Window.of(str(GRID.crs), GRID.transform, GRID.shape)
 TILES = [GRID[y : y + 64, x : x + 64] for y in range(0, 256, 64) for x in range(0, 256, 64)]
+FILES = 3 * 5  # Each scene has two bands and three layers of flags.
 OPTIONS = ReadOptions(loader=None)
 
 
@@ -31,7 +33,7 @@ def scenes(archive):
 
 @pytest.fixture
 def read_tiles(archive, scenes, monkeypatch):
-    """Gives the tiles' values, how often each red file was opened, and how often each of its blocks was decoded."""
+    """Gives the tiles' values, how often each red file was opened, and how often each block was decoded."""
     use, opened = Opener.use, []
     monkeypatch.setattr(Opener, "use", lambda opener, asset, *rest: opened.append(asset) or use(opener, asset, *rest))
 
@@ -44,7 +46,7 @@ def read_tiles(archive, scenes, monkeypatch):
         opened.clear()
         with ThreadPoolExecutor(threads) as pool:
             values = list(pool.map(lambda tile: load_fine(found, tile, OPTIONS, ahead=ahead).values, TILES))
-        blocks = Counter(call.args[0] for call in cache.put.call_args_list if call.args[0][0]._asset in reds)
+        blocks = Counter(call.args[0] for call in cache.put.call_args_list)
         return values, [opened.count(red) for red in reds], list(blocks.values())
 
     return read
@@ -54,7 +56,7 @@ def read_tiles(archive, scenes, monkeypatch):
 def test_each_file_is_opened_once_and_the_values_stay_the_same(read_tiles, threads):
     (expected, opens_without, _), (values, opens, blocks) = read_tiles(None), read_tiles(WHOLE, threads)
     np.testing.assert_array_equal(values, expected)
-    assert (opens_without, opens, blocks) == ([16] * 3, [1] * 3, [1] * 48)
+    assert (opens_without, opens, blocks) == ([16] * 3, [1] * 3, [1] * (FILES * 16))
 
 
 @pytest.mark.parametrize("fault", ["no file", "full disk"])
@@ -68,6 +70,28 @@ def test_nothing_is_read_ahead_into_a_cache_that_cannot_keep_it(read_tiles, monk
     np.testing.assert_array_equal(values, expected)
     # A full disk shows only while the first tile is read. Without the check each of the 16 would read every block.
     assert max(blocks) <= (1 if fault == "no file" else 3)
+
+
+def test_a_thread_reads_the_other_files_while_one_is_taken(archive, scenes, monkeypatch):
+    found, use, opened = find(archive.catalog), Opener.use, []
+    is_stalled, others_are_opened = threading.Event(), threading.Event()
+
+    def stall_the_first(opener, asset, *rest):
+        opened.append(asset)
+        if len(opened) == 1:
+            is_stalled.set()
+            assert others_are_opened.wait(60)
+        elif len(opened) == FILES:
+            others_are_opened.set()
+        return use(opener, asset, *rest)
+
+    monkeypatch.setattr(Opener, "use", stall_the_first)
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(load_fine, found, TILES[0], OPTIONS, ahead=WHOLE)
+        assert is_stalled.wait(60)
+        load_fine(found, TILES[1], OPTIONS, ahead=WHOLE)
+        first.result()
+    assert len(opened) == FILES
 
 
 def test_a_file_that_fails_ahead_of_need_is_still_reported(archive, scenes):
