@@ -40,7 +40,8 @@ class BlockCache:
     """
 
     def __init__(self, capacity: int) -> None:
-        self.capacity, self._end, self._has_failed = capacity, 0, False
+        self.capacity, self._end = capacity, 0
+        self._failed_at: int | None = None
         self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
         self._lock = threading.Lock()
         self._file: IO[bytes] | None = None
@@ -51,7 +52,7 @@ class BlockCache:
     @property
     def room(self) -> int:
         """How many bytes of new blocks it can be counted on to keep: none while its writes fail."""
-        return self.capacity if self._file and not self._has_failed else 0
+        return self.capacity if self._file and self._failed_at is None else 0
 
     def __contains__(self, key: Hashable) -> bool:
         entry = self._entries.get(key)
@@ -90,8 +91,11 @@ class BlockCache:
             with suppress(OSError):
                 if is_uniform or os.pwrite(self._file.fileno(), content, start % self.capacity) == len(content):
                     self._entries[key] = _Entry(start, like, is_uniform)
-            if not is_uniform:
-                self._has_failed = key not in self._entries
+            if key not in self._entries:
+                self._failed_at = start % self.capacity
+            # The part of the file that is there already can be written on a full disk too.
+            elif self._failed_at is not None and content and start % self.capacity >= self._failed_at:
+                self._failed_at = None
             if len(self._entries) > _MOST_BLOCKS:
                 self._entries.popitem(last=False)
 

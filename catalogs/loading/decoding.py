@@ -130,7 +130,7 @@ def shifted(images: dict[str, Image], index: Index, offset: float) -> dict[str, 
 
 
 def _passes(rules: Iterable[QualityRule], pixels: Pixels) -> Mask:
-    masks = [mask for rule in rules for mask in _conditions(rule, _as_flags(pixels[rule.asset]))]
+    masks = [mask for rule in rules for mask in _conditions(rule, pixels[rule.asset])]
     return reduce(iand, masks) if masks else np.ones(next(iter(pixels.values())).shape, bool)
 
 
@@ -141,18 +141,22 @@ def _as_flags(stored: NDArray[Any]) -> NDArray[np.uint16]:
     return np.where(np.isfinite(stored), stored, NO_FLAGS).astype(np.int64).astype(np.uint16)
 
 
-def _conditions(rule: QualityRule, flags: NDArray[np.uint16]) -> Iterator[Mask]:
-    yield (flags & sum(1 << bit for bit in set(rule.reject_bits))) == 0 if rule.reject_bits else flags != NO_FLAGS
-    codes = _field(rule, flags)
+def _conditions(rule: QualityRule, stored: NDArray[Any]) -> Iterator[Mask]:
+    """``stored`` holds flags, or the float32 of a band that the rule tests."""
+    if rule.reject_bits:
+        yield (_as_flags(stored) & sum(1 << bit for bit in set(rule.reject_bits))) == 0
+    else:
+        yield stored != NO_FLAGS if stored.dtype == np.uint16 else ~np.isnan(stored)
+    codes = _field(rule, stored)
     yield from (codes != code for code in rule.reject)
     if rule.keep:
         yield reduce(ior, (codes == code for code in rule.keep))
 
 
-def _field(rule: QualityRule, flags: NDArray[np.uint16]) -> NDArray[Any]:
+def _field(rule: QualityRule, stored: NDArray[Any]) -> NDArray[Any]:
     if rule.bits is None:
-        return flags
-    first, last = rule.bits
+        return stored
+    (first, last), flags = rule.bits, _as_flags(stored)
     return (flags >> first if first else flags) & ((1 << (last - first + 1)) - 1)
 
 
@@ -160,10 +164,9 @@ def weights(rules: Iterable[QualityRule], pixels: Pixels, usable: Mask) -> Image
     """0 where not ``usable``, elsewhere the lowest weight that a rule gives."""
     weight = usable.astype(np.float32)
     for rule in rules:
-        flags = _as_flags(pixels[rule.asset])
         for code, lower in (rule.keep or {}).items():
             if lower < 1:
-                np.minimum(weight, np.float32(lower), out=weight, where=_field(rule, flags) == code)
+                np.minimum(weight, np.float32(lower), out=weight, where=_field(rule, pixels[rule.asset]) == code)
     return weight
 
 

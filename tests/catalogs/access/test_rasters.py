@@ -136,6 +136,13 @@ def test_a_full_disk_only_turns_the_cache_off(monkeypatch):
     assert cache.room == 1000
 
 
+def test_a_disk_that_stays_full_is_not_taken_for_free_when_the_ring_comes_round(monkeypatch):
+    cache, write = BlockCache(720), os.pwrite
+    monkeypatch.setattr(os, "pwrite", lambda file, content, at: write(file, content, at) if at < 144 else 0)
+    rooms = [cache.put(number, np.eye(3)) or cache.room for number in range(25)]
+    assert rooms == [720] * 2 + [0] * 23
+
+
 def test_tiles_with_margins_on_many_threads_fetch_each_block_once(archive):
     grid = utm_grid(size=1024)
     path = archive.file(archive.landsat(grid=grid), "red")

@@ -37,11 +37,19 @@ def test_scaling_and_masks_equal_plain_numpy(shape, tested):
 
 @pytest.mark.parametrize(("dtype", "scale"), [("float32", 1), ("int16", 1e-4)])
 def test_a_rule_on_a_band_changes_no_value_that_it_keeps(tmp_path, dtype, scale):
-    grid, values = utm_grid(size=4)[:1], np.array([[-0.2, 0.5, 1, -0.3]])
+    grid, values = utm_grid(size=6)[:1], np.array([[-0.2, 0.5, 0, -0.3, -1, -1e-4]])
     stored = np.round(values / scale, 4).astype(dtype)
     write_tiff(tmp_path / "ndvi.tif", grid, stored, nodata=float(stored[0, 3]))
-    rule = QualityRule(asset="ndvi", reject=(int(stored[0, 2]),))
+    rule = QualityRule(asset="ndvi", reject=(0,))
     reading = Reading(None, {"ndvi": Layer(asset="ndvi", scale=scale)}, (rule,), None)
     window = Window.of(str(grid.crs), grid.transform, grid.shape)
     pixels = Raster(Asset(str(tmp_path / "ndvi.tif"))).fetch(window, reading.dtypes["ndvi"], Opener())()
-    np.testing.assert_allclose(decode(reading, {"ndvi": pixels})["ndvi"], [[-0.2, 0.5, np.nan, np.nan]], atol=1e-6)
+    expected = [[-0.2, 0.5, np.nan, np.nan, -1, -1e-4]]
+    np.testing.assert_allclose(decode(reading, {"ndvi": pixels})["ndvi"], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("test", [{"reject_bits": (1,)}, {"bits": (1, 1), "keep": {0: 1}}, {"keep": {1: 1, 4: 1}}])
+def test_bits_and_codes_of_a_band_are_tested_as_those_of_flags_are(test):
+    reading = Reading(None, {"ndvi": Layer(asset="ndvi", scale=0.1)}, (QualityRule(asset="ndvi", **test),), None)
+    values = decode(reading, {"ndvi": np.float32([[1, 2, 3, 4, np.nan]])})["ndvi"]
+    np.testing.assert_allclose(values, [[0.1, np.nan, np.nan, 0.4, np.nan]], atol=1e-6)
