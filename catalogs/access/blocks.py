@@ -91,10 +91,11 @@ class BlockCache:
             with suppress(OSError):
                 if is_uniform or os.pwrite(self._file.fileno(), content, start % self.capacity) == len(content):
                     self._entries[key] = _Entry(start, like, is_uniform)
+            offset = start % self.capacity
             if key not in self._entries:
-                self._failed_at = start % self.capacity
+                self._failed_at = offset if self._failed_at is None else min(offset, self._failed_at)
             # The part of the file that is there already can be written on a full disk too.
-            elif self._failed_at is not None and content and start % self.capacity >= self._failed_at:
+            elif self._failed_at is not None and content and offset + len(content) > self._failed_at:
                 self._failed_at = None
             if len(self._entries) > _MOST_BLOCKS:
                 self._entries.popitem(last=False)

@@ -155,7 +155,8 @@ def _conditions(rule: QualityRule, stored: NDArray[Any]) -> Iterator[Mask]:
 
 def _field(rule: QualityRule, stored: NDArray[Any]) -> NDArray[Any]:
     if rule.bits is None:
-        return stored
+        # A code names a negative number as it does in a file of flags: 65535 is -1.
+        return stored if stored.dtype == np.uint16 else np.where(stored <= -1, stored + np.float64(2**16), stored)
     (first, last), flags = rule.bits, _as_flags(stored)
     return (flags >> first if first else flags) & ((1 << (last - first + 1)) - 1)
 

@@ -141,6 +141,9 @@ def test_a_disk_that_stays_full_is_not_taken_for_free_when_the_ring_comes_round(
     monkeypatch.setattr(os, "pwrite", lambda file, content, at: write(file, content, at) if at < 144 else 0)
     rooms = [cache.put(number, np.eye(3)) or cache.room for number in range(25)]
     assert rooms == [720] * 2 + [0] * 23
+    monkeypatch.undo()
+    cache.put("once there is space", np.eye(4))
+    assert cache.room == 720
 
 
 def test_tiles_with_margins_on_many_threads_fetch_each_block_once(archive):

@@ -53,3 +53,10 @@ def test_bits_and_codes_of_a_band_are_tested_as_those_of_flags_are(test):
     reading = Reading(None, {"ndvi": Layer(asset="ndvi", scale=0.1)}, (QualityRule(asset="ndvi", **test),), None)
     values = decode(reading, {"ndvi": np.float32([[1, 2, 3, 4, np.nan]])})["ndvi"]
     np.testing.assert_allclose(values, [[0.1, np.nan, np.nan, 0.4, np.nan]], atol=1e-6)
+
+
+def test_a_code_names_a_negative_value_as_in_a_file_of_flags():
+    rule = QualityRule(asset="ndvi", reject=(2**16 - 2000,))
+    reading = Reading(None, {"ndvi": Layer(asset="ndvi", scale=1e-4)}, (rule,), None)
+    values = decode(reading, {"ndvi": np.float32([[-2000, -1999, 2000]])})["ndvi"]
+    np.testing.assert_allclose(values, [[np.nan, -0.1999, 0.2]], atol=1e-6)
