@@ -54,9 +54,9 @@ class Load:
         touching = [one for one in readings if one.granule.grid is None or window.may_touch(one.granule.grid)]
         if not touching:
             return
-        if self._ahead_of(window):
+        if ahead := self._ahead_of(window):
             self._cache_local_files(touching, window)
-        cells = math.prod(side + _BLOCK_CELLS for side in (self._ahead_of(window) or window).shape)
+        cells = math.prod(side + _BLOCK_CELLS for side in (ahead or window).shape)
         at_once = max(1, _BYTES_AT_ONCE // (cells * _BYTES_PER_CELL))
         next_to_start = 0
 

@@ -8,7 +8,7 @@ spares a division. Only for almost pure pixels does that differ by more than the
 
 The regression's sums have no weights. They are tabulated for every subset of four pixels in a strip's row, and looked
 up by which of those are similar (the method of four Russians). They are float32, so where an even surface lies far
-from the image's mean, as water beside forest does, a value can be off by some 0.0004.
+from the image's mean, as water beside forest does, the gain loses digits.
 """
 
 from typing import Any, NamedTuple
