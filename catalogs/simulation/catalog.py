@@ -17,6 +17,7 @@ from rasterio.session import DummySession
 
 from catalogs.errors import CatalogError
 from catalogs.simulation import landsat, modis
+from catalogs.simulation.events import Events
 from catalogs.simulation.simulation import Simulation
 
 Json = dict[str, Any]
@@ -65,7 +66,9 @@ def write_catalog(simulation: Simulation, folder: str | Path, *, until: date | N
 def _fingerprint(simulation: Simulation) -> str:
     growth = simulation.growth
     recipe = (*simulation.geobox.shape, growth.seed, float(simulation.missed_cloud), growth.felling.tolist())
-    return hashlib.sha256(repr((recipe, growth.drought)).encode()).hexdigest()[:16]
+    # Leaving out absent events lets a catalog from an earlier release be extended.
+    events = () if growth.events == Events() else (growth.events,)
+    return hashlib.sha256(repr((recipe, growth.drought, *events)).encode()).hexdigest()[:16]
 
 
 def _claim(folder: Path, fingerprint: str) -> None:
@@ -82,7 +85,7 @@ def _write_landsat(simulation: Simulation, collection: Path, until: date) -> Non
     grid = _Grid(
         simulation.geobox, {"proj:epsg": CRS.from_user_input(str(simulation.geobox.crs)).to_epsg()}, resolution=30
     )
-    for day in landsat.passes(simulation.start, min(simulation.end, until)):
+    for day in simulation.scene_days(until):
         number = landsat.satellite(day)
         mission = "LE" if number == 7 else "LC"
         path = _item_path(collection, f"{mission}0{number}_L2SP_{_WRS_PATH}{_WRS_ROW}_{day:%Y%m%d}_02_T1")
@@ -143,16 +146,13 @@ def _write_modis(simulation: Simulation, collection: Path, until: date) -> None:
 
 
 def _modis_assets(composite: modis.Composite, start: date) -> dict[str, _Asset]:
-    days_of_year = np.array(
-        [(start + timedelta(day)).timetuple().tm_yday for day in range(modis.PERIOD_DAYS)], np.int16
-    )
     layers = {
-        "NDVI": _Asset(composite.ndvi, -3000, {"unit": "NDVI", "scale": modis.SCALE}),
-        "red_reflectance": _Asset(composite.bands[0], -1000, {"scale": modis.SCALE}),
-        "NIR_reflectance": _Asset(composite.bands[1], -1000, {"scale": modis.SCALE}),
-        "pixel_reliability": _Asset(composite.reliability, -1, {"unit": "Rank"}),
+        "NDVI": _Asset(composite.ndvi, modis.NDVI_FILL, {"unit": "NDVI", "scale": modis.SCALE}),
+        "red_reflectance": _Asset(composite.bands[0], modis.REFLECTANCE_FILL, {"scale": modis.SCALE}),
+        "NIR_reflectance": _Asset(composite.bands[1], modis.REFLECTANCE_FILL, {"scale": modis.SCALE}),
+        "pixel_reliability": _Asset(composite.reliability, modis.FILL, {"unit": "Rank"}),
         "VI_Quality": _Asset(composite.vi_quality, 65535),
-        "composite_day_of_the_year": _Asset(days_of_year[composite.day], -1, {"unit": "Julian Day"}),
+        "composite_day_of_the_year": _Asset(composite.day_of_year(start), modis.FILL, {"unit": "Julian Day"}),
     }
     return {f"250m_16_days_{name}": asset for name, asset in layers.items()}
 

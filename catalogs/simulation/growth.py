@@ -9,9 +9,8 @@ import numpy as np
 from scipy.special import expit
 
 from catalogs.simulation.chance import generator
+from catalogs.simulation.events import Events, Period, polar_summer
 from catalogs.simulation.landscape import MARGIN, Cover, Landscape
-
-Period = tuple[date, date]
 
 
 class Season(NamedTuple):
@@ -65,7 +64,9 @@ _ROTATIONS = {
     Cover.WOOD: ("wood",),
     Cover.WATER: ("water",),
 }
+_POLAR_ROTATIONS = {Cover.ARABLE: ("grass",), Cover.PIVOT: ("grass",)}
 _EVERGREEN = np.array([0, 0, 0.24, 0.2, 0])  # By Cover: NDVI above bare ground that lasts the winter.
+_TUNDRA = np.array([0.13, 0.13, 0.1, 0.09, 0])  # The same, where winters are polar.
 _VARIETY = np.array([1, 0.6, 0.8, 0.25, 0])  # By Cover: how much its parcels differ from each other.
 _MOWING_DAYS = (140, 195, 250)
 _REGROWTH_DAYS = 14
@@ -94,6 +95,7 @@ class Growth:
     seed: int
     felling: np.ndarray
     drought: Period | None
+    events: Events = field(default=Events(), kw_only=True)
     _years: dict[int, _Year] = field(default_factory=dict, init=False, repr=False)
 
     def crops(self, year: int) -> np.ndarray:
@@ -107,7 +109,23 @@ class Growth:
         # The gentler of the two slopes, so that a harvest is not mistaken for fast growth.
         slope = np.where(abs(after - green) < abs(green - before), after - green, green - before)
         leaves = np.maximum(green.take(land.parcels) + slope.take(land.parcels) * land.lead, 0)
-        return np.minimum(land.bare + land.vigour * leaves, 0.95)
+        ndvi = np.minimum(land.bare + land.vigour * leaves, 0.95)
+        for pixels, surface, share in self.events.scars(land, day):
+            ndvi[pixels] += share * (surface.ndvi - ndvi[pixels])
+        return ndvi
+
+    def albedo(self, day: date) -> np.ndarray:
+        """The brightness of the ground relative to average farmland, with the landscape's margin."""
+        albedo = self.landscape.albedo.copy()
+        for pixels, surface, share in self.events.scars(self.landscape, day):
+            albedo[pixels] += share * (surface.albedo - albedo[pixels])
+        return albedo
+
+    def water(self, day: date) -> np.ndarray:
+        """True where the ground is under water, with the landscape's margin."""
+        water = self.landscape.cover[self.landscape.parcels] == Cover.WATER
+        water[self.landscape.floodplain] = self.events.is_flooded(day)
+        return water
 
     def landsat_ndvi(self, day: date) -> np.ndarray:
         """The truth: the NDVI of Landsat's pixels, each of which sees a little of its neighbours. No margin."""
@@ -140,7 +158,8 @@ class Growth:
         cover = self.landscape.cover
         turn = generator(self.seed, "rotation").integers(0, 36, len(cover)) + year
         indices = np.zeros(len(cover), int)
-        for kind, rotation in _ROTATIONS.items():
+        rotations = _ROTATIONS | (_POLAR_ROTATIONS if self.events.polar_winter else {})
+        for kind, rotation in rotations.items():
             order = np.array([list(_CROPS).index(name) for name in rotation])
             indices[cover == kind] = order[turn[cover == kind] % len(order)]
         return indices
@@ -148,8 +167,12 @@ class Growth:
     def _greenness(self, day: date) -> np.ndarray:
         """Each parcel's NDVI above bare ground. Seasons reach into the years before and after."""
         cover = self.landscape.cover
-        green = _EVERGREEN[cover] + np.max([self._crop(day, day.year + offset) for offset in (-1, 0, 1)], axis=0)
-        green *= self._mowing(day) * self._weather(day)
+        if self.events.polar_winter:
+            peak, *_ = self._year(day.year).seasons
+            green = _TUNDRA[cover] + peak.max(axis=0) * polar_summer(day) * self._weather(day)
+        else:
+            green = _EVERGREEN[cover] + np.max([self._crop(day, day.year + offset) for offset in (-1, 0, 1)], axis=0)
+            green *= self._mowing(day) * self._weather(day)
         since_felling = day.toordinal() - self.felling
         scrub = 1 - 0.85 * np.exp(-np.maximum(since_felling, 0) / (365 * _SCRUB_YEARS))
         green[self.landscape.clearings] *= np.where(since_felling >= 0, scrub, 1)

@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from catalogs.simulation.chance import generator, patchy_noise, white_noise
 from catalogs.simulation.growth import Growth, ndvi_of, reflectance
-from catalogs.simulation.landscape import Cover, inner
-from catalogs.simulation.sky import cloud_over, cloudiness, shade
+from catalogs.simulation.landscape import inner
+from catalogs.simulation.sky import cloud_over, cloudiness, shade, snow_over
 
 SCALE, OFFSET = 2.75e-05, -0.2
 _A_LANDSAT_8_PASS = date(2021, 1, 3).toordinal()
@@ -19,8 +19,8 @@ _NOISE = {7: 0.003, 8: 0.0018}  # In reflectance.
 _HAZE = 0.006  # In NDVI.
 _STRIPE_PERIOD, _STRIPE_SHARE = 32, 0.22
 
-_FILL, _DILATED, _CLOUD, _SHADOW, _CLEAR, _WATER = (1 << bit for bit in (0, 1, 3, 4, 6, 7))
-_HIGH_CLOUD_CONFIDENCE, _HIGH_SHADOW_CONFIDENCE = 1 << 9, 1 << 11
+_FILL, _DILATED, _CLOUD, _SHADOW, _SNOW, _CLEAR, _WATER = (1 << bit for bit in (0, 1, 3, 4, 5, 6, 7))
+_HIGH_CLOUD_CONFIDENCE, _HIGH_SHADOW_CONFIDENCE, _HIGH_SNOW_CONFIDENCE = 1 << 9, 1 << 11, 1 << 13
 _LOW_CONFIDENCES = {7: 0x1500, 8: 0x5500}  # Landsat 7 has no cirrus band.
 _UNUSABLE = 0b111111
 
@@ -36,6 +36,10 @@ class Scene:
         """Float32, NaN where the quality band flags the pixel."""
         values = ndvi_of(self.bands.astype(np.float32) * SCALE + OFFSET)
         return np.where(self.qa_pixel & _UNUSABLE, np.float32("nan"), values)
+
+    def snow(self) -> np.ndarray:
+        """True where the quality band shows snow."""
+        return self.qa_pixel & _SNOW > 0
 
     def cloud_cover(self) -> float:
         """The percentage of the imaged pixels that are cloud."""
@@ -57,12 +61,13 @@ def satellite(day: date) -> int:
 def acquire(growth: Growth, day: date, missed_cloud: float, number: int | None = None) -> Scene:
     """The scene of ``day``, with a share ``missed_cloud`` of its clear pixels spoilt but not flagged."""
     rng, number, land = generator(growth.seed, "landsat", day.toordinal()), number or satellite(day), growth.landscape
-    opacity, shadow = _clouds(rng, inner(land.parcels).shape, day)
+    opacity, shadow = _clouds(rng, inner(land.parcels).shape, day, growth.events.is_overcast(day))
     haze = _HAZE * (rng.standard_normal() + patchy_noise(rng, opacity.shape, 80, 1.5))
     ndvi = np.minimum(growth.landsat_ndvi(day) + _NDVI_OFFSET[number] + haze, 0.96)
-    bands = cloud_over(shade(reflectance(ndvi, inner(land.albedo)), shadow), opacity)
+    ground, snowy = reflectance(ndvi, inner(growth.albedo(day))), growth.events.is_snowy(day)
+    bands = cloud_over(shade(snow_over(ground) if snowy else ground, shadow), opacity)
 
-    quality = _flags(number, opacity > 0, shadow > 0, land.cover[inner(land.parcels)] == Cover.WATER)
+    quality = _flags(number, opacity > 0, shadow > 0, inner(growth.water(day)), snowy)
     if number == 7:
         quality[_stripes(rng, quality.shape)] = _FILL
     if missed_cloud:
@@ -71,9 +76,11 @@ def acquire(growth: Growth, day: date, missed_cloud: float, number: int | None =
     return Scene(np.rint((bands - OFFSET) / SCALE).astype(np.uint16) * (quality != _FILL), quality)
 
 
-def _clouds(rng: np.random.Generator, shape: tuple[int, ...], day: date) -> tuple[np.ndarray, np.ndarray]:
+def _clouds(
+    rng: np.random.Generator, shape: tuple[int, ...], day: date, overcast: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The opacity of the clouds and the depth of their shadows, each from 0 to 1."""
-    cover = cloudiness(rng, day)
+    cover = 1 if overcast else cloudiness(rng, day)
     if cover == 0:
         return np.zeros(shape, np.float32), np.zeros(shape, np.float32)
     # The morning sun stands in the south-east, so shadows fall to the north-west, some from clouds out of view.
@@ -84,10 +91,13 @@ def _clouds(rng: np.random.Generator, shape: tuple[int, ...], day: date) -> tupl
     return opacity[:-down, :-across], np.minimum(2 * opacity[down:, across:], 1)
 
 
-def _flags(number: int, cloud: np.ndarray, shadow: np.ndarray, water: np.ndarray) -> np.ndarray:
+def _flags(number: int, cloud: np.ndarray, shadow: np.ndarray, water: np.ndarray, snowy: bool) -> np.ndarray:
     """The qa_pixel band. As in real scenes, a shadow keeps its "clear" bit."""
     flags = np.full(cloud.shape, _CLEAR, np.uint16)
-    flags[water] |= _WATER
+    if snowy:
+        flags |= _SNOW | _HIGH_SNOW_CONFIDENCE
+    else:
+        flags[water] |= _WATER
     flags[ndimage.maximum_filter(cloud, 7)] = _DILATED
     flags[shadow] |= _SHADOW | _HIGH_SHADOW_CONFIDENCE
     flags[cloud] = _CLOUD | _HIGH_CLOUD_CONFIDENCE

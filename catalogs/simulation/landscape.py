@@ -14,6 +14,9 @@ _DISTRICT_SPACING = 85
 _WOODED_SHARE = 0.11
 _PIXELS_PER_PIVOT_GROUP = 60_000
 _SMALLEST_FIELD = 12
+_FLOODPLAIN_REACH = 13
+
+Pixels = tuple[np.ndarray, ...]  # Rows and columns, which index an image.
 
 
 class Cover(IntEnum):
@@ -35,6 +38,8 @@ class Landscape:
     lead: np.ndarray  # Days by which a pixel is ahead of its parcel.
     albedo: np.ndarray  # Brightness relative to average farmland.
     clearings: np.ndarray  # Indices of the parcels of wood that will be felled.
+    burns: list[Pixels]  # The patches that will burn.
+    floodplain: Pixels  # The low land along the river, without the river itself.
 
     def field_ids(self) -> np.ndarray:
         """Farmed parcels numbered from 1, without the margin; 0 for all else and for slivers."""
@@ -49,8 +54,8 @@ def inner(image: np.ndarray) -> np.ndarray:
     return image[MARGIN:-MARGIN, MARGIN:-MARGIN]
 
 
-def lay_out(size: tuple[int, int], seed: int, clearings: int) -> Landscape:
-    """The landscape for a raster of ``size``. Asking for clearings changes nothing else."""
+def lay_out(size: tuple[int, int], seed: int, clearings: int, fires: int) -> Landscape:
+    """The landscape for a raster of ``size``. Asking for clearings or fires changes nothing else."""
     shape = (size[0] + 2 * MARGIN, size[1] + 2 * MARGIN)
     rng = generator(seed, "landscape")
     parcels, roads = _divide(rng, shape)
@@ -68,9 +73,12 @@ def lay_out(size: tuple[int, int], seed: int, clearings: int) -> Landscape:
     vigour = (1 + np.minimum(texture, 0.1)) * (1 - roads)
     lead = 2 * patchy_noise(rng, shape, 9).clip(-2, 2)
 
+    burns = _place_burns(generator(seed, "burns"), kind, fires)
+    reach = _FLOODPLAIN_REACH + 3 * patchy_noise(generator(seed, "floodplain"), shape, 25, 1.5)
+    floodplain = np.nonzero((from_river < reach) & (kind != Cover.WATER))
     felled = _plant_clearings(generator(seed, "clearings"), parcels, cover, clearings)
     cover = np.append(cover, np.full(clearings, Cover.WOOD))
-    return Landscape(parcels, cover, bare, vigour, lead, albedo, felled)
+    return Landscape(parcels, cover, bare, vigour, lead, albedo, felled, burns, floodplain)
 
 
 def _divide(rng: np.random.Generator, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -164,3 +172,23 @@ def _plant_clearings(rng: np.random.Generator, parcels: np.ndarray, cover: np.nd
             if planted == count:
                 return len(cover) + np.arange(count)
     raise CatalogError(f"The simulated woods have room for {planted} clearings, not {count}. Use a larger size.")
+
+
+def _place_burns(rng: np.random.Generator, kind: np.ndarray, count: int) -> list[Pixels]:
+    """``count`` separate patches of 3 to 10 hectares, on land that is green all summer: meadows first, then woods."""
+    if count == 0:
+        return []
+    burns: list[Pixels] = []
+    burnt = np.zeros(kind.shape, bool)
+    for fuel in (Cover.MEADOW, Cover.WOOD):
+        depth = ndimage.distance_transform_edt(np.pad(inner(kind == fuel), MARGIN))
+        for row, column in rng.permutation(np.argwhere(depth > 4.5)):
+            radius = min(rng.uniform(3.2, 6), depth[row, column] - 1)
+            if not burnt[_disc(row, column, radius + 2)].any():
+                burns.append(_disc(row, column, radius))
+                burnt[burns[-1]] = True
+                if len(burns) == count:
+                    return burns
+    raise CatalogError(
+        f"The simulated meadows and woods have room for {len(burns)} fires, not {count}. Use a larger size."
+    )

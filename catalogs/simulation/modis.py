@@ -12,7 +12,7 @@ from scipy import ndimage
 from catalogs.simulation.chance import generator, patchy_noise, white_noise
 from catalogs.simulation.growth import Growth, ndvi_of, reflectance
 from catalogs.simulation.landscape import MARGIN
-from catalogs.simulation.sky import cloud_over, cloudiness
+from catalogs.simulation.sky import cloud_over, cloudiness, snow_over
 
 SINUSOIDAL = (
     'PROJCS["unnamed",GEOGCS["Unknown datum based upon the custom spheroid",'
@@ -24,7 +24,8 @@ TILE_METRES = 1111950.519667
 CELL_METRES = TILE_METRES / 4800
 SCALE = 0.0001
 PERIOD_DAYS = 16
-GOOD, MARGINAL, CLOUDY = 0, 1, 3
+GOOD, MARGINAL, SNOW, CLOUDY, FILL = 0, 1, 2, 3, -1
+NDVI_FILL, REFLECTANCE_FILL = -3000, -1000
 
 _MARGIN_CELLS = 16
 _LOOKS = 4  # Near-nadir passes in a period, of which each pixel keeps the best.
@@ -35,8 +36,9 @@ _GAIN, _BIAS = 0.96, 0.035
 _SUCCESSOR_BIAS = 0.03
 _NOISE, _LOOK_NOISE = 0.012, 0.008
 _THIN_CLOUD = 0.06  # The greatest opacity that passes for marginal.
-# By reliability: land, then aerosol, usefulness and cloud bits.
-_VI_QUALITY = np.array([0x0840, 0x098D, 0, 0x0CF2], np.uint16)
+_MONSOON_CLOUD = 0.85  # The least opacity of a monsoon's sky.
+# By reliability, with FILL last: land, then aerosol, usefulness, snow and cloud bits.
+_VI_QUALITY = np.array([0x0840, 0x098D, 0x4851, 0x0CF2, 0xFFFF], np.uint16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,11 @@ class Composite:
     @property
     def vi_quality(self) -> np.ndarray:
         return _VI_QUALITY[self.reliability]
+
+    def day_of_year(self, start: date) -> np.ndarray:
+        """The day of the year of each pixel's look, int16, for the composite that begins on ``start``."""
+        days = np.array([(start + timedelta(day)).timetuple().tm_yday for day in range(PERIOD_DAYS)], np.int16)
+        return np.where(self.reliability == FILL, FILL, days[self.day])
 
 
 def period_starts(start: date, end: date) -> list[date]:
@@ -98,11 +105,12 @@ class Modis:
         lasting_cloud = 0.8 * cloudiness(rng, start) ** 2
         looks = [self._look(start + timedelta(int(day)), lasting_cloud) for day in days]
         bands, reliability = (np.stack(layer, axis=-3) for layer in zip(*looks, strict=True))
-        best = np.argmax(ndvi_of(bands) - 2 * reliability, axis=0)
+        best = np.argmax(np.where(reliability == FILL, -np.inf, ndvi_of(bands) - 2 * reliability), axis=0)
         rows, columns = np.indices(best.shape)
-        chosen = bands[:, best, rows, columns]
+        chosen, reliability = bands[:, best, rows, columns], reliability[best, rows, columns]
         ndvi, stored = (np.rint(layer / SCALE).astype(np.int16) for layer in (ndvi_of(chosen), chosen))
-        return Composite(ndvi, stored, reliability[best, rows, columns], days[best])
+        ndvi[reliability == FILL], stored[:, reliability == FILL] = NDVI_FILL, REFLECTANCE_FILL
+        return Composite(ndvi, stored, reliability, days[best])
 
     def _look(self, day: date, lasting_cloud: float) -> tuple[np.ndarray, np.ndarray]:
         """One day's reflectance and reliability, with a share ``lasting_cloud`` lost to the period's weather."""
@@ -112,7 +120,14 @@ class Modis:
         density = patchy_noise(rng, shape, 18)
         excess = density - np.quantile(density, 0.92 * (1 - lasting_cloud) * (1 - cloudiness(rng, day)) ** 2)
         opacity = np.where(excess > 0.6, np.minimum(0.5 * excess, 1), _THIN_CLOUD * np.maximum(excess, 0) / 0.6)
+        events = self._growth.events
+        if events.is_overcast(day):
+            opacity = np.maximum(opacity, _MONSOON_CLOUD)
         reliability = np.select([opacity > _THIN_CLOUD, opacity > 0], [CLOUDY, MARGINAL], GOOD).astype(np.int8)
+        if events.is_snowy(day):
+            ground, reliability = snow_over(ground), np.maximum(reliability, SNOW)
+        if events.is_dark(day):
+            reliability[:] = FILL
 
         error = _LOOK_NOISE * rng.standard_normal() + _NOISE * (1 + (reliability > GOOD)) * white_noise(rng, shape)
         ndvi = np.clip(_GAIN * ndvi_of(ground) + self._bias + error, -0.2, 0.98)
@@ -120,7 +135,7 @@ class Modis:
 
     def _blurred(self, day: date, pointing_error: np.ndarray) -> np.ndarray:
         """Reflectance under the point-spread function. Far outside the fine grid, the landscape is mirrored."""
-        bands = reflectance(self._growth.ndvi(day), self._growth.landscape.albedo)
+        bands = reflectance(self._growth.ndvi(day), self._growth.albedo(day))
         rows, columns = (length // _BLOCK * _BLOCK for length in bands.shape[1:])
         bands = np.add.reduce([bands[:, offset:rows:_BLOCK] for offset in range(_BLOCK)])
         blocks = np.add.reduce([bands[:, :, offset:columns:_BLOCK] for offset in range(_BLOCK)]) / _BLOCK**2

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from rasterio.features import shapes
 from catalogs.errors import CatalogError
 from catalogs.simulation import landsat, modis
 from catalogs.simulation.chance import generator
-from catalogs.simulation.growth import Growth, Period
+from catalogs.simulation.events import Events, Period
+from catalogs.simulation.growth import Growth
 from catalogs.simulation.landscape import inner, lay_out
 
 # On the Pannonian plain, where these crops grow. Landsat's pixel edges lie at 15 m modulo 30.
@@ -27,7 +29,7 @@ _CRS = "EPSG:32634"
 _TRANSFORM = Affine(30, 0, 430_005, 0, -30, 5_070_015)
 _COARSE_FACTOR = 8
 _SMALLEST_SIZE = 16
-_WEIGHTS = np.array([1, 0.5, 0, 0], np.float32)  # By MODIS reliability.
+_WEIGHTS = np.array([1, 0.5, 0, 0, 0], np.float32)  # By MODIS reliability, with fill last.
 
 
 def simulate(
@@ -40,31 +42,71 @@ def simulate(
     clearings: int = 0,
     clearing_period: Period = (date(2021, 5, 1), date(2021, 9, 30)),
     drought: int | Period | None = None,
+    fires: int = 0,
+    fire_period: Period = (date(2021, 6, 1), date(2021, 8, 31)),
+    flood: Period | None = None,
+    monsoon: Period | None = None,
+    polar_winter: bool = False,
 ) -> "Simulation":
     """Simulate farmland of ``size`` 30 m pixels (a side, or rows and columns), imaged from ``start`` to ``end``.
 
     No image depends on ``start`` or ``end``, so a longer simulation extends a shorter one.
 
-    ``missed_cloud`` is the share of clear Landsat pixels that hold cloud or shadow without a flag.
-    ``clearings`` patches of wood are felled, each on a day of ``clearing_period``.
-    ``drought`` is a year, or a first and last day, in which everything is less green.
+    Parameters
+    ----------
+    missed_cloud
+        The share of clear Landsat pixels that hold cloud or shadow without a flag.
+    clearings, clearing_period
+        How many patches of wood are felled, and the first and last day on which that may happen.
+        The result's ``clearing_dates`` gives each pixel's day.
+    drought
+        A year, or a first and last day, in which everything is less green.
+    fires, fire_period
+        How many patches of 3 to 10 hectares burn, and the first and last day on which that may happen. Each falls
+        to an NDVI of 0.12 in one day, and grows back within 90 days. Meadows burn, and woods once the meadows have no
+        more room. The result's ``fire_dates`` gives each pixel's day.
+    flood
+        The first and last day on which the land within about 400 m of the river is under water. It then grows back
+        from mud within 60 days. The result's ``flooded`` marks that land.
+    monsoon
+        The first and last day on which both sensors see only cloud. A composite that reaches beyond these days keeps
+        the clear looks that it has there.
+    polar_winter
+        If true, snow lies from October to May of every year, and both sensors flag it. From 15 November to the end of
+        January there is no Landsat scene, and MODIS has fill. The true NDVI of land stays near 0.3 under the snow, and
+        has one season in summer. Every field grows grass.
     """
     shape = (size, size) if isinstance(size, int) else size
     if min(shape) < _SMALLEST_SIZE:
         raise CatalogError(f"A simulation needs at least {_SMALLEST_SIZE} pixels a side, not {min(shape)}.")
     if not 0 <= missed_cloud <= 1:
         raise CatalogError(f"missed_cloud is a share from 0 to 1, not {missed_cloud}.")
-    if min(seed, clearings) < 0:
-        raise CatalogError(f"The seed and the number of clearings cannot be negative, found {min(seed, clearings)}.")
+    for name, number in {"seed": seed, "clearings": clearings, "fires": fires}.items():
+        if not isinstance(number, Integral) or number < 0:
+            raise CatalogError(f"{name} must be a whole number of at least 0, not {number!r}.")
     if isinstance(drought, int):
         drought = (date(drought, 1, 1), date(drought, 12, 31))
-    for name, period in {"simulation": (start, end), "clearing period": clearing_period, "drought": drought}.items():
-        if period and period[0] > period[1]:
-            raise CatalogError(f"The {name} ends on {period[1]}, before it starts on {period[0]}. Swap the dates.")
-    first, last = (day.toordinal() for day in clearing_period)
-    felling = generator(seed, "felling").integers(first, last + 1, clearings)
-    growth = Growth(lay_out(shape, seed, clearings), seed, felling, drought)
+    periods = {"simulation": (start, end), "clearing period": clearing_period, "fire period": fire_period}
+    for name, period in (periods | {"drought": drought, "flood": flood, "monsoon": monsoon}).items():
+        if period is not None:
+            _check_period(name, period)
+    felling = _random_days(generator(seed, "felling"), clearing_period, clearings)
+    fire_days = _random_days(generator(seed, "fires"), fire_period, fires)
+    events = Events(tuple(fire_days.tolist()), flood, monsoon, bool(polar_winter))
+    growth = Growth(lay_out(shape, seed, clearings, fires), seed, felling, drought, events=events)
     return Simulation(GeoBox(shape, _TRANSFORM, _CRS), start, end, growth, missed_cloud)
+
+
+def _check_period(name: str, period: Period) -> None:
+    if not (isinstance(period, Sequence) and len(period) == 2 and all(isinstance(day, date) for day in period)):
+        raise CatalogError(f"The {name} needs a first and a last day, each a datetime.date, not {period!r}.")
+    if period[0].toordinal() > period[1].toordinal():
+        raise CatalogError(f"The {name} ends on {period[1]}, before it starts on {period[0]}. Swap the dates.")
+
+
+def _random_days(rng: np.random.Generator, period: Period, count: int) -> np.ndarray:
+    """``count`` days of ``period``, as date ordinals."""
+    return rng.integers(period[0].toordinal(), period[1].toordinal() + 1, count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,22 +146,46 @@ class Simulation:
         by_parcel[land.clearings] = [date.fromordinal(day) for day in self.growth.felling]
         return by_parcel[inner(land.parcels)]
 
+    @cached_property
+    def fire_dates(self) -> np.ndarray:
+        """The day on which each pixel burns, (y, x) datetime64[D]; NaT where it never does."""
+        land = self.growth.landscape
+        dates = np.full(land.parcels.shape, "NaT", "datetime64[D]")
+        for burn, day in zip(land.burns, self.growth.events.fire_days, strict=True):
+            dates[burn] = date.fromordinal(day)
+        return inner(dates)
+
+    @cached_property
+    def flooded(self) -> np.ndarray:
+        """True on the land that the flood covers, (y, x) bool. The river itself is left out."""
+        land = self.growth.landscape
+        flooded = np.zeros(land.parcels.shape, bool)
+        flooded[land.floodplain] = self.growth.events.flood is not None
+        return inner(flooded)
+
+    def scene_days(self, until: date = date.max) -> list[date]:
+        """The days up to ``until`` that have a Landsat scene: every pass, but for those in the polar night."""
+        return [day for day in landsat.passes(self.start, min(self.end, until)) if not self.growth.events.is_dark(day)]
+
     def truth(self, dates: ArrayLike | Sequence[date]) -> xr.DataArray:
-        """The true NDVI on any ``dates``, (time, y, x) float32, as a flawless Landsat 8 would measure it."""
+        """The true NDVI on any ``dates``, (time, y, x) float32, as a flawless Landsat 8 would measure it.
+
+        Under snow it is the NDVI of the ground beneath.
+        """
         times = np.atleast_1d(np.asarray(dates, "datetime64[ns]"))
         return self._series(times, self.growth.landsat_ndvi)
 
     def fine(self) -> xr.DataArray:
         """Landsat NDVI, (time, y, x) float32, NaN where flagged, with each scene's ``platform``."""
-        days = landsat.passes(self.start, self.end)
+        days = self.scene_days()
         series = self._series(_times(days), lambda day: landsat.acquire(self.growth, day, self.missed_cloud).ndvi())
         return series.assign_coords(platform=("time", [f"landsat-{landsat.satellite(day)}" for day in days]))
 
     def coarse(self) -> xr.DataArray:
-        """MODIS NDVI, (time, y, x) float32, NaN where cloudy: the nearest cells, on a 240 m grid over the fine one.
+        """MODIS NDVI, (time, y, x) float32, NaN where flagged: the nearest cells, on a 240 m grid over the fine one.
 
         Coordinates give each composite's first and last day (``start``, ``end``), and each pixel's ``observed``
-        date and ``weight`` (1 good, 0.5 marginal, 0 cloudy).
+        date and ``weight`` (1 good, 0.5 marginal, 0 for cloud, snow or fill).
         """
         grid = self.geobox.zoom_out(_COARSE_FACTOR)
         nearest = tuple(modis.cell_centres(grid, self.modis.geobox).astype(int))

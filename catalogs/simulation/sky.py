@@ -1,4 +1,4 @@
-"""Clouds and shadows: how often they come, and what they do to red and near-infrared reflectance."""
+"""Clouds, shadows and snow: how often clouds come, and what each does to red and near-infrared reflectance."""
 
 import math
 from datetime import date
@@ -6,6 +6,8 @@ from datetime import date
 import numpy as np
 
 _CLOUD_REFLECTANCE = np.array([0.52, 0.56], np.float32)[:, None, None]
+_SNOW_REFLECTANCE = np.array([0.86, 0.78], np.float32)[:, None, None]
+_SNOW_COVER = 0.95  # Twigs and stones show through.
 # Skylight holds little infrared, so shadows lower NDVI.
 _SHADOW_LOSS = np.array([0.4, 0.68], np.float32)[:, None, None]
 
@@ -19,6 +21,11 @@ def cloudiness(rng: np.random.Generator, day: date) -> float:
 def cloud_over(bands: np.ndarray, opacity: np.ndarray) -> np.ndarray:
     """``bands`` (2, rows, columns) seen through cloud of ``opacity`` (rows, columns; 0 to 1)."""
     return bands + opacity * (_CLOUD_REFLECTANCE - bands)
+
+
+def snow_over(bands: np.ndarray) -> np.ndarray:
+    """``bands`` (2, rows, columns) of the same ground under snow."""
+    return bands + _SNOW_COVER * (_SNOW_REFLECTANCE - bands)
 
 
 def shade(bands: np.ndarray, depth: np.ndarray) -> np.ndarray:

@@ -13,7 +13,9 @@ from rasterio.session import DummySession
 from catalogs.simulation import landsat, modis
 from catalogs.simulation.simulation import Simulation
 
-_RANKS = np.array([0, 3, 8, 9], np.int8)  # VIIRS's reliability, by that of MODIS.
+_RANKS = np.array([0, 3, 8, 9, -1], np.int8)  # VIIRS's reliability, by that of MODIS, with fill last.
+_VIIRS_NDVI_FILL = -15000
+_FMASK_CLOUD, _FMASK_SNOW = 1 << 1, 1 << 4
 _SENTINEL_REVISIT_DAYS = 5
 
 
@@ -26,13 +28,12 @@ def write_viirs(simulation: Simulation, folder: Path, first: date, last: date) -
     folder.mkdir(parents=True, exist_ok=True)
     for start in (day for day in days if day.timetuple().tm_yday % 8 == 1):
         composite = sensor.composite(start)
-        days_of_year = [(start + timedelta(day)).timetuple().tm_yday for day in range(modis.PERIOD_DAYS)]
         layers = {
-            "NDVI": composite.ndvi,
+            "NDVI": np.where(composite.reliability == modis.FILL, _VIIRS_NDVI_FILL, composite.ndvi),
             "red reflectance": composite.bands[0],
             "NIR reflectance": composite.bands[1],
             "pixel reliability": _RANKS[composite.reliability],
-            "composite day of the year": np.array(days_of_year, np.int16)[composite.day],
+            "composite day of the year": composite.day_of_year(start),
         }
         name = f"VJ113A1.A{start:%Y%j}.{tile}.002.{start + timedelta(modis.PERIOD_DAYS):%Y%j}060000.h5"
         write_hdf5(folder / name, {f"500 m 16 days {key}": (sensor.geobox, layer) for key, layer in layers.items()})
@@ -64,12 +65,17 @@ def write_sentinel(simulation: Simulation, folder: Path, first: date, last: date
     profile |= {"count": 1, "tiled": True}
     folder.mkdir(parents=True, exist_ok=True)
     for day in (first + timedelta(day) for day in range(0, (last - first).days + 1, _SENTINEL_REVISIT_DAYS)):
+        if simulation.growth.events.is_dark(day):
+            continue
         scene = landsat.acquire(simulation.growth, day, simulation.missed_cloud, number=8)
         red, nir = scene.bands * landsat.SCALE + landsat.OFFSET
         moved = (red + nir) * offset / 2
         bands = {"B04": np.maximum(red - moved, 0.001) * 1e4, "B8A": (nir + moved) * 1e4}
         layers = {key: np.rint(band).astype(np.int16) for key, band in bands.items()}
-        for key, layer in (layers | {"Fmask": np.isnan(scene.ndvi()).astype(np.uint8) * 2}).items():
+        layers["Fmask"] = np.select([scene.snow(), np.isnan(scene.ndvi())], [_FMASK_SNOW, _FMASK_CLOUD]).astype(
+            np.uint8
+        )
+        for key, layer in layers.items():
             path = folder / f"HLS.S30.T34TDR.{day:%Y%j}T094500.v2.0.{key}.tif"
             with rasterio.Env(DummySession()), rasterio.open(path, "w", dtype=layer.dtype, **profile) as file:
                 file.write(layer, 1)

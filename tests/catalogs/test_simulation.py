@@ -1,6 +1,8 @@
 import json
+from contextlib import ExitStack
 from datetime import date, timedelta
 
+import h5py
 import numpy as np
 import pystac
 import pytest
@@ -14,7 +16,9 @@ from scipy import ndimage
 from catalogs.areas import area_mask, box_area, project_area
 from catalogs.errors import CatalogError
 from catalogs.simulation import simulate, write_catalog
+from catalogs.simulation.successors import write_sentinel, write_viirs
 
+JULY = (date(2021, 7, 1), date(2021, 7, 31))
 SUMMER = {"start": date(2021, 6, 1), "end": date(2021, 7, 31)}
 
 
@@ -37,8 +41,12 @@ def coarse(farm):
 def archive(tmp_path_factory):
     """A simulation across a leap year's end, and its items by collection."""
     simulation = simulate(64, date(2020, 12, 1), date(2021, 1, 20))
-    catalog = pystac.Catalog.from_file(write_catalog(simulation, tmp_path_factory.mktemp("archive")))
-    return simulation, {collection.id: list(collection.get_items()) for collection in catalog.get_children()}
+    return simulation, written(simulation, tmp_path_factory.mktemp("archive"))
+
+
+def written(simulation, folder):
+    catalog = pystac.Catalog.from_file(write_catalog(simulation, folder))
+    return {collection.id: list(collection.get_items()) for collection in catalog.get_children()}
 
 
 def pixels(item, key):
@@ -113,6 +121,110 @@ def test_a_drought_depresses_only_its_year(farm):
     loss = (farm.truth(days) - simulate((128, 160), drought=2022).truth(days)).mean(("y", "x")).values
     assert loss[0] == loss[2] == 0
     assert loss[1] > 0.1
+
+
+def test_fires_burn_in_a_day_and_grow_back_and_touch_nothing_else(farm, fine):
+    burnt = simulate((128, 160), fires=3, fire_period=JULY)
+    dates = burnt.fire_dates
+    patches, count = ndimage.label(~np.isnat(dates))
+    assert count == 3
+    for patch in (patches == number for number in (1, 2, 3)):
+        (day,) = np.unique(dates[patch])
+        assert JULY[0] <= day <= JULY[1]
+        assert 3 <= 0.09 * patch.sum() <= 10.2
+        days = day + np.array([-1, 0, 30, 90], "timedelta64[D]")
+        before, ash, regrowing, healed = np.median((farm.truth(days) - burnt.truth(days)).values[:, patch], axis=1)
+        assert before == healed == 0
+        assert ash > max(regrowing, 0.25)
+        assert regrowing > 0.1
+        assert burnt.truth(day).values[0, patch].min() == pytest.approx(0.12)
+    seen, away = burnt.fine(), ~ndimage.maximum_filter(patches > 0, 3)
+    np.testing.assert_array_equal(seen.values[:, away], fine.values[:, away])
+    assert (fine - seen).max() > 0.3
+    assert np.isnat(farm.fire_dates).all()
+
+
+def test_a_flood_is_dark_water_to_both_sensors_and_then_recovers(farm, fine, coarse, tmp_path):
+    wet = simulate((128, 160), flood=JULY)
+    days = ["2021-06-30", "2021-07-01", "2021-07-31", "2021-08-20", "2021-09-29"]
+    truth, usual = (np.median(world.truth(days).values[:, wet.flooded], axis=1) for world in (wet, farm))
+    assert (truth == usual).tolist() == [True, False, False, False, True]
+    assert truth[1] == truth[2] < 0 < truth[3] < usual[3]
+    assert 0.1 < wet.flooded.mean() < 0.35
+    assert not farm.flooded.any()
+    away = ~ndimage.maximum_filter(wet.flooded, 3, mode="constant", cval=True)  # The flood goes on beyond the edge.
+    np.testing.assert_array_equal(wet.fine().values[:, away], fine.values[:, away])
+    assert (coarse - wet.coarse()).sel(time="2021-07").max() > 0.4
+    scenes = written(simulate((128, 160), *JULY, flood=JULY), tmp_path)["landsat-c2-l2"]
+    quality, nir = (np.array([pixels(item, key)[wet.flooded] for item in scenes]) for key in ("qa_pixel", "nir08"))
+    clear = quality & 63 == 0
+    assert clear.any()
+    assert (quality[clear] & 128).all()
+    assert nir[clear].max() * 2.75e-05 - 0.2 < 0.08
+
+
+def test_a_monsoon_blinds_both_sensors_on_its_days_alone(farm, fine, coarse):
+    first, last = np.datetime64("2021-06-20"), np.datetime64("2021-08-20")
+    rainy = simulate((128, 160), monsoon=(first.item(), last.item()))
+    xr.testing.assert_identical(rainy.fine(), fine.where((fine.time < first) | (fine.time > last)))
+    xr.testing.assert_identical(rainy.truth("2021-07-15"), farm.truth("2021-07-15"))
+    seen, outside = rainy.coarse(), (coarse.end < first) | (coarse.start > last)
+    xr.testing.assert_identical(seen[outside], coarse[outside])
+    assert not (seen.notnull() & (seen.observed >= first) & (seen.observed <= last)).any()
+    assert seen[~outside].notnull().any(("y", "x")).values.tolist() == [True, False, False, False, True]
+
+
+def test_polar_land_is_flat_under_the_snow_and_has_one_season_a_year():
+    north = simulate(48, end=date(2022, 12, 31), polar_winter=True)
+    truth = north.truth(np.arange("2021-01-01", "2023-01-01", 2, dtype="datetime64[D]"))
+    land = truth.values[:, ndimage.minimum_filter(truth.values[0], 3) > 0.1]
+    winter = land[~truth.time.dt.month.isin([6, 7, 8, 9])]
+    assert (winter == winter[0]).all()
+    assert np.quantile(winter, [0.1, 0.9]) == pytest.approx(0.3, abs=0.06)
+    assert np.median(land.max(axis=0)) > 0.55
+    assert (np.diff(land > (winter[0] + land.max(axis=0)) / 2, axis=0).sum(axis=0) == 4).all()
+    fine, coarse = north.fine(), north.coarse()
+    assert set(fine.time.dt.month.values) == set(range(2, 12))
+    assert set(fine.time.dt.month[fine.notnull().any(("y", "x"))].values) == {6, 7, 8, 9}
+    assert set(coarse.observed.dt.month.values[coarse.notnull()]) == {6, 7, 8, 9}
+
+
+def test_polar_files_show_snow_and_then_nothing(tmp_path):
+    period = date(2021, 10, 1), date(2021, 12, 20)
+    north = simulate(32, *period, polar_winter=True)
+    items = written(north, tmp_path)
+    scenes, (snowy, *_, dark) = items["landsat-c2-l2"], items["modis-13Q1-061"]
+    assert [item.datetime.date() for item in scenes] == north.scene_days()
+    assert north.scene_days()[-1] == date(2021, 11, 11)
+    quality, red = (np.array([pixels(item, key) for item in scenes]) for key in ("qa_pixel", "red"))
+    assert np.median(red[quality == 30048]) * 2.75e-05 - 0.2 > 0.7  # The code of snow in real scenes.
+
+    keys = ("pixel_reliability", "VI_Quality", "NDVI", "red_reflectance", "composite_day_of_the_year")
+    reliability, quality, ndvi, red, _ = (pixels(snowy, f"250m_16_days_{key}") for key in keys)
+    snow = reliability == 2
+    assert reliability.min() == 2
+    assert (quality >> 14 & 1 == snow).all()
+    assert abs(np.median(ndvi[snow])) < 500
+    assert np.median(red[snow]) > 7000
+    assert [np.unique(pixels(dark, f"250m_16_days_{key}")).item() for key in keys] == [-1, 65535, -3000, -1000, -1]
+
+    write_sentinel(north, tmp_path / "hls", *period, offset=0)
+    masks = sorted(tmp_path.glob("hls/*Fmask.tif"))
+    assert len(masks) == 9
+    with ExitStack() as stack:
+        assert set(np.unique([stack.enter_context(rasterio.open(path)).read(1) for path in masks])) == {2, 16}
+    write_viirs(north, tmp_path / "viirs", date(2021, 12, 1), period[1])
+    with h5py.File(next(tmp_path.glob("viirs/*"))) as file:
+        layers = [layer[:] for grid in file["HDFEOS/GRIDS"].values() for layer in grid["Data Fields"].values()]
+    assert [np.unique(layer).item() for layer in layers] == [-15000, -1000, -1000, -1, -1]
+
+
+@pytest.mark.parametrize("event", [{"fires": 1}, {"flood": JULY}, {"monsoon": JULY}, {"polar_winter": True}])
+def test_an_archive_is_not_extended_with_other_events(tmp_path, event):
+    path = write_catalog(simulate(128, end=date(2021, 1, 1)), tmp_path, until=date(2021, 1, 1))
+    assert json.loads(path.read_text())["stacfuse:simulation"] == "15b5c4e2dc599d7a"  # Stored catalogs depend on it.
+    with pytest.raises(CatalogError, match="different catalog"):
+        write_catalog(simulate(128, **event), tmp_path)
 
 
 def test_fields_match_their_raster_and_grow_their_crop(farm):
@@ -213,6 +325,10 @@ def test_an_archive_grows_without_touching_what_is_there(tmp_path):
         ({"end": date(2020, 1, 1)}, "before it starts"),
         ({"missed_cloud": 3}, "from 0 to 1"),
         ({"size": 32, "clearings": 50}, "room for"),
+        ({"size": 32, "fires": 50}, "room for . fires"),
+        ({"fires": -1}, "fires must be a whole number"),
+        ({"flood": JULY[::-1]}, "flood ends on 2021-07-01"),
+        ({"monsoon": ("2021-07-01", "2021-07-31")}, "monsoon needs a first and a last day"),
     ],
 )
 def test_impossible_requests(options, cause):
