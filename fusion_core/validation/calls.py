@@ -44,6 +44,11 @@ def validate(
     seed, workers
         The seed of every random choice, and how many trials run at once.
 
+    Returns
+    -------
+    Comparison
+        Its ``scores`` has a row for each method. Its ``at_jumps`` compares the methods at real jumps alone.
+
     Raises
     ------
     FusionError

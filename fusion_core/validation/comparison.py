@@ -14,6 +14,7 @@ from fusion_core.errors import FusionError, unknown_name
 from fusion_core.methods.series import bracket, pick
 from fusion_core.model import Recipe
 from fusion_core.tiling import Window
+from fusion_core.validation.jumps import FEWEST_JUMPS, Jumps, jump_size
 from fusion_core.validation.protocols import NothingHidden, Trial
 from fusion_core.validation.sample import Sample
 from fusion_core.validation.scoring import PairedTest, pooled, sums, weighted_t_test
@@ -40,9 +41,16 @@ class Comparison:
     """The methods that could not work on these inputs, each with its reason. They have no scores."""
     _sums: pd.DataFrame
     _predictions: dict[str, list[Prediction]]
+    jumps: Jumps
+    """How large a real jump is here, and how many of the hidden values lay at one."""
+    at_jumps: "Comparison | None" = None
+    """The same predictions, scored on those values alone. It is None where they are too few."""
 
     def __repr__(self) -> str:
-        return f"Comparison\n{self.scores[['mae', 'rmse', 'bias', 'r', 'coverage_90', 'images']].round(4)}"
+        table = self.scores[["mae", "rmse", "bias", "r", "coverage_90", "images"]]
+        if self.at_jumps:
+            table = table.join(self.at_jumps.scores[["mae", "coverage_90"]].add_prefix("jumps_"))
+        return f"Comparison\n{table.round(4).to_string()}\n{self.jumps}"
 
     @cached_property
     def scores(self) -> pd.DataFrame:
@@ -113,29 +121,48 @@ def compare(
         outcomes.append(outcome)
         on_done()
 
-    run(_Runner.run, _Runner(sample, recipes, sample.fine(), keep_pixels), list(enumerate(trials)), collect)
-    rows, predictions, refused = [], dict[str, list[Prediction]](), dict[str, str]()
-    for outcome in sorted(outcomes, key=lambda outcome: outcome.trial):
-        rows += outcome.rows
+    fine = sample.fine()
+    size = jump_size(fine)
+    run(_Runner.run, _Runner(sample, recipes, fine, size, keep_pixels), list(enumerate(trials)), collect)
+    outcomes.sort(key=lambda outcome: outcome.trial)
+    refused: dict[str, str] = {}
+    for outcome in outcomes:
         refused = outcome.refused | refused
-        for label, prediction in outcome.predictions.items():
-            predictions.setdefault(label, []).append(prediction)
-    rows = [row for row in rows if row["method"] not in refused]
-    if not rows and refused:
+    totals, predictions = _joined([outcome.everywhere for outcome in outcomes], refused)
+    if totals.empty and refused:
         raise FusionError(next(iter(refused.values())))
-    if not rows:
+    if totals.empty:
         raise NothingHidden(
             "No trial could hide a clear pixel and predict it. Choose a larger area or a longer period."
         )
-    return Comparison(sample, refused, pd.DataFrame(rows), predictions)
+    jump_totals, jump_predictions = _joined([outcome.at_jumps for outcome in outcomes], refused)
+    jumps = Jumps(size, 0 if jump_totals.empty else int(jump_totals.groupby("method")["clear"].sum().max()))
+    at_jumps = (
+        Comparison(sample, refused, jump_totals, jump_predictions, jumps) if jumps.pixels >= FEWEST_JUMPS else None
+    )
+    return Comparison(sample, refused, totals, predictions, jumps, at_jumps)
+
+
+class _Scored(NamedTuple):
+    rows: list[dict]
+    """Sums for each method and scored image."""
+    predictions: dict[str, Prediction]
 
 
 class _Outcome(NamedTuple):
     trial: int
-    rows: list[dict]
-    """Sums for each method and scored image."""
-    predictions: dict[str, Prediction]
+    everywhere: _Scored
+    at_jumps: _Scored
     refused: dict[str, str]
+
+
+def _joined(trials: list[_Scored], refused: Mapping[str, str]) -> tuple[pd.DataFrame, dict[str, list[Prediction]]]:
+    """The sums of all trials without the ``refused`` methods, and each method's predictions."""
+    predictions: dict[str, list[Prediction]] = {}
+    for trial in trials:
+        for label, prediction in trial.predictions.items():
+            predictions.setdefault(label, []).append(prediction)
+    return pd.DataFrame([row for trial in trials for row in trial.rows if row["method"] not in refused]), predictions
 
 
 @dataclass(frozen=True)
@@ -143,22 +170,19 @@ class _Runner:
     sample: Sample
     recipes: Mapping[str, Recipe]
     fine: np.ndarray
+    jump_size: float
     keep_pixels: bool
 
     def run(self, numbered: tuple[int, Trial]) -> _Outcome:
         number, trial = numbered
         shown, days = self.sample.as_shown(trial), self.sample.days[trial.scored]
-        nearest, gaps = _nearest_in_view(shown, days)
+        nearest, gaps, change = _nearest_in_view(shown, days)
         observed = np.where(gaps == 0, np.float32(np.nan), self.fine[trial.scored])
         dates = days.astype("datetime64[D]").astype("datetime64[ns]")
-        images = {
-            image: {"date": dates[image], "shown": len(trial.shown), "gap_days": np.median(gaps[image, clear])}
-            for image, clear in enumerate(np.isfinite(observed))
-            if clear.any()
-        }
-        outcome = _Outcome(number, [], {}, {})
+        outcome = _Outcome(number, _Scored([], {}), _Scored([], {}), {})
+        at_jumps = np.where(change > self.jump_size, observed, np.float32(np.nan))
         # Before the first composite has ended, most methods cannot work, and all must be scored on the same images.
-        if not images or (self.sample.has_coarse() and not shown.has_coarse()):
+        if np.isnan(observed).all() or (self.sample.has_coarse() and not shown.has_coarse()):
             return outcome
         for label, recipe in self.recipes.items():
             try:
@@ -166,19 +190,28 @@ class _Runner:
             except FusionError as error:
                 outcome.refused[label] = str(error)
                 continue
-            for image, facts in images.items():
-                totals = sums(values[image], observed[image], None if sd is None else sd[image], nearest[image])
-                outcome.rows.append({"trial": number, "method": label, **facts, **seconds, **totals})
-            if self.keep_pixels:
-                outcome.predictions[label] = Prediction(dates, observed, values, sd)
+            facts = {"trial": number, "method": label, "shown": len(trial.shown), **seconds}
+            for scored, hidden in ((outcome.everywhere, observed), (outcome.at_jumps, at_jumps)):
+                for image in np.flatnonzero(np.isfinite(hidden).any(axis=1)):
+                    gap_days = np.median(gaps[image, np.isfinite(hidden[image])])
+                    totals = sums(values[image], hidden[image], None if sd is None else sd[image], nearest[image])
+                    scored.rows.append({**facts, "date": dates[image], "gap_days": gap_days, **totals})
+                if self.keep_pixels:
+                    scored.predictions[label] = Prediction(dates, hidden, values, sd)
         return outcome
 
 
-def _nearest_in_view(shown: Sample, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's nearest clear value in time, ``(day, pixel)``, and the days to it: infinite where there is none."""
+def _nearest_in_view(shown: Sample, days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Three ``(day, pixel)`` arrays about the clear values that lie nearest in time to each of ``days``.
+
+    The first is the nearest value. The second is the days to it, infinite where there is none. The third is the size
+    of the change from the nearest value before the day to the nearest after it, NaN where either is missing.
+    """
     fine = shown.fine()
-    index = bracket(np.isfinite(fine), shown.days, days).nearest(shown.days, days)
-    return pick(fine, index), np.abs(np.append(shown.days, np.inf)[index] - days[:, None])
+    around = bracket(np.isfinite(fine), shown.days, days)
+    index = around.nearest(shown.days, days)
+    gaps = np.abs(np.append(shown.days, np.inf)[index] - days[:, None])
+    return pick(fine, index), gaps, np.abs(pick(fine, around.after) - pick(fine, around.before))
 
 
 def _fit_and_predict(

@@ -17,6 +17,7 @@ from stacfuse.analyses.validation.verdict import SIGNIFICANCE, flags, verdict
 from stacfuse.reports import ReportFolder, chart, render_page, to_csv
 
 _TABLES = ("scores.csv", "images.csv", "monte_carlo.csv", "sweep.csv")
+_PRINTED = ["mae", "rmse", "bias", "r", "coverage_90", "gaps_mae", "outage_mae", "latest_mae", "jumps_mae"]
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,7 @@ def validate_job(job: Job, candidates: Candidates, effort: Effort, progress: Pro
     tables = _tables(study)
     with progress.stage("Writing the report"):
         written = folder.write(_page(study), {name: to_csv(table) for name, table in tables.items()})
-    shown = study.scores[
-        ["mae", "rmse", "bias", "r", "coverage_90", "gaps_mae", "outage_mae", "latest_mae"]
-    ].rename_axis(None)
+    shown = study.scores[_PRINTED].rename_axis(None)
     table = shown.to_string(float_format="{:.4f}".format, na_rep="-")
     lines = [table, "", *verdict(study), *_notes(study), "", *(f"Wrote {path}" for path in written)]
     return Validation(tables, "\n".join(lines))
@@ -74,6 +73,7 @@ def _tables(study: Study) -> dict[str, pd.DataFrame]:
         "cloud-gaps": study.gaps,
         "outage": study.outage,
         "latest": study.latest,
+        "jumps": study.hidden.at_jumps,
     }
     images = pd.concat({name: done.by_image for name, done in protocols.items() if done}, names=["protocol"])
     counts, sweep = study.draws.by_count if study.draws else None, study.sweep.scores if study.sweep else None

@@ -71,10 +71,10 @@ class Study:
             table[f"gaps_{measure}"] = self.gaps.scores[measure] if self.gaps else np.nan
         table["baseline"] = table.index.isin(BASELINES)
         table["options"] = [" ".join(changed_options(self.candidates.ranked[name])) for name in table.index]
-        for name, done in (("outage", self.outage), ("latest", self.latest)):
+        for name, done in (("outage", self.outage), ("latest", self.latest), ("jumps", self.hidden.at_jumps)):
             for measure in ("mae", "rmse", "bias", "coverage_90"):
                 table[f"{name}_{measure}"] = done.scores[measure] if done else np.nan
-        return table
+        return table.assign(jumps_pixels=self.hidden.jumps.pixels, jumps_size=self.hidden.jumps.size)
 
 
 def plan_for(job: Job, candidates: Candidates, years: int) -> Plan:

@@ -88,6 +88,7 @@ def _harder(study: Study) -> Iterator[str]:
     for done, setting in (
         (study.latest, "From the past alone, as on the newest date of a scheduled archive,"),
         (study.outage, "Through 90 days without a fine image,"),
+        (study.hidden.at_jumps, "At real jumps,"),
     ):
         if done is None:
             continue
@@ -100,6 +101,7 @@ def _harder(study: Study) -> Iterator[str]:
         beaten = done.paired_test(leader.name, name).p_value < SIGNIFICANCE
         rival = f"; {leader.name} does better, at {leader['mae']:.3f}" if beaten else ""
         yield f"{setting} it was off by {own['mae']:.3f}{held}{rival}."
+    yield str(study.hidden.jumps)
 
 
 def _cautions(study: Study) -> Iterator[str]:

@@ -79,6 +79,38 @@ def test_the_latest_score_is_what_fuse_gives_from_the_past_alone(small, method):
         np.testing.assert_allclose(comparison.sample.unflat(predicted)[0], fused, atol=1e-5)
 
 
+def cut_wood(cut_rows, unit=1):
+    """Eight slightly noisy images. The first rows fall by 0.5 after the fourth, and the fifth is half cloudy."""
+    values = np.random.default_rng(0).uniform(0.79, 0.81, (8, 40, 40))
+    values[4:, :cut_rows] -= 0.5
+    values[4, :, :20] = np.nan
+    dates = pd.date_range("2021-06-01", periods=8, freq="8D")
+    fine = xr.DataArray(unit * values, {"time": dates}, ("time", "y", "x"))
+    return fine, fine.coarsen(y=8, x=8).mean()
+
+
+@pytest.mark.parametrize("unit", [1, 0.1, 300])
+def test_jumps_are_found_across_clouds_and_in_any_unit(unit):
+    comparison = validate(*cut_wood(10, unit), ["linear", "nearest"], LeaveOneOut(None))
+    median_change = 0.02 * (1 - 0.5**0.5)
+    assert comparison.jumps.size == pytest.approx(4 * 1.4826 * median_change * unit, rel=0.1)
+    expected = np.zeros((8, 40, 40), bool)
+    expected[3, :10] = expected[4, :10, 20:] = expected[5, :10, :20] = True
+    found = comparison.at_jumps.prediction("linear")
+    np.testing.assert_array_equal(np.isfinite(found.observed).reshape(8, 40, 40), expected)
+    scores = comparison.at_jumps.scores.loc["linear"]
+    assert scores["pixels"] == comparison.jumps.pixels == 800
+    assert scores["mae"] == pytest.approx((400 * 0.5 / 2 + 400 * 0.5 / 3) / 800 * unit, rel=0.02)
+    assert "jumps_mae" in repr(comparison)
+
+
+@pytest.mark.parametrize(("cut_rows", "words"), [(0, "none lay at one"), (1, "only 80 lay at one")])
+def test_too_few_jumps_are_not_scored(cut_rows, words):
+    comparison = validate(*cut_wood(cut_rows), "linear", LeaveOneOut(None))
+    assert comparison.at_jumps is None
+    assert words in repr(comparison)
+
+
 def test_an_outage_hides_every_image_of_its_days():
     days, usable = np.arange(0.0, 400, 8), np.arange(3, 50, 2)
     trials = Outage(periods=None).trials(days, usable, seed=0)

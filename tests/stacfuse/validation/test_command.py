@@ -43,8 +43,19 @@ def test_every_method_gets_a_row_and_the_best_is_advised(done):
 
 def test_only_images_of_the_period_are_scored(done):
     images = pd.read_csv(done[0] / "images.csv")
-    assert set(images["protocol"]) == {"leave-one-out", "cloud-gaps", "latest"}
+    assert set(images["protocol"]) == {"leave-one-out", "cloud-gaps", "latest", "jumps"}
     assert images["date"].between("2021-06-01", "2021-08-15").all()
+
+
+def test_the_error_at_real_jumps_is_in_the_summary_the_table_and_the_report(done):
+    out, outcome = done
+    best, page = pd.read_csv(out / "scores.csv").iloc[0], (out / "report.html").read_text()
+    assert best["jumps_mae"] > best["mae"]
+    assert 100 <= best["jumps_pixels"] < best["pixels"] / 2
+    error, held = best["jumps_mae"], best["jumps_coverage_90"]
+    assert f"At real jumps, it was off by {error:.3f}, and its 90% interval held {held:.0%}" in outcome.out
+    assert f"a change of over {best['jumps_size']:.3g} " in outcome.out
+    assert f"<td>{error:.4f}</td>" in page
 
 
 def test_the_newest_date_and_an_outage_are_scored_on_a_cluster_as_they_are_here(job, tmp_path):
@@ -90,6 +101,7 @@ def test_an_aoi_limits_the_pixels_and_unreadable_items_can_be_skipped(job, tmp_p
     outcome = succeed("validate", **settings, skip_unreadable=True)
     assert f"Skipped {broken.parent.name}" in outcome.out
     assert "only a rough ranking" in outcome.out
+    assert "it takes 100 to score them" in outcome.out
     assert 0 < pd.read_csv(tmp_path / "out" / "scores.csv")["pixels"].max() <= 32  # The grid has 49.
 
 

@@ -40,7 +40,7 @@ def advice(monkeypatch, error, sd=None):
         (0, NOISE, ["Use delta here", "off by 0.016", "under 0.033", "29% less", "that holds", "as it stands"]),
         (0, NOISE / 3, ["too small here: multiply it by about 3.0"]),
         (0, NOISE * 2, ["on the safe side here: multiply it by about 0.5"]),
-        (0, None, ["It gives no uncertainty."]),
+        (0, None, ["It gives no uncertainty.", "it takes 100 to score them"]),
         (0.1, NOISE, ["Use nearest here", "none of the fusion methods", "the best method that does is delta"]),
     ],
 )
