@@ -20,8 +20,11 @@ Image = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 Pixels = Mapping[str, NDArray[Any]]
 
-# Reflectance at or below zero is a failed atmospheric correction, and would put NDVI at or beyond ±1.
-_REFLECTANCE = (1e-6, 1.0001)
+# The atmospheric correction takes water and deep shade a little below zero. Further below, it has failed.
+_REFLECTANCE = (-0.03, 1.0001)
+# In an index, a band counts as at least its own noise, and the denominator as at least a few times that.
+# Otherwise the index of dark water would swing between -1 and 1, and beyond.
+_DARKEST_BAND, _LEAST_DENOMINATOR = np.float32(0.005), np.float32(0.03)
 _NDVI = (-1.0001, 1.0001)
 # Each index is gain × (NIR − red) / (NIR + weight × red + constant).
 _RATIOS = {"ndvi": (1, 1, 0), "evi2": (2.5, 2.4, 1)}
@@ -91,7 +94,11 @@ def decode(reading: Reading, pixels: Pixels) -> dict[str, Image]:
     """Physical values by band. All are NaN where any is not usable."""
     stored = tuple(np.require(pixels[layer.asset], requirements=["C", "W"]) for layer in reading.layers.values())
     images = np.empty((len(stored), *stored[0].shape), np.float32)
-    _scale_and_mask(stored, reading.scaling, _passes(reading.rules, pixels), images)
+    usable = _passes(reading.rules, pixels)
+    if "ndvi" not in reading.layers and all(layer.nodata != 0 for layer in reading.layers.values()):
+        # No ground is stored as 0 in every band. That is fill, whether the product says so or not.
+        usable &= reduce(ior, (band != 0 for band in stored))
+    _scale_and_mask(stored, reading.scaling, usable, images)
     return dict(zip(reading.layers, images, strict=True))
 
 
@@ -185,7 +192,8 @@ def compute_index(index: Index, images: Mapping[str, Image], out: Image | None =
 def _ratio(red: Image, nir: Image, terms: np.ndarray, out: Image) -> None:
     gain, red_weight, constant = terms
     for i in range(len(out)):
-        out[i] = gain * (nir[i] - red[i]) / (nir[i] + red_weight * red[i] + constant)
+        r, n = np.maximum(red[i], _DARKEST_BAND), np.maximum(nir[i], _DARKEST_BAND)
+        out[i] = gain * (n - r) / max(n + red_weight * r + constant, _LEAST_DENOMINATOR)
 
 
 def observed_days(granule: Granule, day_of_year: NDArray[np.uint16]) -> NDArray[np.datetime64]:

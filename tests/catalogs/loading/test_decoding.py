@@ -28,9 +28,9 @@ def test_scaling_and_masks_equal_plain_numpy(shape, tested):
 
     is_valid = (red != 2000) & (nir >= 500) & (nir <= 7000) & (stored[tested] != 3000)
     red, nir = red / 2**13 - 0.125, nir / 2**13
-    red, nir = np.where(is_valid & (red > 0) & (red <= 1), [red, nir], np.nan)
-    expected = {"red": red, "nir": nir, "ndvi": (nir - red) / (nir + red)}
-    expected["evi2"] = 2.5 * (nir - red) / (nir + 2.4 * red + 1)
+    red, nir = np.where(is_valid & (red >= -0.03) & (red <= 1), [red, nir], np.nan)
+    expected, (red, nir) = {"red": red, "nir": nir}, np.maximum([red, nir], 0.005)
+    expected |= {"ndvi": (nir - red) / np.maximum(nir + red, 0.03), "evi2": 2.5 * (nir - red) / (nir + 2.4 * red + 1)}
     for index, values in expected.items():
         np.testing.assert_allclose(compute_index(index, images), values, atol=1e-6)
 
@@ -60,3 +60,9 @@ def test_a_code_names_a_negative_value_as_in_a_file_of_flags():
     reading = Reading(None, {"ndvi": Layer(asset="ndvi", scale=1e-4)}, (rule,), None)
     values = decode(reading, {"ndvi": np.float32([[-2000, -1999, 2000]])})["ndvi"]
     np.testing.assert_allclose(values, [[np.nan, -0.1999, 0.2]], atol=1e-6)
+
+
+def test_zero_in_every_band_is_fill_though_the_product_does_not_say_so():
+    reading = Reading(None, {band: Layer(asset=band, scale=1e-4) for band in ("red", "nir")}, (), None)
+    images = decode(reading, {"red": np.float32([[0, 0, 200]]), "nir": np.float32([[0, 3000, 0]])})
+    np.testing.assert_allclose(compute_index("ndvi", images), [[np.nan, 0.967, -0.5]], atol=1e-3)

@@ -72,9 +72,15 @@ def test_saturation_bits_follow_the_satellite(archive, satellite, dropped):
 
 
 def test_fill_and_impossible_reflectance_are_missing(archive):
-    archive.landsat(red=in_a_row([0, RED, 7000, 7000, RED], RED), nir=in_a_row([NIR, 0, 8000, 7100, 65535], NIR))
+    archive.landsat(red=in_a_row([0, RED, 6000, RED, RED], RED), nir=in_a_row([NIR, 0, NIR, 6000, 65535], NIR))
     cube = fine(archive, grid=utm_grid())
     assert np.flatnonzero(np.isnan(cube.values)).tolist() == [0, 1, 2, 3, 4]
+
+
+def test_reflectance_just_below_zero_is_dark_and_gives_a_steady_index(archive):
+    """The pairs of red and NIR are (-0.008, 0.02), (-0.008, -0.005), (0.02, -0.003) and (0.02, 0.003)."""
+    archive.landsat(red=in_a_row([7000, 7000, 8000, 8000], RED), nir=in_a_row([8000, 7100, 7164, 7382], NIR))
+    np.testing.assert_allclose(fine(archive, grid=utm_grid()).values.ravel()[:4], [0.5, 0, -0.5, -0.5], atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -217,9 +223,12 @@ def test_a_real_mcd43a4_tile(archive, product_file):
     found = find(archive.catalog, "MCD43A4", centre.buffer(0.1))
     cube = load_coarse(found, utm_grid(centre.coords[0], 32737), 150, ReadOptions())
     red, red_quality, nir, nir_quality = (rasterio.open(path).read(1).astype(float) for path in files.values())
-    usable = (red_quality < 2) & (nir_quality < 2) & (red > 0) & (nir > 0) & (red < 32767) & (nir < 32767)
+    usable = (red_quality < 2) & (nir_quality < 2) & (red + nir > 0) & (red < 32767) & (nir < 32767)
     assert 1000 < usable.sum() < usable.size
-    np.testing.assert_allclose(cube.values[cube.weight > 0], ((nir - red) / (nir + red))[usable], atol=1e-5)
+    red, nir = np.maximum([red, nir], 50)
+    np.testing.assert_allclose(
+        cube.values[cube.weight > 0], ((nir - red) / np.maximum(nir + red, 300))[usable], atol=1e-5
+    )
     assert set(np.unique(cube.weight)) == {0, 0.5, 1}
 
 
