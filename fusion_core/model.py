@@ -118,9 +118,13 @@ class Model:
 
     def predict(self, scene: Scene, days: np.ndarray) -> Fused:
         """The core of ``scene`` on strictly increasing ``days``."""
-        values, sd, quality = self.recipe.method.predict(scene, days, self.statistics, self.recipe.options)
-        if quality is None:
-            quality = classify(scene, days)
+        return self.predict_and_screen(scene, days)[0]
+
+    def predict_and_screen(self, scene: Scene, days: np.ndarray) -> tuple[Fused, Scene]:
+        """:meth:`predict`, and the scene with NaN in place of the fine values that the method did not use."""
+        values, sd, screened = self.recipe.method.predict(scene, days, self.statistics, self.recipe.options)
+        used = scene if screened is None else replace(scene, fine=screened)
+        quality = classify(used, days)
         mark_snow(quality, scene, days)
         if self.bounded:
             np.clip(values, -1, 1, out=values)
@@ -128,7 +132,7 @@ class Model:
         if unseen.any():
             for layer in (values,) if sd is None else (values, sd):
                 layer[:, unseen] = np.nan
-        return Fused(values, sd, quality)
+        return Fused(values, sd, quality), used
 
 
 def usable_pixels(patches: list[Scene]) -> int:

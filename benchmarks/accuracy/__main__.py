@@ -1,4 +1,4 @@
-"""Print every figure of docs/multiscale.md as Markdown tables, and draw its calibration plot."""
+"""Print every figure of docs/multiscale.md as Markdown tables, and draw its plots."""
 
 import argparse
 from datetime import date
@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 from benchmarks.accuracy import ablation, cases, coarse_series, robustness
+from benchmarks.accuracy.events import draw_curves
+from benchmarks.accuracy.events import events as simulated_events
 from benchmarks.accuracy.scoring import PROTOCOLS, REFERENCE, Misses, geometric_mean, misses
 from fusion_core import METHODS
 
@@ -57,6 +59,18 @@ def clouds(arguments: argparse.Namespace) -> None:
         for seed in (6, 7, 8):
             without, with_cloud = robustness.missed_cloud_errors(seed, method)
             _row(method, str(seed), f"{without:.4f}", f"{with_cloud:.4f}", f"{with_cloud / without - 1:+.0%}")
+
+
+def events(arguments: argparse.Namespace) -> None:
+    _header("event", "MAE", f"MAE of {REFERENCE}", "cover", "mean sd")
+    found: dict[str, list[list[Misses]]] = {}
+    for seed in (0, 1, 2):
+        for name, event in simulated_events(seed):
+            found.setdefault(name, []).append([event.misses(), event.misses(REFERENCE)])
+    for name, runs in found.items():
+        ours, plain = (Misses(*map(np.concatenate, zip(*own, strict=True))) for own in zip(*runs, strict=True))
+        _row(name, f"{ours.mae:.3f}", f"{plain.mae:.3f}", f"{ours.cover():.2f}", f"{ours.sd.mean():.3f}")
+    draw_curves(arguments.plot.with_name("multiscale-events.png"))
 
 
 def modis(arguments: argparse.Namespace) -> None:
@@ -129,7 +143,9 @@ def _row(*cells: str) -> None:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (real, stress, aside, others, parts, cuts, clouds, modis, window)}
+    studies = {
+        study.__name__: study for study in (real, events, stress, aside, others, parts, cuts, clouds, modis, window)
+    }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds cases/ and modis-series/")
     parser.add_argument("--study", action="append", choices=studies, help="may be repeated (default: all)")

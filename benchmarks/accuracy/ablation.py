@@ -9,7 +9,16 @@ import numpy as np
 
 from benchmarks.accuracy.cases import Case, real
 from benchmarks.accuracy.scoring import geometric_mean, misses
-from fusion_core.methods.multiscale import coarse, covariance, gaps, kriging, prior
+from fusion_core.methods.multiscale import (
+    coarse,
+    corrections,
+    covariance,
+    cross_validation,
+    gaps,
+    kriging,
+    prior,
+    time_model,
+)
 
 
 def _one_scale(*arguments: Any) -> covariance.Weights:
@@ -18,17 +27,17 @@ def _one_scale(*arguments: Any) -> covariance.Weights:
     return found
 
 
-_BY_DATE_ONLY = covariance._PRIOR_MIX * [1, 1, 1, 1, 1, 0, 0, 1, 1]
+_BY_DATE_ONLY = cross_validation._PRIOR_MIX * [1, 1, 1, 1, 1, 0, 0, 1, 1]
 
 # What is left out, the protocol that it bears on, and the name to replace.
 PARTS = [
     ("annual harmonics", "latest", (coarse, "YEAR_DAYS", np.inf)),
     ("learnt gains of the prior", "dates", (prior, "_GAIN_SDS", prior._GAIN_SDS * 1e-4)),
-    ("weights for each scale", "dates", (kriging, "krige", _one_scale)),
-    ("likeness of the coarse images", "dates", (covariance, "_PRIOR_MIX", _BY_DATE_ONLY)),
+    ("weights for each scale", "dates", (time_model, "krige", _one_scale)),
+    ("likeness of the coarse images", "dates", (cross_validation, "_PRIOR_MIX", _BY_DATE_ONLY)),
     ("local weights", "dates", (kriging, "add_products", lambda *_: None)),
-    ("discounting outlying images", "latest", (covariance, "_FEWEST_TO_JUDGE", np.inf)),
-    ("corrections of each image", "gaps", (gaps, "_RIDGE", 1e9)),
+    ("discounting outlying images", "latest", (cross_validation, "_FEWEST_TO_JUDGE", np.inf)),
+    ("corrections of each image", "gaps", (corrections, "_RIDGE", 1e9)),
     ("spreading the misses of clear pixels", "gaps", (gaps, "_PASSES", ((0, 0, 0.0),))),
     ("keeping that to pixels that look alike", "gaps", (gaps, "_ALIKE_SDS", 1e9)),
 ]

@@ -9,14 +9,19 @@ from numba.types import UniTuple
 
 from benchmarks.table import Row
 from fusion_core.methods import classes, gap_filling, kalman_filter
-from fusion_core.methods.multiscale import compiled, filters, gaps
+from fusion_core.methods.multiscale import corrections, gaps
+from fusion_core.methods.multiscale.loops import compiled, filters, spreading
 
 _LINE, _IMAGE, _CUBE = float32[::1], float32[:, ::1], float32[:, :, ::1]
+_SPREADING = numba.typeof(gaps.Spreading())
 _LOOPS = [
-    (gaps._correct, (*(_IMAGE,) * 4, _LINE, _LINE)),
-    (gaps._misses, (_CUBE, _CUBE, _IMAGE, _IMAGE, *(int64,) * 4, _LINE, int64)),
-    (gaps._guide, (*(_CUBE,) * 3, *(int64,) * 4, float32, boolean, _LINE, int64)),
-    (gaps._finish, (_CUBE, _CUBE, _IMAGE, _IMAGE, *(int64,) * 4, _LINE, int64, _CUBE, UniTuple(int64, 2))),
+    (corrections._add_terms, (*(_IMAGE,) * 4, _LINE, UniTuple(float32, corrections.TERMS))),
+    (spreading._misses, (_CUBE, _CUBE, _IMAGE, _IMAGE, _SPREADING, *(int64,) * 4, _LINE, int64)),
+    (spreading._guide, (*(_CUBE,) * 3, *(int64,) * 4, float32, boolean, _LINE, int64)),
+    (
+        spreading._finish,
+        (_CUBE, _CUBE, _IMAGE, _IMAGE, _SPREADING, *(int64,) * 4, _LINE, int64, _CUBE, UniTuple(int64, 2)),
+    ),
     (filters._blur, (_CUBE, int64, _CUBE)),
     (filters._add_weighted, (_IMAGE,) * 3),
     (kalman_filter._interpolate, (_LINE, numba.float64, _IMAGE, _IMAGE, *(int64,) * 3)),

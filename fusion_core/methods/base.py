@@ -12,7 +12,7 @@ from typing import Any, Generic, Literal, NamedTuple, TypeVar, Union, cast, get_
 import numpy as np
 
 from fusion_core.errors import FusionError, unknown_name
-from fusion_core.scene import Scene
+from fusion_core.scene import FineSeries, Scene
 
 OptionsT = TypeVar("OptionsT")
 StatisticsT = TypeVar("StatisticsT")
@@ -34,14 +34,17 @@ class Margin(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A method's answer for a scene's core. Each array is ``(day, y, x)`` and is the method's own to give away."""
+    """A method's answer for a scene's core. The first two are ``(day, y, x)``, and the caller may change them."""
 
     values: np.ndarray
     """float32, finite wherever either sensor ever saw the pixel."""
     sd: np.ndarray | None = None
     """float32 standard deviation of the error, for a method that has one."""
-    quality: np.ndarray | None = None
-    """uint8, only where a method has more to say than :func:`fusion_core.quality.classify`."""
+    screened: FineSeries | None = None
+    """The fine series of the whole scene with NaN wherever the method did not use it, if that is more than its gaps.
+
+    Only its days and its NaN are read.
+    """
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ class Method(Generic[OptionsT, StatisticsT]):
     needs_bands: Callable[[OptionsT], bool] = lambda _: False
     region_pixels: int = 4096
     """The side of the regions of a large area, each of which is fitted by itself."""
+    least_side: int = 0
+    """A job whose grid has fewer pixels a side is fitted and predicted together with the ground around it."""
     seconds_per_megapixel: float = 0.02
     """About what one core takes to predict a million pixels on one date, with the default options."""
     citation: str = ""

@@ -14,7 +14,6 @@ from fusion_core.methods.estarfm_kernel import Pairs, Settings, predict_windows
 from fusion_core.methods.pairs import Upsampled, gaps, image_spreads, observed_on
 from fusion_core.methods.series import fill_from_one_sensor
 from fusion_core.methods.windows import distances
-from fusion_core.quality import classify
 from fusion_core.scene import CoarseSeries, FineSeries, Scene
 from fusion_core.tiling import Window
 
@@ -59,7 +58,7 @@ def predict(scene: Scene, days: np.ndarray, statistics: Statistics, options: Opt
     if np.array_equal(usable, np.isfinite(fine)):
         return Estimate(values)
     used = np.where(np.isfinite(_layers(scene.fine, options)).all(axis=1), scene.fine.values, np.float32(np.nan))
-    return Estimate(values, quality=classify(replace(scene, fine=replace(scene.fine, values=used)), days))
+    return Estimate(values, screened=replace(scene.fine, values=used))
 
 
 def usable_pixels(scene: Scene, options: Options) -> np.ndarray:

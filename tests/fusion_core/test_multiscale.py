@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 from fusion_core import Quality, fuse, tiling
+from fusion_core.methods.multiscale.changes import fit_usual_change
 from fusion_core.methods.multiscale.coarse import fit_coarse, smooth_coarse
+from fusion_core.methods.multiscale.jumps import AFTER, BEFORE
+from fusion_core.methods.multiscale.steps import find_steps
 from fusion_core.model import Recipe
 from fusion_core.scene import CoarseSeries
 from fusion_core.tiling import Window
@@ -84,6 +87,63 @@ def test_a_missed_cloud_is_dropped_and_marked_but_a_flood_that_both_sensors_saw_
     assert error[0][FIELD].mean() < 0.03
 
 
+WOOD = 0.5 + 0.05 * SEASON([0])[0]
+
+
+def wood_with(change, first=100, last=999, where=FIELD):
+    def truth(days):
+        values, days = np.repeat(WOOD[None], len(days), axis=0), np.asarray(days)
+        values[where] += change * ((first <= days) & (days <= last))[:, None, None]
+        return values
+
+    return truth
+
+
+@pytest.mark.parametrize("change", [-0.3, 0.3])
+@pytest.mark.parametrize("units", [(1, 0), (0.1, 0), (30, 280)], ids=["index", "reflectance", "kelvin"])
+def test_a_step_holds_from_its_first_image_whichever_way_and_in_any_units(change, units):
+    truth, (gain, zero) = wood_with(change), units
+    fine, coarse = (gain * series + zero for series in observe(truth))
+    for images, days in ((len(fine), [70, 86, 89, 107, 110, 130]), (7, [107, 110, 122]), (8, [123, 130])):
+        result = fuse(fine[:images], coarse[coarse.time <= fine.time[images - 1]], dates(days))
+        assert np.abs((result.ndvi.values - zero) / gain - truth(days)).max() < 0.06, images
+
+
+def test_a_fire_over_the_whole_area_is_believed():
+    truth = wood_with(-0.35, where=np.s_[...])
+    fine, coarse = observe(truth, fine_days=FINE_DAYS[:7], coarse_days=COARSE_DAYS[:13])
+    np.testing.assert_allclose(fused(fine, coarse, [108, 114], "multiscale"), truth([108, 114]), atol=0.04)
+
+
+def test_the_steps_know_their_bounds_and_their_size():
+    fine, _ = observe(wood_with(-0.3))
+    fine[6, :30] = np.nan
+    values, days = fine.values.reshape(len(fine), -1), FINE_DAYS.astype(float)
+    steps = find_steps(values, np.arange(len(days)), values, fit_usual_change(values, values, days, np.nanstd(values)))
+    steps = steps.take(np.flatnonzero(steps.probability > 0.5))
+    y, x = np.divmod(steps.pixel, SHAPE[1])
+    assert sorted(zip(y, x, strict=True)) == [(row, column) for row in range(22, 44) for column in range(26, 52)]
+    np.testing.assert_array_equal(FINE_DAYS[steps.images[[BEFORE, AFTER]]], [90 + 0 * y, np.where(y < 30, 122, 106)])
+    np.testing.assert_allclose([steps.size, steps.lasting], -0.3, atol=0.03)
+
+
+def test_a_pixel_that_was_cloudy_when_its_neighbours_were_cut_has_a_wide_interval():
+    fine, coarse = observe(wood_with(-0.3), fine_days=FINE_DAYS[:7], coarse_days=COARSE_DAYS[:13])
+    fine[6, 30:33] = np.nan
+    reach = 1.645 * fuse(fine, coarse, dates([106, 112])).ndvi_sd[:, 30:33]
+    assert reach[..., 30:48].min() > 0.3
+    assert reach[..., :15].max() < 0.1
+
+
+@pytest.mark.parametrize("event", [(0, 0, 0), (98, 999, -0.4), (105, 107, 0.3)], ids=["none", "step", "spike"])
+def test_the_curve_is_continuous_through_every_image(event):
+    fine, coarse = observe(with_event(*event))
+    fine += np.random.default_rng(1).normal(0, 0.02, fine.shape).astype(np.float32)
+    before, on, after = (fused(fine, coarse, FINE_DAYS + lag, "multiscale", screen_clouds=False) for lag in (-1, 0, 1))
+    assert max(np.abs(before - on).max(), np.abs(after - on).max()) < 0.08
+    assert np.abs(after - on).mean() < 0.006
+
+
 def test_no_coarse_blocks_show():
     fine, coarse = observe(coarse_noise=0.03)
     steps = np.abs(np.diff(fused(fine, coarse, [50, 66], "multiscale") - SEASON([50, 66]), axis=2)).mean(axis=(0, 1))
@@ -132,8 +192,14 @@ def test_years_of_images_are_filled_in_batches_without_a_join():
 def test_a_tile_far_from_every_edge_needs_no_more_than_its_margin(factor):
     fine, coarse, _ = landscape((150, 260), factor, cloud=0.4)
     fine[2, 60:90:3, 60:200] -= 0.4
+    fine[3:, 55:70, 100:135] -= 0.4
+    fine[5, 80:95, 130:160] -= 0.4
     source, recipe = ShearedSource(whole_scene(fine, coarse, cells=0), shear=0.7), Recipe.parse("multiscale", {})
-    area, tile, days = Window(0, 0, *source.shape), Window(65, 120, 85, 140), source.scene.fine.days[2] + np.arange(2)
+    area, tile, days = (
+        Window(0, 0, *source.shape),
+        Window(65, 120, 85, 140),
+        source.scene.fine.days[2] + [0, 1, 9, 70, 120],
+    )
     model = recipe.fit([recipe.read_patch(source, area)])
     whole, part = (model.predict(model.read_tile(source, window), days) for window in (area, tile))
     for own, expected in zip(part, whole, strict=True):

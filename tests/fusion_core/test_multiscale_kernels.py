@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy import linalg, ndimage, optimize
+from scipy import linalg, ndimage
 
 from fusion_core.cells import CellMap
-from fusion_core.methods.multiscale import autoregression, filters, gaps, optimise, screening, state_space
-from fusion_core.methods.multiscale.covariance import _Trials
+from fusion_core.methods.multiscale import autoregression, corrections, gaps, jumps, screening, state_space
+from fusion_core.methods.multiscale.changes import UsualChange
+from fusion_core.methods.multiscale.cross_validation import _Trials
+from fusion_core.methods.multiscale.loops import filters, scans
 from fusion_core.tiling import Window
 
 
@@ -46,6 +48,9 @@ def test_upsample_is_a_quadratic_b_spline_on_a_sheared_grid(random, count):
     expected = [ndimage.map_coordinates(i, [rows - 100.5, columns + 49.5], order=2, prefilter=False) for i in images]
     cells = CellMap(rows, columns, Window(100, -50, 112, -30))
     np.testing.assert_allclose(filters.upsample(images, cells), expected, atol=1e-5)
+    times, pixels = random.integers(0, (count, 30 * 41), (50, 2)).T
+    singles = filters.upsample_at(images, cells, times, pixels)
+    np.testing.assert_allclose(singles, np.reshape(expected, (count, -1))[times, pixels], atol=1e-5)
 
 
 def test_add_products_is_upsample_times_an_image(random):
@@ -91,7 +96,7 @@ def test_the_filling_matches_whole_images_shifted_pass_by_pass(random, window):
     residual, prior = 0.3 * gappy(random, (6, 45, 701)), 0.1 * gappy(random, (6, 45, 701), 0)
     residual[3, :, 100:200] = np.nan
     series = autoregression.Autoregression(np.zeros(6, np.float32), banded_precision(covariance_of(random, 6)))
-    model = gaps.GapModel(series, 1 + random.random((6, 2), np.float32), np.zeros((6, gaps.TERMS), np.float32))
+    model = gaps.GapModel(series, 1 + random.random((6, 2), np.float32), np.zeros((6, corrections.TERMS), np.float32))
     (filled,) = gaps.fill(residual, prior, model, [3], window)
     np.testing.assert_allclose(filled, slow_fill(residual, prior, model, 3)[(..., *window.slices)], atol=1e-5)
 
@@ -99,17 +104,16 @@ def test_the_filling_matches_whole_images_shifted_pass_by_pass(random, window):
 def test_a_lone_image_is_no_guide_to_its_own_filling(random):
     residual, prior, ones = gappy(random, (1, 30, 30)), gappy(random, (1, 30, 30), 0), np.ones((1, 2), np.float32)
     series = autoregression.Autoregression(np.zeros(1, np.float32), banded_precision(np.eye(1)))
-    model = gaps.GapModel(series, ones, np.zeros((1, gaps.TERMS), np.float32))
+    model = gaps.GapModel(series, ones, np.zeros((1, corrections.TERMS), np.float32))
     (filled,) = gaps.fill(residual, prior, model, [0], Window(0, 0, 30, 30))
     np.testing.assert_allclose(filled, slow_fill(residual, prior, model, 0), atol=1e-4)
 
 
 def test_the_correction_that_is_applied_is_the_one_that_was_fitted(random):
     values, prior = random.random((2, 1, 9, 21), np.float32)
-    moments, coefficients = np.float32([[0.5, 0.1]]), random.normal(size=gaps.TERMS).astype(np.float32)
-    near = filters.blur(values, 1)
-    terms = gaps._sampled_terms(values, near, filters.blur(near, 2, 4), prior, values, moments, 1)[0, :-1]
-    corrected = gaps._corrected(values[0], prior[0], moments[0], coefficients)
+    moments, coefficients = np.float32([[0.5, 0.1]]), random.normal(size=corrections.TERMS).astype(np.float32)
+    terms = corrections.sample_terms(values, prior, values, moments, 1)[0, :-1]
+    corrected = corrections.apply(values[0], prior[0], moments[0], coefficients)
     np.testing.assert_allclose((corrected - values).ravel(), coefficients @ terms, atol=1e-5)
 
 
@@ -118,7 +122,7 @@ def test_the_smoother_matches_a_dense_gaussian_process(random, damping, seasonal
     values, days = gappy(random, (4, 15)).astype(float), random.integers(0, 500, (4, 15))
     values[0], noise, wanted = np.nan, random.uniform(1, 5, values.shape), np.array([0, 250, 599])
     dynamics = state_space.Dynamics(damping=damping, rough=0.2)
-    table = state_space.curves(np.arange(600), seasonal, random.normal(size=600))
+    table = state_space.curves(np.arange(600), np.arange(365.0 * seasonal), random.normal(size=600))
     found = state_space.smooth(state_space.Observations(values, days, noise), table, dynamics, wanted)
     mean, variance = (np.hstack(part) for part in zip(*found, strict=True))
 
@@ -136,6 +140,14 @@ def test_the_smoother_matches_a_dense_gaussian_process(random, damping, seasonal
         gain = np.linalg.solve(among, prior[known]).T
         np.testing.assert_allclose(mean[k], gain @ values[k, known], atol=1e-5)
         np.testing.assert_allclose(variance[k], np.diag(prior - gain @ prior[known]), atol=1e-5)
+
+
+def test_the_harmonics_run_straight_through_a_season_that_no_year_has_seen():
+    days = np.arange(731.0, 1461)
+    whole, summers = (state_space.curves(days, seen) for seen in (np.arange(365.0), np.arange(150.0, 271, 10)))
+    is_summer = (days % 365.25 >= 150) & (days % 365.25 <= 270)
+    np.testing.assert_allclose(summers[is_summer], whole[is_summer])
+    np.testing.assert_allclose(np.diff(summers[280:500], 2, axis=0), 0, atol=1e-9)
 
 
 def dense(band):
@@ -171,7 +183,7 @@ def test_each_date_is_conditioned_on_the_others_alone(random, count):
     for pixel in (0, 1, 2, 255, 256, 299):
         for t in range(count):
             used = ~np.isnan(residual[:, pixel]) & (np.arange(count) != t)
-            weights = used * autoregression._SHARPNESS * np.diag(precision)
+            weights = used * autoregression._OBSERVATION_PRECISION * np.diag(precision)
             posterior = np.linalg.inv(precision + np.diag(weights))
             expected = model.mean + posterior @ (weights * np.nan_to_num(residual[:, pixel] - model.mean))
             assert mean[t, pixel] == pytest.approx(expected[t], abs=2e-3)
@@ -187,27 +199,87 @@ def test_an_autoregression_is_learnt_through_gaps(random):
     np.testing.assert_allclose(np.linalg.inv(dense(learnt.precision)), covariance, rtol=0.15)
 
 
+def gappy_series(random, count, shape):
+    """Values with one image that is not used, the indices of the others, their residual, and a usual change."""
+    values, images = gappy(random, (count + 1, *shape), 0), np.delete(np.arange(count + 1), 1)
+    residual = values[images] - 0.5 * gappy(random, (count, *shape), 0.5)
+    days, levels, sds = (
+        np.cumsum(random.integers(1, 60, count)),
+        random.normal(size=(2, count)),
+        random.uniform(0.3, 1, (2, count)),
+    )
+    return values, images, residual, UsualChange(*np.float32([days, *levels, *sds, np.ones(count)]), 1.0)
+
+
+@pytest.mark.parametrize("count", [1, 2, 9])
+def test_the_jumps_are_those_of_a_loop_over_pixels(random, monkeypatch, count):
+    monkeypatch.setattr(jumps, "_VALUES_AT_ONCE", 600 * count)
+    values, images, residual, usual = gappy_series(random, count, (1301,))
+    search = jumps.JumpSearch(0.7, 0.3, sds=2, newest_sds=1, newest_changes=2, most_sds=3)
+    found = jumps.Jumps(
+        *(np.hstack(part) for part in zip(*jumps.find_jumps(values, images, residual, usual, search), strict=True))
+    )
+    expected = {}
+    for pixel in range(1301):
+        clear = np.flatnonzero(~np.isnan(residual[:, pixel]))
+        in_residual = abs(np.diff(residual[clear, pixel] - usual.residual_level[clear]))
+        in_value = abs(np.diff(values[images[clear], pixel] - usual.value_level[clear]))
+        residual_sd, value_sd = usual.between(clear[:-1], clear[1:])
+        least = np.where(np.arange(len(in_value)) >= len(in_value) - 2, 1, 2)
+        is_jump = (
+            (np.maximum(in_residual / residual_sd, in_value / value_sd) > least)
+            & (in_value > 0.7)
+            & (in_residual > 0.3)
+        )
+        for k in np.flatnonzero(is_jump):
+            around = clear[np.arange(k - 2, k + 4).clip(0, len(clear) - 1)]
+            earlier, later = np.split(residual[clear, pixel] - usual.residual_level[clear], [k + 1])
+            total_sds = np.minimum(in_residual / residual_sd, 3).sum()
+            expected[pixel, *around] = len(in_value), total_sds, earlier.mean(), earlier.std(), later.mean()
+    keys = list(zip(found.pixel, *found.images, strict=True))
+    assert sorted(keys) == sorted(expected)
+    assert bool(keys) == (count > 1)
+    np.testing.assert_allclose(
+        np.transpose(found[-5:]), np.reshape([expected[key] for key in keys], (-1, 5)), atol=3e-3
+    )
+    np.testing.assert_array_equal(found.values, values[images[found.images], found.pixel])
+
+
+def test_the_extremes_are_those_of_the_clear_values(random):
+    values, images, residual, _ = gappy_series(random, 4, (9, 30))
+    offsets, window = random.random(4, np.float32), Window(2, 3, 8, 30)
+    found = scans.clear_extremes(values, images, residual, offsets, window)
+    clear, own, residual = (
+        ~np.isnan(residual[:, *window.slices]),
+        values[images][:, *window.slices],
+        residual[:, *window.slices],
+    )
+    series = np.where(clear, own - offsets[:, None, None], np.nan), own - residual
+    expected = np.array([extreme.reduce(one) for one in series for extreme in (np.fmin, np.fmax)])
+    np.testing.assert_allclose(found[:4, clear.any(axis=0)], expected[:, clear.any(axis=0)])
+    np.testing.assert_array_equal(found[4], np.where(clear, np.arange(4)[:, None, None], -1).max(axis=0))
+
+
 def spike_of(there, back):
     return min(there, back, key=abs) if 0.33 < there / back < 1 / 0.33 else 0
 
 
 def test_spikes_match_a_loop_over_pixels(random):
-    residual, prior = gappy(random, (7, 2100), 0.5), gappy(random, (7, 2100), 0)
-    levels = random.normal(size=7).astype(np.float32)
+    values, images, residual, usual = gappy_series(random, 7, (700,))
     spikes, limit = np.zeros(residual.shape), np.full(7, 0.2, np.float32)
-    dates, pixels, sizes = screening.spikes(residual, prior, screening.Screen(levels, -limit, 2 * limit))
-    np.add.at(spikes, (dates, pixels), sizes)
-    for pixel in range(1950, 2100):
-        own, behind = residual[:, pixel] - levels, prior[:, pixel]
-        clear = np.flatnonzero(~np.isnan(own))
-        for t in range(7):
-            sides = [*clear[clear < t][-1:], *clear[clear > t][:1]]
-            spike = 0
-            if len(sides) == 2 and t in clear:
-                spike, whole, seen = (spike_of(*(s[t] - s[sides])) for s in (own, own + behind, behind))
-                spike = min(spike, whole, key=abs) * (spike * whole > 0)
-                spike *= abs(seen) < 0.3 * abs(spike) and not -0.2 <= spike <= 0.4
-            assert spikes[t, pixel] == pytest.approx(spike, abs=1e-5)
+    found = screening.find_spikes(values, images, residual, usual, screening.Screen(-limit, 2 * limit, limit, 0.1))
+    np.add.at(spikes, (found.image, found.pixel), found.size)
+    assert len(found.size) > 50
+    for pixel in range(700):
+        own, whole = residual[:, pixel] - usual.residual_level, values[images, pixel] - usual.value_level
+        clear, expected = np.flatnonzero(~np.isnan(own)), np.zeros(7)
+        for before, t, after in zip(clear, clear[1:], clear[2:], strict=False):
+            alone, together = (spike_of(*(series[t] - series[[before, after]])) for series in (own, whole))
+            spike, prior = min(alone, together, key=abs) * (alone * together > 0), whole - own
+            is_confirmed = np.sign(spike) * (prior[t] - prior[[before, after]].mean()) >= min(0.3 * abs(spike), 0.5)
+            has_scar = np.sign(spike) * (whole[after] - whole[before]) > max(0.2 * abs(spike), 0.6)
+            expected[t] = 0 if is_confirmed or has_scar or -0.2 <= spike <= 0.4 else spike
+        np.testing.assert_allclose(spikes[:, pixel], expected, atol=1e-5)
 
 
 def test_the_fringe_of_dropped_pixels_is_that_of_the_whole_image(random):
@@ -225,23 +297,3 @@ def test_the_gradient_of_cross_validation_matches_finite_differences(random):
     trial, mix = trial.with_nuggets(random.random((5, 4))), np.array([0.5, 1.0, 2.0])
     numeric = [(trial._cost(mix + nudge)[0] - trial._cost(mix - nudge)[0]) / 2e-3 for nudge in 1e-3 * np.eye(3)]
     np.testing.assert_allclose(trial._cost(mix)[1], numeric, rtol=0.02, atol=2e-3)
-
-
-@pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("limit", [0.3, 8])
-def test_the_minimum_within_bounds_is_scipys(seed, limit):
-    random = np.random.default_rng(seed)
-    design, bounds = random.normal(size=(20, 7)), np.tile([-limit, limit], (7, 1))
-    counts = np.exp(design @ random.normal(0, 0.5, 7))
-
-    def cost(x):
-        return (np.exp(design @ x) - counts * (design @ x)).sum(), design.T @ (np.exp(design @ x) - counts)
-
-    expected = optimize.minimize(cost, np.zeros(7), jac=True, bounds=bounds, tol=1e-12).x
-    np.testing.assert_allclose(optimise.minimise(cost, bounds, 200, 1e-12), expected, atol=2e-3)
-
-
-def test_non_negative_least_squares_are_scipys(random):
-    for system, target in zip(random.normal(size=(30, 9, 4)), random.normal(size=(30, 9)), strict=True):
-        found = optimise.non_negative_least_squares(system, target)
-        np.testing.assert_allclose(found, optimize.nnls(system, target)[0], atol=1e-9)

@@ -5,6 +5,7 @@ from datetime import date
 import numpy as np
 import pytest
 
+from benchmarks.accuracy.events import events
 from benchmarks.accuracy.robustness import cut_archive_scores
 from catalogs.simulation import simulate
 from fusion_core import Quality, fuse
@@ -105,3 +106,10 @@ def test_the_interval_widens_through_a_growing_season_without_fine_images(years)
     world, fine, coarse = years
     lost = fine.sel(time=slice("2021-04", "2021-09")).time.values
     assert covered(fuse(fine.drop_sel(time=lost), coarse, lost), world).mean() > 0.7
+
+
+def test_simulated_cuts_fires_floods_and_blackouts_lie_in_the_interval():
+    for name, event in events(seed=3, size=128):
+        ours = event.misses()
+        assert ours.cover() > 0.75, name
+        assert ours.mae < 1.3 * event.misses("delta").mae + 0.005, name

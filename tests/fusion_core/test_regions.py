@@ -88,6 +88,7 @@ def test_a_region_with_no_coarse_values_keeps_its_own_level(lands):
     coarse = coarse.where(coarse.x > fine.x[SIDE].item() + 3000)
     result, desert = fuse(fine, coarse, dates(DAYS)), np.s_[..., : SIDE - BLEND_PIXELS]
     is_unseen = fine[desert].isnull().all("time")
-    assert (result.quality[desert] == np.where(is_unseen, Quality.NODATA, Quality.NO_COARSE_DATA)).all()
+    without_coarse = [Quality.NO_COARSE_DATA, Quality.EXTRAPOLATED, Quality.NEITHER_SENSOR]
+    assert (result.quality[desert].isin(without_coarse) == ~is_unseen).all()
     assert (result.ndvi[desert].isnull() == is_unseen).all()
     assert abs(result.ndvi - truth)[desert].mean() < 0.02

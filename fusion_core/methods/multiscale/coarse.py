@@ -1,11 +1,14 @@
-"""Smooth and forecast the coarse series: first the mean of the whole area, then each cell's departure from it."""
+"""The coarse signal c: the coarse series, smoothed and forecast.
+
+The mean of the whole area is one series of ``state_space``, and each cell's departure from that mean is another.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fusion_core.methods.multiscale.filters import weighted_sums
+from fusion_core.methods.multiscale.loops.filters import weighted_sums
 from fusion_core.methods.multiscale.state_space import (
     YEAR_DAYS,
     Dynamics,
@@ -36,8 +39,8 @@ class CoarseModel(NamedTuple):
 
     centre: float
     unit: float
-    seasonal: bool
-    """Whether some day of the year was seen twice, so that harmonics can be told from the trend."""
+    days_of_year: np.ndarray
+    """The days of the year that were seen. It is empty for under a year of data, which cannot give harmonics."""
     area: Observations
     """The one series of the area's mean, on days since 1970."""
     area_dynamics: Dynamics
@@ -46,6 +49,11 @@ class CoarseModel(NamedTuple):
     cell_dynamics: Dynamics
     cloud_sign: int
     """-1 if outliers are mostly dips, 1 if peaks, and 0 if neither."""
+
+    @property
+    def seen_days(self) -> np.ndarray:
+        """The days of the composites that have any value."""
+        return self.area.days[np.isfinite(self.area.values)]
 
 
 class Smoothed(NamedTuple):
@@ -59,6 +67,8 @@ class Smoothed(NamedTuple):
     """Of the signal; never NaN."""
     area_signal: np.ndarray
     area_remainder: np.ndarray
+    extremes: np.ndarray
+    """``(2, rows, columns)``: the lowest and the highest signal on the days when the cell was seen; never NaN."""
 
 
 def fit_coarse(patches: Sequence[CoarseSeries]) -> CoarseModel | None:
@@ -71,10 +81,11 @@ def fit_coarse(patches: Sequence[CoarseSeries]) -> CoarseModel | None:
     unit = max(float(np.nanstd(seen.values)), 0.01 * abs(centre), 1e-6)
     seen = seen._replace(values=(seen.values - centre) / unit)
     area, platforms = _area_series(seen), np.array(patches[0].platforms)
-    seasonal = bool(np.ptp(area.days[np.isfinite(area.values)]) > YEAR_DAYS + _REMAINDER_DAYS)
+    seen_days = area.days[np.isfinite(area.values)]
+    days_of_year = np.sort(seen_days % YEAR_DAYS) if np.ptp(seen_days) > YEAR_DAYS + _REMAINDER_DAYS else np.empty(0)
 
     first = area.days.min()
-    table, shifted = curves(np.arange(first, area.days.max() + 1), seasonal), area._replace(days=area.days - first)
+    table, shifted = curves(np.arange(first, area.days.max() + 1), days_of_year), area._replace(days=area.days - first)
     offsets = _satellite_offsets(shifted, table, platforms)
     shifted = shifted._replace(values=area.values - offsets)
     dynamics = fit_dynamics(shifted, table, _AREA_PRIOR)
@@ -82,7 +93,7 @@ def fit_coarse(patches: Sequence[CoarseSeries]) -> CoarseModel | None:
     if (shifted.variance > area.variance).any():
         dynamics = fit_dynamics(shifted, table, _AREA_PRIOR)
     area = shifted._replace(days=area.days)
-    model = CoarseModel(centre, unit, seasonal, area, dynamics, offsets, _CELL_PRIOR, 0)
+    model = CoarseModel(centre, unit, days_of_year, area, dynamics, offsets, _CELL_PRIOR, 0)
 
     chosen = np.random.default_rng(0).permutation(len(seen.values))[: max(_SAMPLE_VALUES // len(platforms), 24)]
     cells, table, *_ = _departures(Observations(*(part[chosen] for part in seen)), model, area.days[0])
@@ -100,7 +111,7 @@ def smooth_coarse(series: CoarseSeries, days: np.ndarray, model: CoarseModel | N
     shape = series.values.shape[1:]
     if model is None:
         images, line = np.zeros((len(days), *shape), np.float32), np.zeros(len(days), np.float32)
-        return Smoothed(days, images, images, images, line, line)
+        return Smoothed(days, images, images, images, line, line, np.zeros((2, *shape), np.float32))
     seen, present = _observations(series)
     seen = seen._replace(values=(seen.values - model.centre) / model.unit)
     cells, table, rows, area, area_remainder = _departures(seen, model, days.astype(np.int64))
@@ -113,6 +124,8 @@ def smooth_coarse(series: CoarseSeries, days: np.ndarray, model: CoarseModel | N
     area_signal = (model.centre + model.unit * area.mean).astype(np.float32)
     remainder = _as_images(np.nan_to_num(cells.values - fitted.mean) + area_remainder, present, 0)
     variance = _as_images(wanted.variance, present, 0) + area.variance.astype(np.float32)[:, None, None]
+    when_seen = model.centre + model.unit * (seen.values - cells.values + fitted.mean)
+    extremes = np.column_stack([np.nanmin(when_seen, axis=1), np.nanmax(when_seen, axis=1)])
     return Smoothed(
         days,
         _as_images(model.unit * wanted.mean + area_signal, present),
@@ -120,6 +133,7 @@ def smooth_coarse(series: CoarseSeries, days: np.ndarray, model: CoarseModel | N
         np.float32(model.unit**2) * variance,
         area_signal,
         (model.unit * near @ area_remainder).astype(np.float32),
+        _as_images(extremes, present, model.centre),
     )
 
 
@@ -160,7 +174,10 @@ def _area_series(seen: Observations) -> Observations:
 
 
 def _satellite_offsets(area: Observations, table: np.ndarray, platforms: np.ndarray) -> np.ndarray:
-    """Half steps, because a satellite that reads high also makes its neighbours in time seem low."""
+    """What each composite's satellite reads above the others: the median by which the other composites miss it.
+
+    It is approached in half steps, because a satellite that reads high also makes its neighbours in time seem low.
+    """
     offsets, names = np.zeros(len(platforms)), np.unique(platforms)
     for _ in range(4 if len(names) > 1 else 0):
         values = area.values - offsets
@@ -174,23 +191,30 @@ def _satellite_offsets(area: Observations, table: np.ndarray, platforms: np.ndar
 def _departures(
     seen: Observations, model: CoarseModel, days: np.ndarray
 ) -> tuple[Observations, np.ndarray, np.ndarray, Posterior, np.ndarray]:
-    """The cells less the area, their table of curves, its rows for ``days``, the area on those, and its remainder."""
+    """Take the area's smoothed series off each cell's observations.
+
+    Returns those departures, the daily table of curves that they are regressed on, the rows of that table for ``days``,
+    the area's signal on ``days``, and what smoothing left of each of the area's observations.
+    """
     ends = np.concatenate([days, model.area.days[0], seen.days.ravel()])
     first, every = ends.min(), np.arange(ends.min(), ends.max() + 1)
     area = model.area._replace(days=model.area.days - first)
-    fitted, daily = smooth(area, curves(every, model.seasonal), model.area_dynamics, every - first)
+    fitted, daily = smooth(area, curves(every, model.days_of_year), model.area_dynamics, every - first)
     daily = Posterior(*(part.astype(float) for part in daily))
     remainder = np.nan_to_num((area.values - fitted.mean) / area.variance)[0]
     values = seen.values - daily.mean[0, seen.days - first] - (model.offsets + remainder)
     on_days = Posterior(*(part[0, days - first] for part in daily))
     cells = Observations(values, seen.days - first, seen.variance)
-    return cells, curves(every, model.seasonal, daily.mean[0]), days - first, on_days, remainder
+    return cells, curves(every, model.days_of_year, daily.mean[0]), days - first, on_days, remainder
 
 
 def _discounting_outliers(
     seen: Observations, table: np.ndarray, dynamics: Dynamics, sign: int, sds: float
 ) -> Observations:
-    """Give each miss of over ``sds`` the noise that would make it no more: on the side of ``sign``, or both if 0."""
+    """Raise the noise of each observation that the others miss by over ``sds`` standard deviations, until they do not.
+
+    Only misses on the side of ``sign`` count, or those on both sides if it is 0.
+    """
     others = leave_one_out(seen, table, dynamics)
     misses = np.fmax(sign * (seen.values - others.mean), 0) if sign else seen.values - others.mean
     return seen._replace(variance=np.fmax(seen.variance, ((misses / sds) ** 2 - others.variance) / dynamics.noise))

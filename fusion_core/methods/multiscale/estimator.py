@@ -1,80 +1,145 @@
-"""One tile, from end to end. A fine image is a prior mean, which the coarse series gives, plus a residual."""
+"""One tile, from end to end. docs/multiscale.md has the equations; in short, a fine value is
+
+    y = o + μ + s + r
+
+o is its satellite's offset, μ the prior mean that the coarse series gives, s the pixel's steps, and r a Gaussian
+residual.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fusion_core.cells import CellMap
-from fusion_core.methods.base import Estimate, NoOptions
+from fusion_core.methods.base import Estimate, option
 from fusion_core.methods.multiscale import gaps, kriging
-from fusion_core.methods.multiscale.autoregression import ORDER
+from fusion_core.methods.multiscale.after_steps import hold_new_levels, widen_beside_steps
+from fusion_core.methods.multiscale.changes import UsualChange
 from fusion_core.methods.multiscale.coarse import CoarseModel, smooth_coarse
-from fusion_core.methods.multiscale.filters import upsample
-from fusion_core.methods.multiscale.prior import PACE_DAYS, Prior
+from fusion_core.methods.multiscale.loops.banded import ORDER
+from fusion_core.methods.multiscale.loops.filters import upsample
+from fusion_core.methods.multiscale.prior import PACE_DAYS, CellPrior
 from fusion_core.methods.multiscale.screening import Screen, drop_spikes
+from fusion_core.methods.multiscale.step_curves import CoarseCourse, StepCurves
+from fusion_core.methods.multiscale.steps import find_steps, remove_steps
 from fusion_core.methods.multiscale.thin_images import ThinImages
-from fusion_core.quality import Quality, classify
-from fusion_core.scene import Scene
+from fusion_core.methods.multiscale.time_model import TimeModel
+from fusion_core.methods.multiscale.unseen import Shown, hold_to_shown_range, widen_never_seen
+from fusion_core.quality import coarse_gap_days
+from fusion_core.scene import FineSeries, Scene
 from fusion_core.tiling import Window
 
 # The most images that are filled at once, which bounds the memory.
 _BATCH = 48
 
 
+@dataclass(frozen=True)
+class Options:
+    screen_clouds: bool = option(True, "Drop single values that look like a cloud or shadow which the mask missed.")
+
+
 class Statistics(NamedTuple):
     used: np.ndarray
-    """The indices of the fine images that may hold a clear pixel. All else counts only these."""
-    trust: np.ndarray
-    """In each image's filling. It is under 1 for those that are mostly cloud, which ``time`` leaves out."""
+    """The indices of the fine images that may hold a clear pixel. Every other array with a time axis has only these."""
+    coverage: np.ndarray
+    """Each image's clear share over the least share that is kriged, up to 1. Those under 1 are ``thin_images``."""
     offsets: np.ndarray
-    """What each image's satellite reads above the newest one."""
+    """o, what each image's satellite reads above the newest satellite."""
     coarse: CoarseModel | None
     gains: np.ndarray
-    screen: Screen
+    usual: UsualChange
+    screen: Screen | None
     gaps: gaps.GapModel
-    time: kriging.TimeModel
+    time: TimeModel
 
 
-def predict(scene: Scene, days: np.ndarray, statistics: Statistics, options: NoOptions) -> Estimate:
-    scene, model = scene.on_true_cells(), statistics.time
-    image_days = scene.fine.days[statistics.used]
-    every = np.union1d(image_days, days)
-    coarse = smooth_coarse(scene.coarse, np.union1d(every, every - PACE_DAYS), statistics.coarse)
-    prior = Prior.of(coarse, every, statistics.gains)
-    known, wanted = (prior.take(np.searchsorted(every, dates)) for dates in (image_days, days))
-    del coarse, prior
+class _FromCoarse(NamedTuple):
+    """What the coarse series gives on the cells, on the days of the fine images and on the wanted days."""
 
-    quality = classify(scene, days)
+    known: CellPrior
+    wanted: CellPrior
+    on_images: CoarseCourse
+    on_days: CoarseCourse
+    extremes: np.ndarray
+    """As in ``Smoothed``."""
+    contrast: np.ndarray
+    """On the wanted days, each cell's signal less that of the whole area."""
+
+
+def predict(scene: Scene, days: np.ndarray, statistics: Statistics, options: Options) -> Estimate:
+    scene, used, usual, offsets = scene.on_true_cells(), statistics.used, statistics.usual, statistics.offsets
+    image_days, coarse = scene.fine.days[used], _from_coarse(scene, days, statistics)
+    rows, columns = (np.ascontiguousarray(scene.crop(axis)) for axis in (scene.cells.rows, scene.cells.columns))
+    cells = CellMap(rows, columns, scene.cells.window)
+
+    # From y to r: take off μ, the missed clouds, and s.
+    residual = upsample(coarse.known.mean, scene.cells)
+    for image, prior in zip(used, residual, strict=True):
+        np.subtract(scene.fine.values[image], prior, out=prior)
+    drop_spikes(scene.fine.values, used, residual, usual, statistics.screen)
+    shown = Shown.of(scene, used, residual, offsets, upsample(coarse.extremes, cells))
+    steps = find_steps(scene.fine.values, used, residual, usual)
+    remove_steps(residual, steps, image_days)
+
+    # μ + r on the wanted days.
     around = scene.core.grow(kriging.REACH).clip(scene.window.shape)
-    filled = _filled(scene, around, known.mean, statistics, dict(zip(days, quality, strict=True)))
-    cells = CellMap(scene.crop(scene.cells.rows), scene.crop(scene.cells.columns), scene.cells.window)
-    core = scene.core.within(around)
-    thin = ThinImages(image_days, statistics.trust, statistics.offsets, model, core)
-    known, plan = known.take(statistics.trust == 1), model.plan(days)
-    values, variance = kriging.estimate(kriging.batches(thin.set_aside(filled), core, plan), cells, known, wanted, plan)
-    thin.blend_into(values, variance, days, wanted.mean, cells)
-    return Estimate(values, np.sqrt(variance, out=variance), quality)
+    curves = StepCurves(steps, scene.cells, usual, coarse.on_images)
+    filled = _filled(residual, coarse.known.mean, curves, around, statistics.gaps)
+    values, variance = _kriged(filled, scene.core.within(around), cells, coarse, statistics)
+
+    # Add s.
+    curves = replace(curves, steps=steps.within(scene.core, scene.window.shape), cells=cells)
+    curves.add_to(values, coarse.on_days, variance)
+    curves.follow_own_values(values, days, offsets)
+    hold_new_levels(values, variance, days, curves.steps, image_days, offsets, shown.last_image)
+    widen_beside_steps(variance, days, steps, image_days, shown.last_image, scene.core, scene.window.shape)
+
+    # Where no sensor looked.
+    screened, mean = FineSeries(residual, image_days, ()), float(statistics.gaps.moments[:, 0].mean())
+    hold_to_shown_range(values, variance, replace(scene, fine=screened), days, shown, statistics.time.seen_days)
+    widen_never_seen(variance, shown, cells, coarse.contrast, usual.spread, mean)
+    return Estimate(values, np.sqrt(variance, out=variance), screened)
+
+
+def _from_coarse(scene: Scene, days: np.ndarray, statistics: Statistics) -> _FromCoarse:
+    image_days = scene.fine.days[statistics.used]
+    all_days = np.union1d(image_days, days)
+    smoothed = smooth_coarse(scene.coarse, np.union1d(all_days, all_days - PACE_DAYS), statistics.coarse)
+    prior = CellPrior.of(smoothed, all_days, statistics.gains)
+    rows = np.searchsorted(smoothed.days, all_days)
+    area = smoothed.area_signal[rows, None, None]
+    course = CoarseCourse(all_days, prior.mean - area, coarse_gap_days(scene.coarse, all_days))
+    known, wanted = np.searchsorted(all_days, image_days), np.searchsorted(all_days, days)
+    contrast = np.nan_to_num(smoothed.signal[rows[wanted]] - area[wanted], copy=False)
+    priors, courses = (prior.take(known), prior.take(wanted)), (course.take(known), course.take(wanted))
+    return _FromCoarse(*priors, *courses, smoothed.extremes, contrast)
 
 
 def _filled(
-    scene: Scene, window: Window, lattice: np.ndarray, statistics: Statistics, quality: dict[float, np.ndarray]
+    residual: np.ndarray, cell_prior: np.ndarray, curves: StepCurves, window: Window, model: gaps.GapModel
 ) -> Iterator[gaps.Filled]:
-    """The ``window`` of each image without gaps. In ``quality``, a value that was dropped is no longer observed."""
-    count = len(statistics.used)
+    """The ``window`` of each image of the ``residual``, without gaps."""
+    count, surprises = len(residual), curves.surprises()
     for batch in np.array_split(np.arange(count), -(-count // _BATCH)):
-        # The images on either side only inform these.
+        # The images on either side only inform those of the batch.
         images = slice(max(batch[0] - ORDER, 0), min(batch[-1] + 1 + ORDER, count))
-        kept, used = range(batch[0] - images.start, batch[-1] + 1 - images.start), statistics.used[images]
-        prior = upsample(lattice[images], scene.cells)
-        residual = np.empty_like(prior)
-        for index, image in enumerate(used):
-            np.subtract(scene.fine.values[image], prior[index], out=residual[index])
-        drop_spikes(residual, prior, Screen(*(part[images] for part in statistics.screen)))
-        filled = gaps.fill(residual, prior, statistics.gaps.part(images), kept, window)
-        for index, image in zip(kept, filled, strict=True):
-            if (classes := quality.get(scene.fine.days[used[index]])) is not None:
-                classes[(classes == Quality.OBSERVED.value) & np.isnan(scene.crop(residual[index]))] = Quality.FUSED
-            yield image
+        prior = upsample(cell_prior[images], curves.cells)
+        curves.add_to(prior, curves.on_images.take(images))
+        own_surprises = surprises._replace(image=surprises.image - images.start)
+        yield from gaps.fill(residual[images], prior, model.take(images), batch - images.start, window, own_surprises)
         # Freed now, or two batches would be in memory at once.
-        del prior, residual
+        del prior
+
+
+def _kriged(
+    filled: Iterator[gaps.Filled], core: Window, cells: CellMap, coarse: _FromCoarse, statistics: Statistics
+) -> tuple[np.ndarray, np.ndarray]:
+    """μ + r and its variance on the wanted days, in the ``core`` of the ``filled`` images."""
+    thin = ThinImages(coarse.on_images.days, statistics.coverage, statistics.offsets, statistics.time, core)
+    known, plan = coarse.known.take(statistics.coverage == 1), statistics.time.on(coarse.on_days.days)
+    batches = kriging.batches(thin.set_aside(filled), core, plan)
+    values, variance = kriging.estimate(batches, cells, known, coarse.wanted, plan)
+    thin.blend_into(values, variance, plan.days, coarse.wanted.mean, cells)
+    return values, variance

@@ -8,54 +8,75 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion_core.cells import CellMap
-from fusion_core.methods.multiscale.filters import upsample
-from fusion_core.methods.multiscale.prior import REACH, Prior
+from fusion_core.methods.multiscale.changes import UsualChange
+from fusion_core.methods.multiscale.loops.filters import upsample
+from fusion_core.methods.multiscale.prior import REACH, CellPrior
 from fusion_core.methods.multiscale.screening import Screen, drop_spikes
+from fusion_core.methods.multiscale.steps import find_steps, remove_steps
 from fusion_core.scene import Scene
 from fusion_core.tiling import Window
 
 FOLDS = 4
 # Samples twice as large change the error by under 1 %.
-_SCATTERED_PIXELS, _THINNED_PIXELS = 2048, 4000
+_SCATTERED_PIXELS, _STRIDE_PIXELS = 2048, 4000
 _SQUARE_SIZE, _SQUARE_VALUES, _FEWEST_SQUARES, _MOST_SQUARES = 64, 500_000, 3, 36
 # The cells around a square that the local weights and the resampling look at.
 _SQUARE_MARGIN_CELLS = 7
 
 
+class JumpModel(NamedTuple):
+    """What it takes to find missed clouds and steps in a sample."""
+
+    usual: UsualChange
+    screen: Screen | None
+
+    def smooth_part(self, values: np.ndarray, prior: np.ndarray) -> np.ndarray:
+        """The residual r of ``(time, ...)`` values, without missed clouds and without steps.
+
+        The steps that fade are left in it. They are the harvests, which come every year, and a forecast or a long gap
+        must allow for those that no image has seen.
+        """
+        residual, images = values - prior, np.arange(len(values))
+        drop_spikes(values, images, residual, self.usual, self.screen)
+        steps = find_steps(values, images, residual, self.usual)
+        remove_steps(residual, steps._replace(fading=0 * steps.fading), self.usual.days)
+        return residual
+
+
 class Square(NamedTuple):
-    """``(time, y, x)`` arrays of a window in which each image has lost one quarter to cross-validation."""
+    """``(time, y, x)`` arrays of a window in which a quarter of each image is hidden for cross-validation."""
 
     cells: CellMap
-    lattice: Prior
+    cell_prior: CellPrior
     prior: np.ndarray
     residual: np.ndarray
+    """r, without missed clouds and without steps. It is NaN in gaps and in the hidden quarter."""
     hidden: np.ndarray
-    """The residuals that were hidden; NaN elsewhere."""
+    """The residuals that were hidden, and NaN elsewhere."""
 
     @classmethod
-    def of(cls, patch: Scene, window: Window, lattice: Prior, used: np.ndarray, screen: Screen) -> "Square":
+    def of(cls, patch: Scene, window: Window, cell_prior: CellPrior, used: np.ndarray, jumps: JumpModel) -> "Square":
         rows, columns = patch.cells.rows[window.slices], patch.cells.columns[window.slices]
         cells = CellMap(rows, columns, CellMap.window_around(rows, columns, _SQUARE_MARGIN_CELLS))
-        lattice = lattice.take((..., *cells.window.within(patch.cells.window).slices))
-        prior = upsample(lattice.mean, cells)
-        residual = patch.fine.values[(used, *window.slices)] - prior
-        drop_spikes(residual, prior, screen)
+        cell_prior = cell_prior.take((..., *cells.window.within(patch.cells.window).slices))
+        prior, values = upsample(cell_prior.mean, cells), patch.fine.values[(used, *window.slices)]
+        residual = jumps.smooth_part(values, prior)
         # Images that are next in time lose different quarters.
         down, across = np.indices(window.shape) // -(-max(window.shape) // 2)
         hide, nan = np.equal.outer(np.arange(len(used)) % FOLDS, 2 * down + across), np.float32(np.nan)
-        return cls(cells, lattice, prior, np.where(hide, nan, residual), np.where(hide, residual, nan))
+        return cls(cells, cell_prior, prior, np.where(hide, nan, residual), np.where(hide, residual, nan))
 
     def take(self, images: np.ndarray) -> "Square":
-        return Square(self.cells, self.lattice.take(images), *(layer[images] for layer in self[2:]))
+        return Square(self.cells, self.cell_prior.take(images), *(layer[images] for layer in self[2:]))
 
 
 def stride_of(squares: list[Square]) -> int:
     """The step that takes a few thousand pixels from the ``squares``. It is odd, so as not to keep to a few columns."""
-    return sum(square.prior[0].size for square in squares) // _THINNED_PIXELS | 1
+    return sum(square.prior[0].size for square in squares) // _STRIDE_PIXELS | 1
 
 
-def thin(images: Sequence[np.ndarray], squares: list[Square]) -> np.ndarray:
-    """One ``(time, y, x)`` array for each square, to ``(time, pixel)`` at those pixels."""
+def at_stride(images: Sequence[np.ndarray], squares: list[Square]) -> np.ndarray:
+    """Join one ``(time, y, x)`` array for each square into ``(time, pixel)``, at the pixels of :func:`stride_of`."""
     return np.concatenate([each.reshape(len(each), -1)[:, :: stride_of(squares)] for each in images], axis=1)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fusion_core.cells import CellMap
 from fusion_core.lanes import LANES, load, store, transposed
-from fusion_core.methods.multiscale.compiled import inner, kernel
+from fusion_core.methods.multiscale.loops.compiled import inner, kernel
 
 _ZERO, _QUARTER, _HALF, _ONE = (np.float32(value) for value in (0, 0.25, 0.5, 1))
 _BLOCK = 1024
@@ -37,6 +37,12 @@ def upsample(images: np.ndarray, cells: CellMap) -> np.ndarray:
     result = np.empty((len(images), *cells.rows.shape), np.float32)
     _upsample(*_on_cells(images, cells), result, result[:0], np.empty((0, 2), np.int64))
     return result
+
+
+def upsample_at(images: np.ndarray, cells: CellMap, times: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Single values of :func:`upsample`: one for each of the ``times`` and its flat index in ``pixels``."""
+    images, rows, columns, top, left = _on_cells(images, cells)
+    return _upsample_at(images, rows.ravel()[pixels] - top, columns.ravel()[pixels] - left, times.astype(np.intp))
 
 
 def add_products(total: np.ndarray, images: np.ndarray, cells: CellMap, factors: np.ndarray, pairs: np.ndarray) -> None:
@@ -129,6 +135,18 @@ def _upsample(
                     else:
                         for x in range(size):
                             result[t, y, start + x] = lines[lane, x]
+
+
+@kernel
+def _upsample_at(images: np.ndarray, rows: np.ndarray, columns: np.ndarray, times: np.ndarray) -> np.ndarray:
+    result = np.zeros(len(times), np.float32)
+    for n in range(len(times)):
+        row, column = int(rows[n]), int(columns[n])
+        down, across = _spline(np.float32(rows[n] - row)), _spline(np.float32(columns[n] - column))
+        for i in range(3):
+            for j in range(3):
+                result[n] += down[i] * across[j] * images[times[n], row + i - 1, column + j - 1]
+    return result
 
 
 @inner
