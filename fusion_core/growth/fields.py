@@ -21,7 +21,7 @@ from fusion_core.tiling import Window
 # What is read at once, about 110 MB.
 _BLOCK_PIXELS = 512
 _BLOCK_DATES = 48
-_COUNT, _VALUE, _VALUE2, _SD, _SD2, _OBSERVED, _BENDS, _BEND, _BEND2 = range(_SUMS := 9)
+_COUNT, _VALUE, _VALUE2, _SD, _SD2, _OBSERVED, _BENDS, _BEND, _BEND2, _CLASSIFIED, _SNOW, _UNSEEN = range(_SUMS := 12)
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,8 @@ def field_profiles(
     -------
     Over ``(field, time)``, NaN where a field has no value: ``mean``, ``median``, ``mode``, ``spread`` (the standard
     deviation between pixels), ``uncertainty`` (that of the mean's error), ``observed_share``, ``slope`` (per day),
-    ``difference`` (between the dates on either side) and ``pixels``.
+    ``difference`` (between the dates on either side), ``pixels``, and the shares of those that lie under snow
+    (``snow_share``) or were seen by neither sensor (``unseen_share``).
     """
     if "ndvi" not in fused or set(fused["ndvi"].dims) != set(DIMS):
         raise FusionError(f"The cube has {list(fused.data_vars)}; it needs 'ndvi' over {DIMS}, as fuse returns it.")
@@ -155,6 +156,11 @@ def _add(
         inner = 0 < date < len(days) - 1
         share = (days[date] - days[date - 1]) / (days[date + 1] - days[date - 1]) if inner else 0.0
         for pixel in pixels:
+            # A value that a job's max_gap left out still has its class.
+            kind = quality[date, pixel] if len(quality) else Quality.NODATA.value
+            total[_CLASSIFIED] += kind != Quality.NODATA.value
+            total[_SNOW] += kind == Quality.SNOW.value
+            total[_UNSEEN] += kind == Quality.NEITHER_SENSOR.value
             value = np.float64(values[date, pixel])
             if np.isnan(value):
                 continue
@@ -164,7 +170,7 @@ def _add(
             total[_VALUE2] += value * value
             total[_SD] += spread
             total[_SD2] += spread * spread
-            total[_OBSERVED] += len(quality) > 0 and quality[date, pixel] == Quality.OBSERVED.value
+            total[_OBSERVED] += kind == Quality.OBSERVED.value
             bend = value - (1 - share) * values[date - 1, pixel] - share * values[date + 1, pixel] if inner else np.nan
             if not np.isnan(bend):
                 total[_BENDS] += 1
@@ -176,6 +182,7 @@ def _add(
 def _layers(gathered: np.ndarray, days: np.ndarray) -> dict[str, np.ndarray]:
     sums = gathered.transpose(1, 0, 2)
     count = np.where(sums[_COUNT] > 0, sums[_COUNT], np.nan)
+    classified = np.where(sums[_CLASSIFIED] > 0, sums[_CLASSIFIED], np.nan)
     mean = sums[_VALUE] / count
     median, mode = np.where(count > 0, sums[_SUMS:], np.nan)
     correlation = _correlation(sums)[:, None]
@@ -191,6 +198,8 @@ def _layers(gathered: np.ndarray, days: np.ndarray) -> dict[str, np.ndarray]:
         "slope": difference / span,
         "difference": difference,
         "pixels": sums[_COUNT].astype(np.int64),
+        "snow_share": sums[_SNOW] / classified,
+        "unseen_share": sums[_UNSEEN] / classified,
     }
 
 

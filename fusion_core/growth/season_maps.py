@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion_core.growth.season_kernel import MEASURES, measure_seasons
+from fusion_core.growth.hidden_ground import HiddenGround, measure_seen_seasons
+from fusion_core.growth.season_kernel import MEASURES
+from fusion_core.scene import to_days
 
 DATES = MEASURES[:3]
 
@@ -22,23 +24,43 @@ class SeasonMaps:
     year: np.ndarray
     number: np.ndarray
     measures: dict[str, np.ndarray]
+    blackout_days: dict[int, np.ndarray]
+    """By year, each pixel's days of blackout, which may have hidden a whole season."""
+    long_unseen: int
+    """The pixels with a blackout that is long enough for that."""
 
     @classmethod
     def of(
-        cls, values: np.ndarray, sd: np.ndarray | None, days: np.ndarray, threshold: float, min_amplitude: float
+        cls,
+        values: np.ndarray,
+        sd: np.ndarray | None,
+        days: np.ndarray,
+        threshold: float,
+        min_amplitude: float,
+        quality: np.ndarray | None = None,
     ) -> "SeasonMaps":
-        """From ``(date, y, x)`` values, NaN where missing, and their standard deviations if there are any."""
+        """From ``(date, y, x)`` values, NaN where missing, and their ``sd`` and classes if there are any."""
         curves, spreads = values.reshape(len(days), -1), None if sd is None else sd.reshape(len(days), -1)
-        seasons = measure_seasons(curves, spreads, days, threshold, min_amplitude)
+        hidden = None if quality is None else HiddenGround.of(quality.reshape(len(days), -1), days)
+        seasons = measure_seen_seasons(curves, spreads, days, threshold, min_amplitude, hidden)
         years = seasons("peak").astype("datetime64[D]").astype("datetime64[Y]")
         eve = years.astype("datetime64[D]").astype(float) - 1
         measures = {name: seasons(name).round() - eve if name in DATES else seasons(name) for name in MEASURES}
+        by_year = {}
+        if hidden:
+            measures["blackout_days"] = hidden.in_seasons(seasons.curve, seasons("green_up"), seasons("senescence"))
+            for each in np.unique(days.astype("datetime64[D]").astype("datetime64[Y]")):
+                first, stop = to_days([each, each + 1])
+                by_year[each.item().year] = hidden.blackout_days(np.arange(curves.shape[1]), first, stop - 1).astype(
+                    np.int16
+                )
         measures = {name: measure.astype(np.float32) for name, measure in measures.items()}
         measures["length_days"] = measures["senescence"] - measures["green_up"]
         year, position = years.astype(int) + 1970, np.arange(len(years))
         is_first = (np.diff(seasons.curve, prepend=-1) != 0) | (np.diff(year, prepend=0) != 0)
         number = position - np.maximum.accumulate(position * is_first) + 1
-        return cls(np.isfinite(values).any(axis=0), seasons.curve, year, number, measures)
+        long_unseen = int(hidden.has_long_blackout().sum()) if hidden else 0
+        return cls(np.isfinite(values).any(axis=0), seasons.curve, year, number, measures, by_year, long_unseen)
 
     def most_in_a_year(self) -> dict[int, int]:
         return {int(year): int(self.number[self.year == year].max()) for year in np.unique(self.year)}
@@ -53,3 +75,6 @@ class SeasonMaps:
             yield name, image
         count = np.bincount(self.pixel[in_year], minlength=self.has_data.size).reshape(shape)
         yield "count", np.where(self.has_data, count, np.nan).astype(np.float32)
+        if year in self.blackout_days:
+            days = np.where(self.has_data, self.blackout_days[year].reshape(shape), np.nan)
+            yield "year_blackout_days", days.astype(np.float32)

@@ -5,7 +5,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fusion_core.errors import FusionError
-from fusion_core.growth.season_kernel import MEASURES, measure_seasons
+from fusion_core.growth.hidden_ground import HiddenGround, measure_seen_seasons
+from fusion_core.growth.season_kernel import MEASURES
 from fusion_core.scene import to_days
 
 DEFAULT_THRESHOLD = 0.5
@@ -18,6 +19,7 @@ def find_seasons(
     threshold: float = DEFAULT_THRESHOLD,
     min_amplitude: float = DEFAULT_MIN_AMPLITUDE,
     sd: ArrayLike | None = None,
+    quality: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """The seasons of one curve, or of ``(curve, date)`` curves, with NaN where missing and ``dates`` in order.
 
@@ -30,17 +32,22 @@ def find_seasons(
     ``green_up``, ``peak``, ``senescence``, ``length_days``, ``peak_value``, ``amplitude`` (above the troughs) and
     ``integral`` (above the troughs, from green-up to senescence, in index × days).
     Given the curves' standard deviations ``sd``, also the dates' own: ``green_up_sd``, ``peak_sd``, ``senescence_sd``.
+    Given their ``quality`` classes, no season is found under snow, and ``blackout_days`` counts the days in and next to
+    each season on which neither sensor saw the ground.
     """
     check_season_settings(threshold, min_amplitude)
     rows, days = as_curves(curves, dates)
     spreads = None if sd is None else as_curves(sd, dates)[0].T
-    found = measure_seasons(rows.T, spreads, days, threshold, min_amplitude)
+    hidden = None if quality is None else HiddenGround.of(as_curves(quality, dates)[0].T, days)
+    found = measure_seen_seasons(rows.T, spreads, days, threshold, min_amplitude, hidden)
     table = pd.DataFrame({"curve": found.curve} | {name: found(name) for name in MEASURES[: 6 if sd is None else None]})
     for name in MEASURES[:3]:
         table[name] = pd.to_datetime(table[name].round(), unit="D")
     table.insert(1, "year", table["peak"].dt.year)
     table.insert(2, "season", table.groupby(["curve", "year"]).cumcount() + 1)
     table.insert(6, "length_days", (table["senescence"] - table["green_up"]).dt.days.astype("Int64"))
+    if hidden:
+        table["blackout_days"] = hidden.in_seasons(found.curve, found("green_up"), found("senescence")).astype(int)
     return table
 
 

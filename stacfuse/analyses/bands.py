@@ -33,6 +33,10 @@ class Band:
     def has_sd(self) -> bool:
         return f"{_VALUES}_sd" in self.cube.series.arrays
 
+    @property
+    def has_quality(self) -> bool:
+        return "quality" in self.cube.series.arrays
+
     def read_sd(self, window: Window) -> np.ndarray | None:
         return self.read(window, f"{_VALUES}_sd") if self.has_sd else None
 
@@ -56,7 +60,9 @@ class Band:
         return values
 
     def has_data(self, window: Window) -> bool:
-        return bool((self.cube.read(_VALUES, 0, *window.slices) != self.layer.nodata).any())
+        """The classes tell, where there are any, since a job's max_gap may have left out the first date's values."""
+        name = "quality" if self.has_quality else _VALUES
+        return bool((self.cube.read(name, 0, *window.slices) != self.cube.series.arrays[name].nodata).any())
 
     def _each_date(
         self, window: Window, into: np.ndarray, pick: Callable[[np.ndarray], np.ndarray], name: str = _VALUES

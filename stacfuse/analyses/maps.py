@@ -173,9 +173,10 @@ class Maps:
         if previous is None or self.destination.overwrite:
             return
         what, stored = "another job's result", previous.series.identity
-        # A source stays the same job when a product is added to it.
+        # A source stays the same job when a product or more history is added to it.
+        growing = ("fine", "coarse", "products", "history")
         theirs, ours = (
-            [{key: value for key, value in one.items() if key not in ("fine", "coarse", "products")} for one in sources]
+            [{key: value for key, value in one.items() if key not in growing} for one in sources]
             for sources in (stored.get(f"{self.kind}_of", []), [r.manifest.series.identity for r in self.results])
         )
         if theirs == ours and [s["id"] for s in previous.provenance["sources"]] == [s["id"] for s in self.sources]:

@@ -19,8 +19,8 @@ from fusion_core.tiling import Window, tiles
 from stacfuse.analyses.bands import Band, bands_of
 from stacfuse.analyses.maps import Destination, Images, Layout, Maps
 
-# The values and their standard deviations, each as float32 and as the kernel's float64.
-_BYTES_PER_VALUE = 28
+# The values and their standard deviations, each as float32 and as the kernel's float64, and their classes.
+_BYTES_PER_VALUE = 40
 # The seasons of this many stay in memory between counting and writing: about 0.3 GB for each crop a year.
 _KEPT_PIXEL_YEARS = 5e6
 _EARLY_TO_LATE = ("2c1a7a", "2f79b0", "3fb39a", "a5d45a", "ecd92f", "f08a3c", "a3233a")
@@ -41,7 +41,8 @@ class _Finder:
 
     def maps(self, tile: Window, *, with_sd: bool) -> SeasonMaps:
         sd = self.band.read_sd(tile) if with_sd else None
-        return SeasonMaps.of(self.band.read(tile), sd, to_days(self.dates), self.threshold, self.min_amplitude)
+        quality = self.band.read(tile, "quality") if self.band.has_quality else None
+        return SeasonMaps.of(self.band.read(tile), sd, to_days(self.dates), self.threshold, self.min_amplitude, quality)
 
     def most_in_a_year(self, tile: Window) -> dict[int, int]:
         maps = self.maps(tile, with_sd=tile in self.kept)
@@ -52,6 +53,7 @@ class _Finder:
     def images(self, slots: Sequence[date], tile: Window, counts: Counter[str]) -> Images:
         maps = self.kept.pop(tile, None) or self.maps(tile, with_sd=True)
         counts["pixels"] += int(maps.has_data.sum())
+        counts["blackout"] += maps.long_unseen
         for time, slot in enumerate(slots):
             counts[str(slot)] += int(((maps.year == slot.year) & (maps.number == slot.day)).sum())
             yield from ((name, time, image) for name, image in maps.images(slot.year, slot.day))
@@ -127,6 +129,11 @@ def _layers(band: Band, most: int) -> tuple[Layer, ...]:
         for n in range(most + 1)
         for words, colour in [(counted(n, "season"), _COUNT_COLOURS[min(n, len(_COUNT_COLOURS) - 1)])]
     )
+    blackouts = [
+        Layer(name=key, title=f"Days of the {span} that neither sensor saw", unit="d", high=64, ramp=_SURE_TO_UNSURE)
+        for key, span in (("blackout_days", "season"), ("year_blackout_days", "year"))
+        if band.has_quality
+    ]
     return (
         *layers,
         Layer(name="length_days", title="Season length", unit="d", high=300, ramp=_LOW_TO_HIGH),
@@ -136,15 +143,23 @@ def _layers(band: Band, most: int) -> tuple[Layer, ...]:
             name="integral", title=f"Integral, in {name} × days", scale=0.02, high=150 * values.high, ramp=_LOW_TO_HIGH
         ),
         Layer(name="count", title="Seasons a year", dtype="uint8", nodata=255, categories=counts),
+        *blackouts,
     )
 
 
 def _what_is_there(manifest: Manifest) -> dict[str, Sequence[str]]:
     counts = Counter(manifest.provenance["counts"])
+    unseen = counts["blackout"] / max(counts["pixels"], 1)
     shares = [
         f"{slot.year}, season {slot.day}: {counts[str(slot)] / max(counts['pixels'], 1):.1%}" for slot in manifest.dates
     ]
     return {
         "Assets": [", ".join(layer.name for layer in manifest.series.layers)],
         "Seasons": [f"{share} of the area" for share in shares],
+        "Blackout": [
+            f"{unseen:.1%} of the area went unseen by both sensors for long enough to hide a season",
+            "blackout_days and year_blackout_days show where; a run with --history may fill it",
+        ]
+        if counts["blackout"]
+        else [],
     }

@@ -44,19 +44,25 @@ def test_an_item_for_each_year_and_season_holds_what_profile_would_find(folder, 
     items = {key: item for key, item in read_catalog(folder / "seasons").items() if item["type"] == "Feature"}
     slots = [(item["properties"]["stacfuse:year"], item["properties"]["stacfuse:season"]) for item in items.values()]
     cube = stacfuse.open(folder / "fused").cube().load()
-    curves, spreads = (cube[name].values.reshape(len(cube.time), -1).T for name in ("ndvi", "ndvi_sd"))
-    table = find_seasons(curves, cube.time, sd=spreads)
+    curves, spreads, classes = (
+        cube[name].values.reshape(len(cube.time), -1).T for name in ("ndvi", "ndvi_sd", "quality")
+    )
+    table = find_seasons(curves, cube.time, sd=spreads, quality=classes)
     assert slots == sorted(set(zip(table["year"], table["season"], strict=True)))
     key, item = list(items.items())[slots.index((2019, 1))]
     own = table.query("year == 2019 and season == 1").set_index("curve").reindex(range(len(curves)))
     for name in ("green_up", "peak", "senescence"):
         own[name] = (own[name] - pd.Timestamp("2018-12-31")).dt.days
     own["count"] = np.bincount(table.query("year == 2019")["curve"], minlength=len(curves))
+    step = (cube.time[1] - cube.time[0]).dt.days.item()
+    own["year_blackout_days"] = step * (classes[:, cube.time.dt.year == 2019] == stacfuse.Quality.NEITHER_SENSOR).sum(
+        axis=1
+    )
     for name in item["assets"].keys() - {"visual", "thumbnail"}:
         with rasterio.open(folder / "seasons" / key_of(item["assets"][name], key)) as file:
             image = (file.read(1, masked=True) * file.scales[0]).astype(float).filled(np.nan)
             np.testing.assert_allclose(image.ravel(), own[name].astype(float), atol=0.51 * file.scales[0], err_msg=name)
-    assert len(item["assets"]) == 13
+    assert len(item["assets"]) == 15
 
 
 def test_tiles_do_not_show_and_a_second_run_does_nothing(folder, tmp_path, monkeypatch):

@@ -18,9 +18,11 @@ from catalogs.result import Result
 from flows.progress import Progress, counted
 from fusion_core.errors import FusionError
 from fusion_core.growth import Footprint, field_profiles, find_seasons, weather_lags, whole_image_sd
+from fusion_core.growth.hidden_ground import HiddenGround
 from fusion_core.growth.lags import check_max_lag
 from fusion_core.growth.normals import Normals
 from fusion_core.growth.seasons import check_season_settings
+from fusion_core.quality import Quality
 from fusion_core.scene import to_days
 from stacfuse.analyses.profiles.comparing import against_the_normal, attributes_of, group_curves, with_attributes
 from stacfuse.analyses.profiles.placing import Placed, place_fields
@@ -32,10 +34,12 @@ logger = logging.getLogger(__name__)
 
 TABLES = ("profiles.csv", "fields.csv", "seasons.csv", "lags.csv", "groups.csv")
 _OUTSIDE, _PARTLY, _SMALL = "outside the result", "partly outside the result", "smaller than a pixel"
+_BLACKOUT = "in a blackout"
 _CONSEQUENCES = {
     _OUTSIDE: "with empty rows",
     _PARTLY: "profiled on the part inside",
     _SMALL: "profiled on the one pixel beneath",
+    _BLACKOUT: "where neither sensor looked for long enough to hide a season (a run with --history may fill it)",
 }
 _NAMES_SHOWN = 5
 _MOSTLY_SEEN = 0.8
@@ -188,9 +192,17 @@ def _long_table(profiles: xr.Dataset, weather: Sequence[Weather]) -> pd.DataFram
 
 def _seasons(profiles: xr.Dataset, settings: Settings) -> pd.DataFrame:
     options = settings.season_threshold, settings.min_amplitude
-    table = find_seasons(profiles["mean"], profiles["time"], *options, sd=profiles["uncertainty"])
+    table = find_seasons(
+        profiles["mean"], profiles["time"], *options, sd=profiles["uncertainty"], quality=_classes(profiles)
+    )
     table.insert(0, "field", profiles["field"].values[table.pop("curve")])
     return table
+
+
+def _classes(profiles: xr.Dataset) -> np.ndarray:
+    """``(field, time)``: snow or neither sensor, whichever is more, where the two make up most of the field."""
+    snow, unseen = profiles["snow_share"].values, profiles["unseen_share"].values
+    return np.where(snow + unseen > 0.5, np.where(snow >= unseen, Quality.SNOW, Quality.NEITHER_SENSOR), Quality.FUSED)
 
 
 def _overview(
@@ -198,13 +210,30 @@ def _overview(
 ) -> pd.DataFrame:
     """A row per field. A result that was cut to a shape has pixels in its grid that hold nothing."""
     names, pixels = profiles["field"].values, profiles["pixels"].values.max(axis=1)
+    hidden = HiddenGround.of(_classes(profiles).T, to_days(profiles["time"]))
+    blackout_days = hidden.blackout_days(np.arange(len(names)), -np.inf, np.inf).astype(int)
     status = [
-        _OUTSIDE if not count else _SMALL if small else _PARTLY if cut or count < footprint.pixels else "ok"
-        for (footprint, small, cut), count in zip(placed, pixels, strict=True)
+        _OUTSIDE
+        if not count
+        else _SMALL
+        if small
+        else _PARTLY
+        if cut or count < footprint.pixels
+        else _BLACKOUT
+        if is_long
+        else "ok"
+        for (footprint, small, cut), count, is_long in zip(placed, pixels, hidden.has_long_blackout(), strict=True)
     ]
     counts = seasons["field"].value_counts().reindex(names, fill_value=0).to_numpy()
     hectares = [field.hectares for field in fields]
-    return pd.DataFrame({"field": names, "status": status, "pixels": pixels, "hectares": hectares, "seasons": counts})
+    columns = {
+        "status": status,
+        "pixels": pixels,
+        "hectares": hectares,
+        "seasons": counts,
+        "blackout_days": blackout_days,
+    }
+    return pd.DataFrame({"field": names, **columns})
 
 
 def _lags(profiles: xr.Dataset, weather: Sequence[Weather], max_lag: int) -> pd.DataFrame | None:

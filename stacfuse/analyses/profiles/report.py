@@ -145,7 +145,9 @@ def _page_data(tables: Tables) -> dict[str, Any]:
     }
     seasons = tables.seasons
     dates = [to_days(seasons[name]) for name in ("green_up", "peak", "senescence")]
-    numbers = np.column_stack([*dates, 1000 * seasons["amplitude"], 1000 * seasons["integral"]])
+    numbers = np.column_stack(
+        [*dates, 1000 * seasons["amplitude"], 1000 * seasons["integral"], seasons["blackout_days"]]
+    )
     for name, season in zip(seasons["field"], _whole(numbers), strict=True):
         fields[name]["seasons"].append(season)
     for lag in () if tables.lags is None else tables.lags.dropna().itertuples():

@@ -16,7 +16,7 @@ from flows.fusing.source import CatalogSource
 from flows.job.model import Job
 from flows.job.request import Request
 from flows.pipeline import skipping_unreadable
-from flows.planning.plan import Plan, make_plan
+from flows.planning.plan import Plan, look_back_of, make_plan
 from flows.progress import Progress
 from flows.workers import LocalWorkers, connect_workers
 from fusion_core.methods import BASELINES
@@ -87,7 +87,7 @@ def plan_for(job: Job, candidates: Candidates, years: int) -> Plan:
         return plan
     start = latest - timedelta(years * _YEAR_DAYS)
     logger.warning("To save time, validation starts on %s. For more of the period, raise --years.", start)
-    found = plan.found.between(start - timedelta(recipe.margin.days), plan.found.last)
+    found = plan.found.between(start - look_back_of(request), plan.found.last)
     return replace(plan, request=replace(request, job=job.model_copy(update={"start": start})), found=found).checked()
 
 

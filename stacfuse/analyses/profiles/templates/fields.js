@@ -88,8 +88,10 @@ function plot(field, caption) {
 function seasonTable(seasons) {
   if (!seasons.length) return html("p", "note", "No season was found.");
   const row = (tag, cells) => html("tr", "", ...cells.map((cell) => html(tag, "", cell)));
-  const rows = seasons.map((one) => row("td", [...one.slice(0, 3).map(date), number(one[3], 2), number(one[4], 0)]));
-  const header = row("th", ["Green-up", "Peak", "Senescence", "Amplitude", "Integral"]);
+  const hasBlackout = seasons.some((one) => one[5] > 0);
+  const cells = (one) => [...one.slice(0, 3).map(date), number(one[3], 2), number(one[4], 0)];
+  const rows = seasons.map((one) => row("td", hasBlackout ? [...cells(one), `${one[5]} days`] : cells(one)));
+  const header = row("th", ["Green-up", "Peak", "Senescence", "Amplitude", "Integral", ...(hasBlackout ? ["Unseen"] : [])]);
   return html("div", "scroll", html("table", "", header, ...rows));
 }
 
