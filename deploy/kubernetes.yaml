@@ -23,7 +23,7 @@ spec:
       securityContext: { runAsNonRoot: true, fsGroup: 10001 }
       containers:
         - name: prefect
-          image: stacfuse:0.3.0
+          image: stacfuse:0.4.0
           command: [prefect, server, start, --host, 0.0.0.0]
           env:
             - { name: PREFECT_HOME, value: /state }
@@ -52,7 +52,7 @@ spec:
       securityContext: { runAsNonRoot: true }
       containers:
         - name: serve
-          image: stacfuse:0.3.0
+          image: stacfuse:0.4.0
           command: [sh, -c, exec stacfuse serve /jobs/*.yaml]
           env: [{ name: PREFECT_API_URL, value: "http://prefect:4200/api" }]
           envFrom: [{ secretRef: { name: stacfuse-storage } }]
@@ -72,7 +72,7 @@ spec:
       securityContext: { runAsNonRoot: true }
       containers:
         - name: scheduler
-          image: stacfuse:0.3.0
+          image: stacfuse:0.4.0
           command: [dask, scheduler, --no-dashboard]
           readinessProbe: { tcpSocket: { port: 8786 } }
 ---
@@ -96,7 +96,7 @@ spec:
       securityContext: { runAsNonRoot: true }
       containers:
         - name: worker
-          image: stacfuse:0.3.0
+          image: stacfuse:0.4.0
           command: [dask, worker, "tcp://dask-scheduler:8786", --nthreads, "1", --no-dashboard]
           envFrom: [{ secretRef: { name: stacfuse-storage } }]
           resources: { requests: { cpu: "1", memory: 3Gi }, limits: { memory: 3Gi } }

@@ -19,6 +19,7 @@ from flows.job.request import Request, analyses_of
 from flows.planning.plan import Plan, begin_plan, make_plan
 from flows.progress import Progress, counted
 from flows.recording import provenance
+from flows.recording.blackouts import unseen_shares
 from flows.recording.late import late_items
 from flows.recording.summary import Summary, missing_inputs
 from flows.workers import Workers, connect_workers
@@ -70,8 +71,8 @@ def fuse_in_memory(request: Request, progress: Progress) -> "xr.Dataset":
 
     def fuse(plan: Plan) -> "xr.Dataset":
         with connect_workers(plan.job.scheduler, plan.job.workers) as workers:
-            arrays = stages.fuse_to_arrays(plan, stages.fit(plan, workers, progress), progress)
-        record = provenance.run_record(plan)
+            arrays, tally = stages.fuse_to_arrays(plan, stages.fit(plan, workers, progress), progress)
+        record = provenance.run_record(plan) | {"unseen": unseen_shares(tally, plan.due)}
         for line in missing_inputs(plan, record):
             logger.warning("%s", line)
         coordinates = {"time": np.array(plan.dates, "datetime64[ns]"), **xr_coords(plan.geobox)}
@@ -151,7 +152,7 @@ def _revise(plan: Plan, publication: Publication, workers: Workers, progress: Pr
         products = {day: plan.products_on(day) for day in plan.due}
         items = [item.model_copy(update={"products": products[item.date]}) for item in items]
         inputs = provenance.run_record(plan) | ({"offsets": dict(waves.options.offsets)} if waves else {})
-        record = provenance.result_record(plan, inputs)
+        record = provenance.result_record(plan, inputs, tally)
         manifest = publication.commit(
             draft,
             items,

@@ -70,8 +70,8 @@ def load(job_file: JobFile = None, *, progress: bool = True, **keys: Any) -> "xr
     Returns
     -------
     xarray.Dataset
-        ``ndvi``, ``ndvi_sd`` and ``quality`` over ``(time, y, x)``, as `Result.cube` gives them. Its attribute
-        ``provenance`` lists the inputs, and any that were skipped or left out, as JSON.
+        ``ndvi``, ``ndvi_sd``, ``quality`` and ``gap_days`` over ``(time, y, x)``, as `Result.cube` gives them. Its
+        attribute ``provenance`` lists the inputs, and any that were skipped or left out, as JSON.
     """
     for key in ("out", "dry_run", "analyses"):
         if keys.get(key):

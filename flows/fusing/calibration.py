@@ -68,13 +68,13 @@ def _with_offsets(source: CatalogSource, names: Sequence[str], offsets: Sequence
 
 
 def _fine_looks(source: CatalogSource, granules: Sequence[Granule], patch: Window, patches: int) -> Looks:
-    values = load_fine(granules, source.geobox[patch.slices], replace(source.options, bands=False)).values
+    values = load_fine(granules, source.geobox_of(patch), replace(source.options, bands=False)).values
     return _at(_some(np.arange(patch.size), patches), values, to_days(fine_axis(granules)[0])[:, None, None])
 
 
 def _cell_looks(source: CatalogSource, patch: Window, patches: int) -> list[Looks]:
     """The fine series' means over some cells, then each coarse product in those cells."""
-    geobox, options = source.geobox[patch.slices], replace(source.options, bands=False)
+    geobox, options = source.geobox_of(patch), replace(source.options, bands=False)
     products = by_product(source.coarse).values()
     fine, *cubes = load_all(
         partial(load_fine, source.fine, geobox, options),

@@ -35,6 +35,7 @@ _MANY_DAYS = 100
 class CatalogSource:
     """A :class:`fusion_core.model.Source` that reads from the catalogs' files. It holds no pixels and no tokens.
 
+    ``ground`` holds the pixels that may be read, counted on ``geobox`` and perhaps beyond it.
     ``fine_order`` names the fine products, first the one to which the others are matched, and ``coarse_order`` the
     coarse ones. ``axis`` gives the fine days and their satellites, where there are more than those of ``fine``.
     ``ahead`` are windows that this process will read all of. A read that falls in one fetches the whole of it.
@@ -43,6 +44,7 @@ class CatalogSource:
     fine: tuple[Granule, ...]
     coarse: tuple[Granule, ...]
     geobox: GeoBox
+    ground: Window
     options: ReadOptions
     fine_order: tuple[str, ...] = ()
     coarse_order: tuple[str, ...] = ()
@@ -56,7 +58,8 @@ class CatalogSource:
         inputs, options = inputs or plan.inputs, ReadOptions(plan.job.index, plan.job.loader, plan.recipe.needs_bands)
         goes_on = not plan.inputs.coarse or (plan.request.is_update and plan.recipe.name in WITHOUT_COARSE)
         fine, coarse = (tuple(product_names(plan.series.identity, role)) for role in ("fine", "coarse"))
-        return cls(inputs.fine, _in_order(inputs.coarse, coarse), plan.geobox, options, fine, coarse, not goes_on)
+        granules = inputs.fine, _in_order(inputs.coarse, coarse)
+        return cls(*granules, plan.geobox, plan.ground, options, fine, coarse, not goes_on)
 
     def joined(self, other: "CatalogSource") -> "CatalogSource":
         coarse = _in_order(merged([self.coarse, other.coarse]), self.coarse_order)
@@ -80,14 +83,18 @@ class CatalogSource:
         """That of the coarse product with the smallest cells."""
         return coarse_lattice(self.coarse, self.geobox)
 
+    def geobox_of(self, window: Window) -> GeoBox:
+        """``window`` may reach beyond the grid."""
+        return self.geobox.translate_pix(window.left, window.top).crop(window.shape)
+
     def read(self, core: Window, pixels: int, cells: int) -> Scene:
-        window = core.grow(pixels).clip(self.shape)
-        geobox, products = self.geobox[window.slices], list(by_product(self.coarse).values()) or [[]]
+        window = core.grow(pixels).overlap(self.ground)
+        geobox, products = self.geobox_of(window), list(by_product(self.coarse).values()) or [[]]
         widths = [self._width(granules) for granules in products]
         rings, (days, platforms) = rings_to_join(widths), self.axis or fine_axis(self.fine)
         is_direct = self.options.loader == "stackstac" and core.size <= _FEW_PIXELS
         options = replace(self.options, loader=None) if is_direct else self.options
-        around = (one.grow(pixels).clip(self.shape) for one in self.ahead if one.overlap(core).size)
+        around = (one.grow(pixels).overlap(self.ground) for one in self.ahead if one.overlap(core).size)
         ahead = next((ground_of(self.geobox, one) for one in around), None)
         fine, *cubes = load_all(
             partial(load_fine, self.fine, geobox, options, days.tolist(), ahead),

@@ -10,14 +10,13 @@ import numpy as np
 
 from catalogs.errors import CatalogError
 from catalogs.publishing import Block, Draft, Item, item_id
-from flows.fusing.tile import TileWork
+from flows.fusing.tile import TileValues, TileWork
 from flows.fusing.waves import Waves
 from flows.planning.plan import Plan
 from flows.progress import Progress, counted
 from flows.workers import Workers, run_retrying
 from fusion_core import Quality
 from fusion_core.methods import DEFAULT_METHOD
-from fusion_core.model import Fused
 from fusion_core.tiling import Window
 
 logger = logging.getLogger(__name__)
@@ -55,29 +54,28 @@ def fuse_tiles(plan: Plan, waves: Waves, draft: Draft, progress: Progress) -> Co
             "No pixel of the area has a value: the inputs do not cover it, or its shapes hold the centre of no "
             f"{plan.job.resolution:g} m pixel. Check the area, or widen it with --buffer."
         )
-    has_coarse = any(tally[quality.name] for quality in (Quality.FUSED, Quality.EXTRAPOLATED, Quality.COARSE_ONLY))
+    has_coarse = any(tally[quality.name] for quality in (Quality.FUSED, Quality.COARSE_ONLY))
     if waves.fitting.has_several_regions and plan.inputs.coarse and tally["NO_COARSE_DATA"] and not has_coarse:
         logger.warning("No coarse value near these dates was usable. Check that product's masks and valid range.")
     return tally
 
 
-def fuse_to_arrays(plan: Plan, waves: Waves, progress: Progress) -> dict[str, np.ndarray]:
-    """Each layer of the series as float32 ``(time, y, x)``, NaN where there is no value."""
-    arrays = {
-        layer.name: np.full((len(plan.due), *plan.series.shape), np.nan, np.float32) for layer in plan.series.layers
-    }
+def fuse_to_arrays(plan: Plan, waves: Waves, progress: Progress) -> tuple[dict[str, np.ndarray], Counter[str]]:
+    """Each layer of the series as float32 ``(time, y, x)``, NaN where there is no value, and the tiles' counts."""
+    shape, tally = (len(plan.due), *plan.series.shape), Counter[str]()
+    arrays = {layer.name: np.full(shape, np.nan, np.float32) for layer in plan.series.layers}
     with progress.stage(f"Fusing {counted(len(plan.tiles), 'tile')}", len(plan.tiles)) as advance:
 
-        def place(answer: tuple[Window, Fused, np.ndarray]) -> None:
-            tile, fused, inside = answer
-            has_value = (fused.quality != Quality.NODATA) & inside
-            for name, layer in zip(("ndvi", "ndvi_sd", "quality"), fused, strict=True):
-                if layer is not None:
-                    np.copyto(arrays[name][:, *tile.slices], layer, where=has_value)
+        def place(answer: tuple[Window, TileValues, np.ndarray]) -> None:
+            tile, values, inside = answer
+            for day, quality in enumerate(values.fused.quality):
+                for name, image in values.layers(day).items():
+                    np.copyto(arrays[name][day, *tile.slices], image, where=(quality != Quality.NODATA) & inside)
+            tally.update(values.counts)
             advance()
 
         waves.fuse(_work(plan, waves).predict, place)
-    return arrays
+    return arrays, tally
 
 
 def write_items(
@@ -99,7 +97,8 @@ def write_items(
 
 
 def _work(plan: Plan, waves: Waves) -> TileWork:
-    return TileWork(plan.geobox, plan.mask, plan.layout.regions, tuple(dates for _, dates in waves.fitting.recipes))
+    dates = tuple(dates for _, dates in waves.fitting.recipes)
+    return TileWork(plan.geobox, plan.mask, plan.layout.regions, dates, plan.job.max_gap)
 
 
 def _write_item(draft: Draft, part: tuple[int, Block]) -> Item:

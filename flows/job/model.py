@@ -97,6 +97,14 @@ class Job(BaseModel):
     start: date = _key(..., "area and dates", "DATE", "The first date: 2021-04-01, 2021-04 or 2021.")
     end: date | None = _key(None, "area and dates", "DATE", "The last day. For update it defaults to today.")
     step: Count = _key(8, "area and dates", "DAYS", "Days between output dates.", ge=1, le=3660)
+    history: Count = _key(
+        0,
+        "area and dates",
+        "YEARS",
+        "Also learn from so many years before the start, without publishing them.",
+        ge=0,
+        le=50,
+    )
 
     out: Text = _key(..., "output", "PATH|URL", "A folder, or an s3://, gs:// or az:// URL.")
     crs: Annotated[Text, BeforeValidator(_as_crs)] | None = _key(
@@ -110,6 +118,9 @@ class Job(BaseModel):
     )
     overwrite: bool = _key(False, "output", "", "Replace another job's result, or write among other files.")
     dry_run: bool = _key(False, "output", "", "Show the grid, the items, the dates and the size, and write nothing.")
+    max_gap: Count | None = _key(
+        None, "output", "DAYS", "Give no value where no sensor saw the ground within so many days.", ge=0, le=3660
+    )
     revision_days: Count = _key(
         96, "output", "DAYS", "A date stays provisional until inputs reach this far past it.", ge=0, le=36_600
     )

@@ -18,7 +18,8 @@ ENDED_AFTER = timedelta(32)
 
 # Where items are found, and how holes are told, does not change what a pixel means.
 _NOT_ABOUT_VALUES = {"name", "role", "collection", "cadence_days", "resolution", "tile_properties", "stamp", "snow"}
-_GRID_KEYS = ("crs", "resolution")
+# An identity leaves these out while they have their defaults, as those of the releases before them do.
+_OPTIONAL_KEYS = ("crs", "resolution", "history", "max_gap")
 _WORDS = {"area": "area", "products": "product definitions (scaling or mask)", "options": "method options"}
 
 
@@ -44,9 +45,12 @@ def identity_of(request: Request, earlier: Json | None = None) -> Json:
     identity = {"area": area, "start": str(job.start), "step": job.step, "index": job.index}
     identity |= {"fine": fine, "coarse": coarse[0] if len(coarse) == 1 else coarse, "products": products}
     identity |= {"method": request.recipe.name, "options": asdict(request.recipe.options)}
-    identity |= {key: earlier[key] for key in _GRID_KEYS if key in earlier}
-    if not earlier:
-        identity |= {key: value for key, value in _grid(request).items() if value != Job.model_fields[key].default}
+    optional = _optional(request)
+    if earlier:
+        optional = (
+            _defaults() | {key: earlier[key] for key in _OPTIONAL_KEYS if key in earlier} | {"history": job.history}
+        )
+    identity |= {key: value for key, value in optional.items() if value != _defaults()[key]}
     return json.loads(json.dumps(identity))
 
 
@@ -58,13 +62,14 @@ def product_names(identity: Json, role: str) -> list[str]:
 def differences(request: Request, previous: Manifest) -> list[str]:
     """In words, how the job of ``previous`` differs from this one.
 
-    An update may add products. It may leave out a coarse one that has stopped, or all by ``--coarse none``.
+    An update may add products and years of history. It may leave out a coarse one that has stopped, or all by
+    ``--coarse none``.
     """
     series = previous.series
     # A job that names no CRS goes on with the one that was chosen for the result, and with no other.
     crs = canonical_crs(series.crs) if request.crs else series.identity.get("crs")
-    stored: Json = {"resolution": Job.model_fields["resolution"].default} | series.identity | {"crs": crs}
-    ours = identity_of(request) | _grid(request)
+    stored: Json = _defaults() | series.identity | {"crs": crs}
+    ours = identity_of(request) | _optional(request)
     if stored.keys() != ours.keys():
         return ["kind of result"]
     if stored["method"] == ours["method"]:
@@ -73,6 +78,7 @@ def differences(request: Request, previous: Manifest) -> list[str]:
     shared = stored["products"].keys() & ours["products"].keys()
     same = {key: stored[key] == ours[key] for key in ours}
     same["products"] = all(stored["products"][name] == ours["products"][name] for name in shared)
+    same["history"] |= request.is_update and ours["history"] > stored["history"]
     same["options"] |= not same["method"]
     for role in ("fine", "coarse"):
         before, now = (set(product_names(identity, role)) for identity in (stored, ours))
@@ -83,8 +89,12 @@ def differences(request: Request, previous: Manifest) -> list[str]:
     ]
 
 
-def _grid(request: Request) -> Json:
-    return {"crs": request.crs, "resolution": request.job.resolution}
+def _optional(request: Request) -> Json:
+    return {key: getattr(request.job, key) for key in _OPTIONAL_KEYS} | {"crs": request.crs}
+
+
+def _defaults() -> Json:
+    return {key: Job.model_fields[key].default for key in _OPTIONAL_KEYS}
 
 
 def _stopped(previous: Manifest) -> set[str]:

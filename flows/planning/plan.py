@@ -14,7 +14,7 @@ from odc.geo.geobox import GeoBox
 from catalogs.access import lattice
 from catalogs.errors import CatalogError, redact
 from catalogs.grid import is_utm, is_wide, output_grid
-from catalogs.publishing import Block, Manifest, Series, without_local_paths
+from catalogs.publishing import Block, Manifest, Series, signature, without_local_paths
 from catalogs.search import Granule, GranuleIndex
 from catalogs.search.region import COARSE_CELLS_AROUND
 from flows.job.model import Job
@@ -118,11 +118,11 @@ class Plan:
     @cached_property
     def inputs(self) -> Inputs:
         """The items that the due dates are computed from."""
-        margin = _margin(self.request)
-        first = self.dates[0] - margin
+        look_back = look_back_of(self.request)
+        first = self.dates[0] - look_back
         if self.is_update and self.due:
-            first = max(first, min(self.due[0], self.horizon) - max(margin, _UPDATE_HISTORY))
-        return self.found.between(max(first, self.found.first), self.dates[-1] + margin)
+            first = max(first, min(self.due[0], self.horizon) - max(look_back, _UPDATE_HISTORY))
+        return self.found.between(max(first, self.found.first), self.dates[-1] + _margin(self.request))
 
     @cached_property
     def survey(self) -> Inputs:
@@ -181,12 +181,18 @@ class Plan:
         return self.layout.blocks
 
     @cached_property
+    def ground(self) -> Window:
+        """The pixels that are read: the grid, with its surroundings if it is too small for the method to learn from."""
+        rows, columns = (max(math.ceil((self.recipe.method.least_side - side) / 2), 0) for side in self.series.shape)
+        return Window(-rows, -columns, self.series.shape[0] + rows, self.series.shape[1] + columns)
+
+    @cached_property
     def patches(self) -> list[Window]:
         """A sample of the whole job."""
-        return self._thinned(self.layout.sample(self.surveyed))
+        return self._with_surroundings(self._thinned(self.layout.sample(self.surveyed)))
 
     def patches_of(self, region: Window) -> list[Window]:
-        return self._thinned(self.layout.patches(region))
+        return self._with_surroundings(self._thinned(self.layout.patches(region)))
 
     def search_blocks_under(self, window: Window) -> list[int]:
         return self.layout.search_blocks_under(window.grow(self._margins[0]))
@@ -213,7 +219,9 @@ class Plan:
 
     def input_signature(self, day: date) -> str:
         margin = _margin(self.request)
-        return granule_signature(self.found.between(day - margin, day + margin).granules)
+        inputs = granule_signature(self.found.between(day - margin, day + margin).granules)
+        # Adding history to an archive revises its open dates, as a new scene does.
+        return signature([inputs, self.job.history]) if self.job.history else inputs
 
     def completed(self) -> "Plan":
         """The plan with the items of every block."""
@@ -239,6 +247,13 @@ class Plan:
         fine = max(recipe.margin_pixels(cell, _MOST_SHEAR * cell) for recipe in recipes)
         return fine, fine + math.ceil(COARSE_CELLS_AROUND * cell)
 
+    def _with_surroundings(self, patches: list[Window]) -> list[Window]:
+        """Each patch widened by what :attr:`ground` adds to the grid."""
+        rows, columns = -self.ground.top, -self.ground.left
+        return [
+            Window(top - rows, left - columns, bottom + rows, right + columns) for top, left, bottom, right in patches
+        ]
+
     def _thinned(self, patches: list[Window]) -> list[Window]:
         """A long series has as much to learn from in fewer places, and all of them would not fit in memory."""
         thinning = math.ceil(self.days_of_one_place / _IMAGES_PER_SAMPLE)
@@ -259,10 +274,10 @@ def begin_plan(request: Request, previous: Manifest | None) -> Plan:
     previous, update = continued(request, previous), request.is_update
     is_update = update and previous is not None
     dates, margin = _all_dates(request, previous), _margin(request)
-    first = dates[0] - margin
+    first = dates[0] - look_back_of(request)
     if is_update and previous:
         oldest = min([*_open_dates(request, previous), date.fromisoformat(previous.provenance["horizon"]), dates[-1]])
-        first = max(first, oldest - max(margin, _UPDATE_HISTORY))
+        first = max(first, oldest - max(look_back_of(request), _UPDATE_HISTORY))
     last = dates[-1] + max(margin, timedelta(request.job.revision_days)) + _LOOK_AHEAD
     established = product_names(previous.series.identity, "coarse") if previous and update else []
     search = AreaSearch(request, first, min(last, today() + timedelta(1)), established)
@@ -330,6 +345,11 @@ def _open_dates(request: Request, previous: Manifest) -> list[date]:
 
 def _margin(request: Request) -> timedelta:
     return timedelta(request.recipe.margin.days)
+
+
+def look_back_of(request: Request) -> timedelta:
+    """How long before a date its inputs begin."""
+    return _margin(request) + timedelta(round(365.25 * request.job.history))
 
 
 def _wanted_tile_size(job: Job, inputs: Inputs, outputs: int) -> int:

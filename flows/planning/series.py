@@ -22,15 +22,20 @@ _LOOKS = {
     "red": {"title": "Red reflectance", "low": 0, "high": 0.3},
     "nir": {"title": "Near-infrared reflectance", "low": 0, "high": 0.6},
 }
-_SPREAD_LOOK = {"low": 0, "high": 0.15, "ramp": ("fdf7ec", "f6c07a", "e2704d", "a02f66", "3b1359")}
+_SURE_TO_UNSURE = ("fdf7ec", "f6c07a", "e2704d", "a02f66", "3b1359")
+_SPREAD_LOOK = {"low": 0, "high": 0.15, "ramp": _SURE_TO_UNSURE}
+_GAP_DAYS = Layer(
+    name="gap_days", title="Days to the nearest clear fine observation", unit="d", high=48, ramp=_SURE_TO_UNSURE
+)
 _CLASSES = {
     Quality.NODATA: ("000000", "Outside the area, or never seen by either sensor"),
     Quality.OBSERVED: ("1b7837", "The fine sensor saw the pixel clear on this day"),
     Quality.FUSED: ("a6dba0", "Between clear fine observations, with coarse data close by"),
     Quality.EXTRAPOLATED: ("fee08b", "Before the first clear fine observation, or after the last"),
     Quality.COARSE_ONLY: ("f46d43", "No usable fine observation: the detail is the coarse sensor's"),
-    Quality.NO_COARSE_DATA: ("762a83", "No usable coarse value within 16 days"),
+    Quality.NO_COARSE_DATA: ("762a83", "Between clear fine observations, with no usable coarse value within 16 days"),
     Quality.SNOW: ("9ecae1", "Snow, as the fine sensor saw it: the value is filled in for the ground without it"),
+    Quality.NEITHER_SENSOR: ("d7191c", "Neither sensor saw the ground within 16 days"),
 }
 
 
@@ -41,10 +46,14 @@ def with_credits(series: Series, job: Job) -> Series:
 
 
 def continued_series(request: Request, stored: Series) -> Series:
-    """``stored`` with the products that ``request`` adds, and with this release's quality classes."""
+    """``stored`` with the products that ``request`` adds, and with this release's quality classes.
+
+    It gains no layer, since its final dates could not have it.
+    """
     fresh = describe_series(request, stored.geobox, stored.chunk, stored.identity)
-    changing = ("identity", "description", "layers", "observations")
-    return stored.model_copy(update={name: getattr(fresh, name) for name in changing})
+    changes = {name: getattr(fresh, name) for name in ("identity", "description", "observations")}
+    layers = tuple(layer for layer in fresh.layers if layer.name in stored.arrays)
+    return stored.model_copy(update=changes | {"layers": layers})
 
 
 def describe_series(request: Request, geobox: GeoBox, chunk: int, earlier: dict | None = None) -> Series:
@@ -70,7 +79,7 @@ def describe_series(request: Request, geobox: GeoBox, chunk: int, earlier: dict 
         transform=geobox.transform[:6],
         shape=geobox.shape.yx,
         chunk=chunk,
-        layers=(values, *[values.model_copy(update=spread)] * method.has_uncertainty, quality),
+        layers=(values, *[values.model_copy(update=spread)] * method.has_uncertainty, quality, _GAP_DAYS),
         observations=(
             values.model_copy(update={"name": "fine", "title": fine}),
             values.model_copy(update={"name": "coarse", "title": coarse or "No coarse series"}),

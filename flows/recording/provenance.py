@@ -1,6 +1,6 @@
 """What a revision records of itself: its name, the content of its cube, and what it was made from."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict
 from datetime import date, timedelta
@@ -13,6 +13,7 @@ from flows.planning.identity import definition
 from flows.planning.inputs import granule_record, granule_signature
 from flows.planning.plan import Plan
 from flows.planning.series import OBSERVATION_MARGIN
+from flows.recording.blackouts import unseen_shares
 from flows.recording.late import added_products, late_items
 
 Json = dict[str, Any]
@@ -92,8 +93,11 @@ def unread_records(plan: Plan) -> list[Json]:
     return [{"id": name, **unknown, "reason": reason} for name, reason in sorted(plan.found.unread.items())]
 
 
-def result_record(plan: Plan, run: Json) -> Json:
-    """The :func:`run_record` ``run``, extended to every date of the result, with what the next update needs."""
+def result_record(plan: Plan, run: Json, tally: Counter[str] | None) -> Json:
+    """The :func:`run_record` ``run``, extended to every date of the result, with what the next update needs.
+
+    ``tally`` holds the counts of the tiles, if any date was due.
+    """
     earlier = plan.previous.provenance if plan.previous else {}
     record = dict(run if plan.due else earlier)
     if earlier and plan.due and plan.due != plan.dates:
@@ -107,6 +111,11 @@ def result_record(plan: Plan, run: Json) -> Json:
     signatures = earlier.get("input_signatures", {}) | {str(day): plan.input_signature(day) for day in plan.due}
     record |= {"late": late_items(plan), "added": added_products(plan), "unused": _published(plan.found.unused)}
     record["roles"] = {one.name: "fine" if one in plan.request.fine else "coarse" for one in plan.request.products}
+    if tally:
+        kept = {
+            day: share for day, share in earlier.get("unseen", {}).items() if date.fromisoformat(day) not in plan.due
+        }
+        record["unseen"] = kept | unseen_shares(tally, plan.due)
     if not plan.due:
         record["skipped"] = list({entry["id"]: entry for entry in record["skipped"] + unread_records(plan)}.values())
     return record | {"vanished": plan.vanished, "horizon": str(plan.horizon), "input_signatures": signatures}

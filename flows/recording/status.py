@@ -8,6 +8,7 @@ from typing import Any
 
 from catalogs.result import open_result
 from flows.progress import counted, labelled
+from flows.recording.blackouts import advice, describe, find_blackouts
 
 _LINES_SHOWN = 8
 
@@ -33,6 +34,10 @@ class Status:
     max_age: float | None
     stale: tuple[str, ...]
     """A sentence for each of ``ages`` that is above ``max_age``."""
+    blackouts: tuple[dict[str, Any], ...] = ()
+    """Each run of dates on which neither sensor saw much of the area: its ``start``, ``end`` and largest ``share``."""
+    history: int = 0
+    """The years before the first date that the result also learns from."""
 
     def as_json(self) -> str:
         return json.dumps(asdict(self), indent=1, default=lambda moment: moment.isoformat())
@@ -51,6 +56,7 @@ class Status:
                 if open_dates
                 else "every date is final"
             ],
+            "Blackout": list(map(describe, self.blackouts)),
             "Holes": [
                 f"{hole['product']} has no items from {hole['start']} to {hole['end']}"
                 + (f" in tile {hole['tile']}" if "tile" in hole else "")
@@ -58,6 +64,7 @@ class Status:
             ],
             "Too late": [entry["id"] for entry in self.late],
             "Skipped": [f"{entry['id']}: {entry['reason']}" for entry in self.skipped],
+            "Advice": [advice(self.history)] if self.blackouts else [],
         }
         for label, lines in rows.items():
             if len(lines) > _LINES_SHOWN + 1:
@@ -88,6 +95,8 @@ def status(out: str | Path, *, max_age: float | None = None) -> Status:
             for what, age in ages.items()
             if max_age is not None and age > max_age
         ),
+        blackouts=tuple(find_blackouts(record.get("unseen", {}), manifest.dates)),
+        history=manifest.series.identity.get("history", 0),
     )
 
 

@@ -14,7 +14,7 @@ from catalogs.search import Granule
 from catalogs.storage import Store
 from flows.planning.plan import Plan
 from flows.progress import counted, labelled
-from flows.recording import late
+from flows.recording import blackouts, late
 from flows.recording.advice import advice
 from flows.recording.estimate import Estimate, estimate
 from flows.recording.provenance import run_record
@@ -59,11 +59,13 @@ class Summary:
             rows["Offsets"] = [
                 f"{name} read {offset:+.3f} against the others, now taken off" for name, offset in offsets
             ]
-            rows["Quality"] = _quality_lines(tally)
+            rows["Screening"] = _screening_lines(plan, tally)
+            rows["Quality"] = _quality_lines(plan, tally)
         if plan.provisional:
             rows["Status"] = [f"provisional from {min(plan.provisional)}: later inputs may still change these dates"]
         rows |= _warnings(plan, manifest.provenance)
-        rows["Advice"] = advice(plan, manifest.provenance["holes"], tally)
+        on_blackouts = [blackouts.advice(plan.job.history)] if rows["Blackout"] else []
+        rows["Advice"] = [*on_blackouts, *advice(plan, manifest.provenance["holes"], tally)]
         rows["Catalog"] = [catalog]
         out = shlex.quote(store.location)
         rows["Next"] = [f"stacfuse browse {out}", f"stacfuse profile {out} --fields FILE --out DIR"]
@@ -73,9 +75,9 @@ class Summary:
 
 
 def missing_inputs(plan: Plan, record: Mapping) -> list[str]:
-    """What the summary would say of holes and of skipped items."""
+    """What the summary would say of holes, of blackouts and of skipped items."""
     warnings = _warnings(plan, record)
-    return warnings["Holes"] + [f"Skipped {line}" for line in warnings["Skipped"]]
+    return warnings["Holes"] + warnings["Blackout"] + [f"Skipped {line}" for line in warnings["Skipped"]]
 
 
 def _describe_plan(plan: Plan) -> str:
@@ -134,13 +136,26 @@ def _input_lines(plan: Plan, tally: Counter[str] | None) -> list[str]:
     return [*by_product(plan.inputs.fine, "scene"), *clear, *by_product(plan.inputs.coarse, "composite")]
 
 
-def _quality_lines(tally: Counter[str]) -> list[str]:
+def _screening_lines(plan: Plan, tally: Counter[str]) -> list[str]:
+    screens = getattr(plan.recipe.options, "screen_clouds", None)
+    if not screens:
+        return [] if screens is None else ["off: every value that the masks call clear was used"]
+    if not tally["dropped"]:
+        return ["no clear value was dropped as a missed cloud"]
+    dropped = f"{counted(tally['dropped'], 'clear value')} ({_share(tally['dropped'] / tally['clear'])})"
+    return [f"{dropped} dropped as missed cloud; --option screen_clouds=false keeps them"]
+
+
+def _quality_lines(plan: Plan, tally: Counter[str]) -> list[str]:
     total = sum(tally[quality.name] for quality in Quality)
     shares = {quality: tally[quality.name] / total for quality in Quality if tally[quality.name]}
     texts = {quality: _share(share) for quality, share in shares.items()}
     gaps = texts.pop(Quality.NODATA, None)
     line = ", ".join(f"{text} {quality.name.lower().replace('_', ' ')}" for quality, text in texts.items())
-    return [line, *([f"{gaps} of the area has no values: neither sensor's inputs cover it"] if gaps else [])]
+    lines = [line, f"{gaps} of the area has no values: neither sensor's inputs cover it"] if gaps else [line]
+    if tally["masked"]:
+        lines.append(f"{_share(tally['masked'] / total)} of the values are left out by --max-gap {plan.job.max_gap}")
+    return lines
 
 
 def _share(share: float) -> str:
@@ -170,7 +185,8 @@ def _warnings(plan: Plan, record: Mapping) -> dict[str, list[str]]:
     ]
     skipped = [f"{entry['id']}: {entry['reason']}" for entry in record["skipped"]]
     gone = [f"{entry['id']} is no longer in the catalog" for entry in plan.vanished]
-    lines = {"Holes": holes, "Skipped": skipped, "Vanished": gone}
+    unseen = list(map(blackouts.describe, blackouts.find_blackouts(record.get("unseen", {}), plan.dates)))
+    lines = {"Blackout": unseen, "Holes": holes, "Skipped": skipped, "Vanished": gone}
     others = {"Not used": list(map(_unused_line, plan.found.unused)), "Too late": _too_late(plan)}
     return {label: _shortened(entries) for label, entries in lines.items()} | others
 

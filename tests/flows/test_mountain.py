@@ -69,7 +69,7 @@ def test_the_documents_pass_their_schemas(out, shared):
 
 
 def test_rio_cogeo_accepts_the_rasters(items):
-    assert set(items[0].assets) == {"ndvi", "ndvi_sd", "quality", "visual", "thumbnail"}
+    assert set(items[0].assets) == {"ndvi", "ndvi_sd", "quality", "gap_days", "visual", "thumbnail"}
     for name in ("ndvi", "ndvi_sd", "quality", "visual"):
         assert cog_validate(items[10].assets[name].href, strict=True, quiet=True) == (True, [], [])
 

@@ -129,7 +129,8 @@ def test_years_after_the_last_composite_an_update_goes_on_and_says_what_to_add(
     assert "no coarse data since 2021-06-25" in said
     assert "--coarse modis-13Q1-061 --coarse VJ113A1" in said
     cube = open_result(job["out"]).cube().sel(time=slice("2021-08", None)).load()
-    assert set(np.unique(cube.quality)) <= {Quality.OBSERVED, Quality.NO_COARSE_DATA}
+    assert set(np.unique(cube.quality)) == {Quality.NO_COARSE_DATA, Quality.NEITHER_SENSOR}
+    assert ((cube.quality == Quality.NEITHER_SENSOR) == (cube.gap_days > 16)).all()
     assert abs(cube.ndvi - years.truth(cube.time.values).sel(x=cube.x, y=cube.y)).mean() < 0.06
 
     succeed("update", **job | {"coarse": "VJ113A1", "coarse_catalog": late_viirs}, end="2023-08-31")

@@ -40,7 +40,19 @@ def test_it_opens_whole_and_can_be_updated(version, farm_catalog, tmp_path):
     live, store = open_result(tmp_path).manifest, Store.at(tmp_path)
     assert (live.format_version, {*store.keys("items"), *store.keys("revisions")}) == (FORMAT_VERSION, live.files())
     np.testing.assert_array_equal(stored(tmp_path)["ndvi"][:2], before["ndvi"])
+    assert [layer.name for layer in live.series.layers] == ["ndvi", "ndvi_sd", "quality"]
     assert_plain_cube_is_right(tmp_path)
+
+
+def test_a_result_from_before_the_default_method_had_options_is_updated(farm_catalog, tmp_path):
+    job = JOB | {"catalog": farm_catalog, "method": "multiscale", "revision_days": 0, "out": tmp_path}
+    succeed("update", **job, end="2021-02-20")
+    (path,) = tmp_path.glob("revisions/*/manifest.json")
+    manifest, before = json.loads(path.read_text()), stored(tmp_path)
+    manifest["series"]["identity"]["options"] = {}
+    path.write_text(json.dumps(manifest))
+    assert "1 new, 0 revised" in succeed("update", **job, end="2021-03-05").out
+    np.testing.assert_array_equal(stored(tmp_path)["ndvi"][:2], before["ndvi"])
 
 
 def test_the_cubes_metadata_is_what_zarr_itself_wrote(tmp_path):

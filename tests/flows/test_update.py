@@ -11,6 +11,7 @@ from flows.job.file import load_job
 from flows.job.request import Request
 from flows.pipeline import preview, run_job
 from flows.recording.status import status
+from fusion_core import Quality
 from tests.support.file_server import FileServer
 from tests.support.jobs import assert_same_values, files_of, stored, succeed, thin_out
 from tests.support.schemas import read_catalog, validate_catalog
@@ -180,7 +181,7 @@ def test_the_end_defaults_to_today(job):
     succeed("update", **job | {"end": None, "step": 400})
     result = open_result(job["out"])
     assert timedelta(0) <= datetime.now(UTC).date() - result.dates[-1] < timedelta(400)
-    assert (stored(job["out"])["quality"][-1] == 5).all()
+    assert (stored(job["out"])["quality"][-1] == Quality.NEITHER_SENSOR).all()
     assert {hole["product"] for hole in result.manifest.provenance["holes"]} == {"landsat-c2-l2", "modis-13Q1-061"}
 
 
