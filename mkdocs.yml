@@ -42,6 +42,7 @@ nav:
   - Judge it:
       - validation.md
       - multiscale.md
+      - blackouts.md
       - methods.md
       - performance.md
   - Look up:

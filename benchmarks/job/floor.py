@@ -21,6 +21,7 @@ _READ = ("red", "nir08", "qa_pixel", "qa_radsat", "NDVI", "pixel_reliability", "
 _ENCODINGS = {
     "ndvi": {"compress": "deflate", "predictor": "yes", "resampling": "average"},
     "quality": {"compress": "deflate", "resampling": "nearest"},
+    "gap": {"compress": "deflate", "predictor": "yes", "resampling": "average"},
     "visual": {"compress": "deflate", "resampling": "nearest"},
 }
 _uncounted = [0.0]

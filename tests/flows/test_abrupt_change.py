@@ -111,7 +111,7 @@ def pond():
 def test_water_with_near_infrared_below_zero_is_water(shared, tmp_path, pond):
     def dark(red, nir):
         noise = np.random.default_rng(int(1e6 * red[0, 0])).normal(0, 0.002, (2, SIZE, SIZE))
-        return np.where(THIRTEEN_HECTARES, [[[0.02]], [[-0.003]]] + noise, [red, nir])
+        return np.where(THIRTEEN_HECTARES, np.add([[[0.02]], [[-0.003]]], noise), [red, nir])
 
     _, cube = run(write_made_up(tmp_path / "in", shared, pond, dark=dark), tmp_path / "out", 134, 230, step=8)
     water = cube.ndvi.values[:, THIRTEEN_HECTARES]
