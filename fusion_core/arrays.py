@@ -18,6 +18,7 @@ _ASSUMED_CELL_PIXELS = 8.0
 _MOST_CELL_PIXELS = 1000
 # The same floors as when a job reads its scenes. They keep the NDVI of dark water from swinging between -1 and 1.
 _DARKEST_BAND, _LEAST_DENOMINATOR = np.float32(0.005), np.float32(0.03)
+_LEAST_REFLECTANCE = -0.03
 _BAND_NAMES = {"red": ("red",), "nir": ("nir", "nir08")}
 
 
@@ -214,12 +215,13 @@ def _by_day(images: np.ndarray, days: np.ndarray) -> np.ndarray:
 
 
 def _index_and_bands(images: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """NDVI is steadied where reflectance is near or below zero. Zero in both bands is fill."""
+    """NDVI is steadied where reflectance is near or below zero. Zero in both bands, or far less in one, is fill."""
     if images.ndim == 3:
         return images, None
     red, nir = np.maximum(images[:2], _DARKEST_BAND)
     ndvi = (nir - red) / np.maximum(nir + red, _LEAST_DENOMINATOR)
-    return np.where((images[0] == 0) & (images[1] == 0), np.float32(np.nan), ndvi), images
+    is_fill = ~images[:2].any(axis=0) | (images[:2].min(axis=0) < _LEAST_REFLECTANCE)
+    return np.where(is_fill, np.float32(np.nan), ndvi), images
 
 
 def ndvi_from(red: np.ndarray, nir: np.ndarray) -> np.ndarray:

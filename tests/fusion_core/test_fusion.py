@@ -219,3 +219,15 @@ def test_the_result_keeps_the_grid_and_says_how_it_was_made():
     assert (result.attrs["method"], result.attrs["p"]) == ("wp", "3.0")
     meanings = dict(zip(result["quality"].flag_meanings.split(), result["quality"].flag_values, strict=True))
     assert meanings["coarse_only"] == Quality.COARSE_ONLY
+
+
+@pytest.mark.parametrize(
+    ("red", "nir", "expected"),
+    [(0.02, -0.003, -0.5), (-0.01, -0.01, 0), (0, 0, None), (-0.2, -0.2, None), (-9999, 0.3, None)],
+)
+def test_dark_bands_are_an_observation_and_fill_is_a_gap(red, nir, expected):
+    fine, coarse = with_bands(flat([0.5, 0.5, 0.5], [0, 16, 32])), with_bands(flat([0.5], [16]))
+    fine[:, 1, 0, 0] = [red, nir]
+    pixel = fuse(fine, coarse, dates([16]), "linear").isel(time=0, y=0, x=0)
+    assert pixel.ndvi == pytest.approx(0.5 if expected is None else expected, abs=1e-4)
+    assert (pixel.quality == Quality.OBSERVED) == (expected is not None)

@@ -127,12 +127,61 @@ def test_the_steps_know_their_bounds_and_their_size():
     np.testing.assert_allclose([steps.size, steps.lasting], -0.3, atol=0.03)
 
 
-def test_a_pixel_that_was_cloudy_when_its_neighbours_were_cut_has_a_wide_interval():
-    fine, coarse = observe(wood_with(-0.3), fine_days=FINE_DAYS[:7], coarse_days=COARSE_DAYS[:13])
-    fine[6, 30:33] = np.nan
+@pytest.mark.parametrize("images", [7, 12])
+def test_a_pixel_that_has_been_cloudy_since_its_neighbours_were_cut_has_a_wide_interval(images):
+    fine, coarse = observe(wood_with(-0.3), fine_days=FINE_DAYS[:images])
+    fine[6:, 30:33] = np.nan
     reach = 1.645 * fuse(fine, coarse, dates([106, 112])).ndvi_sd[:, 30:33]
     assert reach[..., 30:48].min() > 0.3
     assert reach[..., :15].max() < 0.1
+
+
+def test_a_cut_that_is_seen_beside_a_cloud_goes_on_under_it():
+    """The coarse series does not show the cut, so it cannot date it."""
+    fine, coarse = observe()
+    fine[6:, 24:30, 28:34] -= 0.4
+    fine[6, 26] = np.nan
+    error = fused(fine, coarse, [106], "multiscale") - SEASON([106]) + 0.4
+    assert np.abs(error[:, 24:30, 28:34]).max() < 0.08
+
+
+def test_a_pixel_that_has_lost_its_vegetation_does_not_follow_the_season():
+    def truth(days):
+        values = 0.3 + SEASON(days)
+        values[FIELD] = np.where((np.asarray(days) >= 100)[:, None, None], 0.15, values[FIELD])
+        return values
+
+    fine, coarse = observe(truth, fine_days=FINE_DAYS[:9], coarse_days=COARSE_DAYS[:18])
+    assert np.abs(fused(fine, coarse, [160, 180], "multiscale")[FIELD] - 0.15).mean() < 0.02
+
+
+@pytest.mark.parametrize("where", [FIELD, np.s_[...]], ids=["a field", "the whole area"])
+def test_a_flood_in_the_last_images_ends_when_the_coarse_sensor_sees_it_end(where):
+    truth = wood_with(-0.4, 100, 130, where)
+    result, middle = fuse(*observe(truth, fine_days=FINE_DAYS[:8]), dates([150, 190])), np.s_[:, 28:38, 32:46]
+    error = np.abs(result.ndvi.values - truth([150, 190]))[middle]
+    assert error.mean() < 0.1
+    assert (error < 1.645 * result.ndvi_sd.values[middle]).mean() > 0.9
+
+
+def test_a_small_flood_stays_down_between_its_two_images():
+    truth = wood_with(-0.4, 100, 130, np.s_[..., 20:23, 20:23])
+    assert np.abs(fused(*observe(truth), [114], "multiscale") - truth([114])).max() < 0.04
+
+
+def test_a_first_image_that_the_second_jumps_from_may_have_held_a_cloud():
+    fine, coarse = observe(wood_with(0))
+    fine[0, 10:20, 10:20] -= 0.4
+    reach = 1.645 * fuse(fine, coarse, dates([0, 10, 30])).ndvi_sd[:, 10:20, 10:20]
+    assert reach[:2].min() > 0.4
+    assert reach[2].max() < 0.1
+
+
+def test_the_smear_of_a_large_cut_in_the_coarse_series_does_not_leak_past_its_images():
+    truth, days = wood_with(-0.4, where=np.s_[..., 16:48, 16:48]), [80, 84, 87, 109, 112, 116]
+    fine, coarse = observe(truth, coarse_days=np.arange(-20, 230))
+    smeared = coarse.rolling(time=33, center=True).mean()[16:-16:16]
+    assert np.abs(fused(fine, smeared, days, "multiscale") - truth(days))[:, 20:44, 20:44].mean() < 0.01
 
 
 @pytest.mark.parametrize("event", [(0, 0, 0), (98, 999, -0.4), (105, 107, 0.3)], ids=["none", "step", "spike"])

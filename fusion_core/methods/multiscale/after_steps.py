@@ -1,25 +1,27 @@
-"""Forecast a pixel that has lately stepped, from its last clear image on.
+"""Forecast a pixel beyond its clear images, if it or its neighbours have lately stepped.
 
 The forecast of μ + r is for the land as it was. A pixel that has lost its vegetation has lost that season with it, and
-stays at its last value. After any other sudden step it does so for some weeks, since the coarse signal is still
-catching up with the step, or is being forecast back to its old level.
+is held at its last value. After any other sudden step it is held for some weeks, since the coarse signal is still
+catching up with the step, or is being forecast back to its old level. A hold ends once the coarse sensor sees the
+ground turn back.
 """
 
 import numpy as np
 
-from fusion_core.methods.multiscale.jumps import AFTER, LAST, LATER
-from fusion_core.methods.multiscale.loops.filters import blur
-from fusion_core.methods.multiscale.steps import Steps, rising
+from fusion_core.methods.multiscale.jumps import AFTER, BEFORE, EARLIER, LATER, THIRD_AFTER
+from fusion_core.methods.multiscale.loops.filters import blur, upsample_at
+from fusion_core.methods.multiscale.step_curves import CoarseCourse, StepCurves
+from fusion_core.methods.multiscale.steps import UNSETTLED_SHARE, Steps, rising
 from fusion_core.tiling import Window
 
-# The share of the forecast change that a pixel which is held still makes.
+# A pixel that is fully held still makes this share of the change that is forecast for it.
 _CHANGE_LEFT = 0.05
-# Between these days from its last image, the pixel comes to follow the forecast again, since it may have been sown.
-_REGROWTH_DAYS = 60, 150
-# The same after any other step.
-_CATCHING_UP_DAYS = 16, 60
-# The share of the forecast's variance that a pixel keeps, once a second image has confirmed the loss.
+# It keeps this share of the forecast's variance, once a second image has confirmed its loss.
 _VARIANCE_LEFT = 0.25
+# The days from the last image over which a hold ends: after a loss, since the land may be sown, and after another step.
+_REGROWTH_DAYS, _CATCHING_UP_DAYS = (60, 150), (16, 60)
+# A hold also ends while the coarse signal goes back by these shares of the step.
+_RECOVERY_SHARES = 0.08, 0.25
 # The blur that carries the doubt about a step to the pixels beside it. It must stay within the kriging's reach.
 _NEIGHBOURHOOD = 1, 2, 4
 
@@ -27,36 +29,57 @@ _NEIGHBOURHOOD = 1, 2, 4
 def hold_new_levels(
     values: np.ndarray,
     variance: np.ndarray,
-    days: np.ndarray,
-    steps: Steps,
-    image_days: np.ndarray,
+    course: CoarseCourse,
+    curves: StepCurves,
     offsets: np.ndarray,
     last_image: np.ndarray,
 ) -> None:
-    """Change the ``(day, y, x)`` forecast of the pixels whose ``last_image`` is among the three after a step."""
-    steps = steps.take(np.flatnonzero(steps.images[LAST] == last_image.ravel()[steps.pixel]))
-    pixels, first, entry = np.unique(steps.pixel, return_index=True, return_inverse=True)
+    """Change the ``(day, y, x)`` forecast of the pixels whose last clear image is among the three after a step."""
+    steps = curves.steps.take(
+        np.flatnonzero(curves.steps.images[THIRD_AFTER] == last_image.ravel()[curves.steps.pixel])
+    )
+    is_confirmed, is_recent = (
+        steps.images[LATER] > steps.images[AFTER],
+        steps.images[LATER] == steps.images[THIRD_AFTER],
+    )
+    weights = np.array(
+        [steps.loss, steps.loss * is_confirmed, steps.probability * steps.sudden * is_recent, steps.unsettled]
+    )
+    # Of a pixel's steps, each weight takes its greatest, and the one that holds it most gives the size.
+    order = np.lexsort((weights[:3].max(axis=0), steps.pixel))
+    pixels, starts, counts = np.unique(steps.pixel[order], return_index=True, return_counts=True)
+    if not len(pixels):
+        return
+    loss, confirmed_loss, recent_step, unsettled = np.maximum.reduceat(weights[:, order], starts, axis=1)
+    steps = steps.take(order[starts + counts - 1])
+    last = steps.images[THIRD_AFTER]
+    last_value, last_day = steps.values[THIRD_AFTER] - offsets[last], curves.on_images.days[last]
+    last_signal = upsample_at(curves.on_images.seen_signal, curves.cells, last, pixels)
+    size, old_level = np.where(steps.size, steps.size, np.inf), steps.values[BEFORE]
 
-    def greatest(of_each_step: np.ndarray) -> np.ndarray:
-        result = np.zeros(len(pixels), np.float32)
-        np.maximum.at(result, entry, of_each_step.astype(np.float32))
-        return result
+    for t in np.flatnonzero(course.days >= last_day.min()):
+        at = np.flatnonzero(last_day <= course.days[t])
+        forecast, ahead = values[t].take(pixels[at]), course.days[t] - last_day[at]
+        signal = upsample_at(course.seen_signal, curves.cells, np.full(len(at), t), pixels[at])
+        recovered = rising((last_signal[at] - signal) / size[at], _RECOVERY_SHARES)
+        still_bare, catching_up = (1 - rising(ahead, days) for days in (_REGROWTH_DAYS, _CATCHING_UP_DAYS))
+        would_hold = np.maximum(still_bare * loss[at], catching_up * recent_step[at])
+        held, change = (1 - _CHANGE_LEFT) * (1 - recovered) * would_hold, forecast - last_value[at]
+        values[t].put(pixels[at], forecast - held * change)
 
-    loss, unsettled = greatest(steps.loss), greatest(steps.unsettled)
-    confirmed_loss = greatest(steps.loss * (steps.images[LATER] > steps.images[AFTER]))
-    recent_step = greatest(steps.probability * steps.sudden * (steps.images[LATER] == steps.images[LAST]))
-    last = steps.images[LAST, first]
-    last_value, last_day = steps.values[LAST, first] - offsets[last], image_days[last]
-    for t in np.flatnonzero(days >= last_day.min(initial=np.inf)):
-        at = np.flatnonzero(last_day <= days[t])
-        ahead, change = days[t] - last_day[at], values[t].take(pixels[at]) - last_value[at]
-        in_force = 1 - rising(ahead, _REGROWTH_DAYS)
-        held = (1 - _CHANGE_LEFT) * np.maximum(
-            in_force * loss[at], (1 - rising(ahead, _CATCHING_UP_DAYS)) * recent_step[at]
-        )
-        kept = variance[t].take(pixels[at]) * (1 - (1 - _VARIANCE_LEFT) * in_force * confirmed_loss[at] * (ahead > 0))
-        values[t].put(pixels[at], last_value[at] + (1 - held) * change)
-        variance[t].put(pixels[at], kept + held * (1 - held) * change**2 + unsettled[at])
+        is_known_bare = (1 - recovered) * still_bare * confirmed_loss[at] * (ahead > 0)
+        own = variance[t].take(pixels[at]) * (1 - (1 - _VARIANCE_LEFT) * is_known_bare) + held * (1 - held) * change**2
+        # The coarse sensor shows only a part of a small patch's recovery, so the pixel may be back at its old level.
+        to_old_level = recovered * would_hold * UNSETTLED_SHARE * (old_level[at] - forecast) ** 2
+        variance[t].put(pixels[at], own + np.maximum(unsettled[at], to_old_level))
+
+
+def widen_before_first_jumps(variance: np.ndarray, days: np.ndarray, steps: Steps, image_days: np.ndarray) -> None:
+    """Up to a pixel's first clear image, allow for a missed cloud in that image if the second one jumps from it."""
+    steps = steps.take(np.flatnonzero((steps.images[EARLIER] == steps.images[BEFORE]) & (steps.sudden > 0)))
+    first_day, doubt = image_days[steps.images[BEFORE]], UNSETTLED_SHARE * steps.sudden * steps.size**2
+    for t in np.flatnonzero(days <= first_day.max(initial=-np.inf)):
+        variance[t].reshape(-1)[steps.pixel] += doubt * (days[t] <= first_day)
 
 
 def widen_beside_steps(
@@ -72,14 +95,15 @@ def widen_beside_steps(
 
     ``steps`` are those of the whole scene, of this ``shape``. ``variance`` and ``last_image`` are of its ``core``.
     """
-    steps = steps.take(np.flatnonzero((steps.probability > 0) & (steps.images[LATER] == steps.images[LAST])))
-    squares, layers = steps.probability * steps.size**2, np.zeros((2, shape[0] * shape[1]), np.float32)
-    np.add.at(layers[0], steps.pixel, squares)
-    np.add.at(layers[1], steps.pixel, squares * (steps.images[AFTER] - np.float32(len(image_days))))
-    square, weighted_image = blur(layers.reshape(2, *shape), *_NEIGHBOURHOOD)[(..., *core.slices)]
-    y, x = np.nonzero((square > 0) & (last_image >= 0))
-    images_missed = (weighted_image[y, x] / square[y, x] + len(image_days) - last_image[y, x]).clip(0, 1)
-    y, x, doubt = (part[images_missed > 0] for part in (y, x, images_missed * square[y, x]))
-    last_day, next_day = image_days[last_image[y, x]], image_days[np.minimum(last_image[y, x] + 1, len(image_days) - 1)]
-    for t in np.flatnonzero(days > last_day.min(initial=np.inf)):
-        variance[t, y, x] += doubt * ((days[t] - last_day) / np.maximum(next_day - last_day, 1)).clip(0, 1)
+    squares = steps.probability * steps.size**2
+    for last in np.flatnonzero(np.bincount(last_image.ravel() + 1)[1 : len(image_days)]):
+        is_later = (steps.images[AFTER] > last) & (squares > 0)
+        if is_later.any():
+            greatest = np.zeros(shape, np.float32)
+            np.maximum.at(greatest.reshape(-1), steps.pixel[is_later], squares[is_later].astype(np.float32))
+            y, x = np.nonzero(last_image == last)
+            doubt = blur(greatest, *_NEIGHBOURHOOD)[core.slices][y, x]
+            for t in np.flatnonzero(days > image_days[last]):
+                variance[t, y, x] += doubt * min(
+                    (days[t] - image_days[last]) / (image_days[last + 1] - image_days[last]), 1
+                )

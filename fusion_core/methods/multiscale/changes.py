@@ -12,7 +12,8 @@ import numpy as np
 _DRIFT_DAYS = np.float32(100)
 # Three quarters of normal values lie within 1.15 standard deviations. Up to a quarter of an image may thus be a cut.
 _QUANTILE, _QUANTILE_SDS = 0.75, 1.15
-_MEDIAN_SDS = 0.674
+# Half lie within 0.674. Held to a multiple of that estimate, the standard deviation outlasts a cut of half the image.
+_MEDIAN_SDS, _MOST_OF_MEDIAN = 0.674, 4
 _FEWEST_PIXELS = 30
 # The least standard deviation of an image, as a share of the typical image's, and of the spread of all values.
 _LEAST_OF_TYPICAL, _LEAST_OF_SPREAD = 0.8, 0.05
@@ -31,7 +32,7 @@ class UsualChange(NamedTuple):
     residual_sd: np.ndarray
     value_sd: np.ndarray
     disorder: np.ndarray
-    """At least 1, and more in an image where most pixels changed by more than that, as under haze or thin snow."""
+    """The median change in an image over what ``residual_sd`` implies, and at least 1. Haze or thin snow raises it."""
     spread: float
     """The standard deviation of all fine values."""
     drift_days: np.float32 = _DRIFT_DAYS
@@ -72,6 +73,7 @@ def _follow(series: np.ndarray, days: np.ndarray, spread: float) -> tuple[np.nda
             median_sd[t] = _quantile(sizes, 0.5) / _MEDIAN_SDS
             sd[t], counts[t] = _quantile(sizes, _QUANTILE) / _QUANTILE_SDS, len(both)
         level[t], last_value[clear], last_day[clear] = current, series[t, clear] - current, days[t]
+    sd = np.minimum(sd, _MOST_OF_MEDIAN * median_sd)
     measured = counts >= np.clip(counts.max(), 1, _FEWEST_PIXELS)
     typical = np.median(sd[measured]) if measured.any() else spread
     # Halfway to the typical image, so that a large cut does not hide itself.

@@ -69,6 +69,8 @@ class Smoothed(NamedTuple):
     area_remainder: np.ndarray
     extremes: np.ndarray
     """``(2, rows, columns)``: the lowest and the highest signal on the days when the cell was seen; never NaN."""
+    latest: np.ndarray
+    """``(2, rows, columns)``: the day of the cell's last observation, and the signal then; 0 if it has none."""
 
 
 def fit_coarse(patches: Sequence[CoarseSeries]) -> CoarseModel | None:
@@ -111,7 +113,7 @@ def smooth_coarse(series: CoarseSeries, days: np.ndarray, model: CoarseModel | N
     shape = series.values.shape[1:]
     if model is None:
         images, line = np.zeros((len(days), *shape), np.float32), np.zeros(len(days), np.float32)
-        return Smoothed(days, images, images, images, line, line, np.zeros((2, *shape), np.float32))
+        return Smoothed(days, images, images, images, line, line, *np.zeros((2, 2, *shape), np.float32))
     seen, present = _observations(series)
     seen = seen._replace(values=(seen.values - model.centre) / model.unit)
     cells, table, rows, area, area_remainder = _departures(seen, model, days.astype(np.int64))
@@ -126,6 +128,7 @@ def smooth_coarse(series: CoarseSeries, days: np.ndarray, model: CoarseModel | N
     variance = _as_images(wanted.variance, present, 0) + area.variance.astype(np.float32)[:, None, None]
     when_seen = model.centre + model.unit * (seen.values - cells.values + fitted.mean)
     extremes = np.column_stack([np.nanmin(when_seen, axis=1), np.nanmax(when_seen, axis=1)])
+    last = np.arange(len(when_seen)), np.where(np.isnan(when_seen), -np.inf, seen.days).argmax(axis=1)
     return Smoothed(
         days,
         _as_images(model.unit * wanted.mean + area_signal, present),
@@ -134,6 +137,7 @@ def smooth_coarse(series: CoarseSeries, days: np.ndarray, model: CoarseModel | N
         area_signal,
         (model.unit * near @ area_remainder).astype(np.float32),
         _as_images(extremes, present, model.centre),
+        _as_images(np.column_stack([seen.days[last], when_seen[last]]), present, 0),
     )
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from fusion_core.cells import CellMap
 from fusion_core.methods.base import Estimate, option
 from fusion_core.methods.multiscale import gaps, kriging
-from fusion_core.methods.multiscale.after_steps import hold_new_levels, widen_beside_steps
+from fusion_core.methods.multiscale.after_steps import hold_new_levels, widen_before_first_jumps, widen_beside_steps
 from fusion_core.methods.multiscale.changes import UsualChange
 from fusion_core.methods.multiscale.coarse import CoarseModel, smooth_coarse
 from fusion_core.methods.multiscale.loops.banded import ORDER
@@ -44,7 +44,7 @@ class Statistics(NamedTuple):
     used: np.ndarray
     """The indices of the fine images that may hold a clear pixel. Every other array with a time axis has only these."""
     coverage: np.ndarray
-    """Each image's clear share over the least share that is kriged, up to 1. Those under 1 are ``thin_images``."""
+    """1 for an image that is clear enough to be kriged. It falls to 0 with the clear share of ``thin_images``."""
     offsets: np.ndarray
     """o, what each image's satellite reads above the newest satellite."""
     coarse: CoarseModel | None
@@ -64,7 +64,7 @@ class _FromCoarse(NamedTuple):
     on_days: CoarseCourse
     extremes: np.ndarray
     """As in ``Smoothed``."""
-    contrast: np.ndarray
+    cell_departure: np.ndarray
     """On the wanted days, each cell's signal less that of the whole area."""
 
 
@@ -76,8 +76,8 @@ def predict(scene: Scene, days: np.ndarray, statistics: Statistics, options: Opt
 
     # From y to r: take off μ, the missed clouds, and s.
     residual = upsample(coarse.known.mean, scene.cells)
-    for image, prior in zip(used, residual, strict=True):
-        np.subtract(scene.fine.values[image], prior, out=prior)
+    for t, image in enumerate(used):
+        np.subtract(scene.fine.values[image], residual[t], out=residual[t])
     drop_spikes(scene.fine.values, used, residual, usual, statistics.screen)
     shown = Shown.of(scene, used, residual, offsets, upsample(coarse.extremes, cells))
     steps = find_steps(scene.fine.values, used, residual, usual)
@@ -93,13 +93,14 @@ def predict(scene: Scene, days: np.ndarray, statistics: Statistics, options: Opt
     curves = replace(curves, steps=steps.within(scene.core, scene.window.shape), cells=cells)
     curves.add_to(values, coarse.on_days, variance)
     curves.follow_own_values(values, days, offsets)
-    hold_new_levels(values, variance, days, curves.steps, image_days, offsets, shown.last_image)
+    hold_new_levels(values, variance, coarse.on_days, curves, offsets, shown.last_image)
+    widen_before_first_jumps(variance, days, curves.steps, image_days)
     widen_beside_steps(variance, days, steps, image_days, shown.last_image, scene.core, scene.window.shape)
 
-    # Where no sensor looked.
+    # Where no sensor looked. The residual stands in for the screened series, since it has the same gaps.
     screened, mean = FineSeries(residual, image_days, ()), float(statistics.gaps.moments[:, 0].mean())
     hold_to_shown_range(values, variance, replace(scene, fine=screened), days, shown, statistics.time.seen_days)
-    widen_never_seen(variance, shown, cells, coarse.contrast, usual.spread, mean)
+    widen_never_seen(variance, shown, cells, coarse.cell_departure, usual.spread, mean)
     return Estimate(values, np.sqrt(variance, out=variance), screened)
 
 
@@ -110,11 +111,13 @@ def _from_coarse(scene: Scene, days: np.ndarray, statistics: Statistics) -> _Fro
     prior = CellPrior.of(smoothed, all_days, statistics.gains)
     rows = np.searchsorted(smoothed.days, all_days)
     area = smoothed.area_signal[rows, None, None]
-    course = CoarseCourse(all_days, prior.mean - area, coarse_gap_days(scene.coarse, all_days))
+    last_day, last_signal = smoothed.latest
+    seen_signal = np.where(all_days[:, None, None] < last_day, smoothed.signal[rows], last_signal)
+    course = CoarseCourse(all_days, prior.mean - area, seen_signal, coarse_gap_days(scene.coarse, all_days))
     known, wanted = np.searchsorted(all_days, image_days), np.searchsorted(all_days, days)
-    contrast = np.nan_to_num(smoothed.signal[rows[wanted]] - area[wanted], copy=False)
+    cell_departure = np.nan_to_num(smoothed.signal[rows[wanted]] - area[wanted], copy=False)
     priors, courses = (prior.take(known), prior.take(wanted)), (course.take(known), course.take(wanted))
-    return _FromCoarse(*priors, *courses, smoothed.extremes, contrast)
+    return _FromCoarse(*priors, *courses, smoothed.extremes, cell_departure)
 
 
 def _filled(

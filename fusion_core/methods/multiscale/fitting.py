@@ -55,7 +55,7 @@ def fit(patches: Sequence[Scene], options: Options) -> Statistics:
     prior = weighted_sums(gains[None], layers)[0]
     del layers
 
-    # What counts as a missed cloud or a step s. The rest is learnt from the residual r that they leave.
+    # What counts as a missed cloud or a step s. The rest is learnt from what is left without them.
     usual = fit_usual_change(values, values - prior, days, spread)
     jumps = JumpModel(usual, fit_screen(values, values - prior, usual) if options.screen_clouds else None)
     residual = jumps.smooth_part(values, prior)

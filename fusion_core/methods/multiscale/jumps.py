@@ -8,8 +8,11 @@ import numpy as np
 from fusion_core.methods.multiscale.changes import UsualChange
 from fusion_core.methods.multiscale.loops.scans import list_jumps
 
-FIRST, EARLIER, BEFORE, AFTER, LATER, LAST = range(6)
-"""The pixel's six clear images around a jump, which lies between BEFORE and AFTER. They name the rows of arrays."""
+THIRD_BEFORE, EARLIER, BEFORE, AFTER, LATER, THIRD_AFTER = range(6)
+"""The pixel's six clear images around a jump, which lies between BEFORE and AFTER. They name the rows of arrays.
+
+Where a series ends sooner, its outermost image is repeated. So LATER is AFTER if no later image has seen the pixel.
+"""
 _VALUES_AT_ONCE = 2_000_000
 
 
@@ -18,7 +21,7 @@ class JumpSearch(NamedTuple):
 
     value_size: float
     residual_size: float = -np.inf
-    """Both must change by more than this."""
+    """The value must change by more than the first, and the residual by more than the second."""
     sds: float = 0
     """One of them must also change by so many standard deviations."""
     newest_sds: float = 0
@@ -34,11 +37,11 @@ class Jumps(NamedTuple):
     pixel: np.ndarray
     """A flat index into the images."""
     images: np.ndarray
-    """``(6, jump)``: the images around the jump. If the series has under three on a side, the outermost is repeated."""
+    """``(6, jump)``: the images around the jump."""
     values: np.ndarray
     """``(6, jump)``: y in those images."""
-    departure: np.ndarray
-    """The same less each image's level."""
+    relative: np.ndarray
+    """y less each image's level."""
     residual: np.ndarray
     """y − μ in those images, less each image's level."""
     changes: np.ndarray

@@ -31,7 +31,7 @@ class JumpModel(NamedTuple):
     screen: Screen | None
 
     def smooth_part(self, values: np.ndarray, prior: np.ndarray) -> np.ndarray:
-        """The residual r of ``(time, ...)`` values, without missed clouds and without steps.
+        """The residual r of ``(time, ...)`` values, without missed clouds and without the steps that last or pass.
 
         The steps that fade are left in it. They are the harvests, which come every year, and a forecast or a long gap
         must allow for those that no image has seen.
@@ -50,7 +50,7 @@ class Square(NamedTuple):
     cell_prior: CellPrior
     prior: np.ndarray
     residual: np.ndarray
-    """r, without missed clouds and without steps. It is NaN in gaps and in the hidden quarter."""
+    """r, as :meth:`JumpModel.smooth_part` gives it. It is NaN in gaps and in the hidden quarter."""
     hidden: np.ndarray
     """The residuals that were hidden, and NaN elsewhere."""
 

@@ -97,11 +97,11 @@ def drop_spikes(
 def _spikes_among(jumps: Jumps, screen: Screen) -> Spikes:
     """The jumps into a value that ``screen`` takes for a cloud."""
     # Where only the residual has a spike, it is the coarse image that held a cloud.
-    image, size = jumps.images[AFTER], lesser(_spike(jumps.residual), _spike(jumps.departure))
-    prior = jumps.departure - jumps.residual
+    image, size = jumps.images[AFTER], lesser(_spike(jumps.residual), _spike(jumps.relative))
+    prior = jumps.relative - jumps.residual
     in_prior = np.sign(size) * (prior[AFTER] - (prior[BEFORE] + prior[LATER]) / 2)
     is_confirmed = in_prior >= np.minimum(_CONFIRMING_SHARE * abs(size), _CONFIRMING_SDS * screen.prior_noise)
-    scar = np.sign(size) * (jumps.departure[LATER] - jumps.departure[BEFORE])
+    scar = np.sign(size) * (jumps.relative[LATER] - jumps.relative[BEFORE])
     has_scar = scar > np.maximum(_SCAR_SHARE * abs(size), _SCAR_SDS * screen.noise[image])
     is_cloud = ((size < screen.lowest[image]) | (size > screen.highest[image])) & ~is_confirmed & ~has_scar
     return Spikes(image[is_cloud], jumps.pixel[is_cloud], size[is_cloud])

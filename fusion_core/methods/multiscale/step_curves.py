@@ -1,8 +1,10 @@
 """The steps s on any day d: their expected value, and the variance that comes of not knowing when they happened.
 
-    s(d) = Σ (lasting + fading · e^(−days since the step / 40)) · φ(d) + Σ passing · (1 − λ)²
+    s(d) = Σ (lasting + fading · e^(−a / 40)) · φ(d) + Σ passing · (1 − λ)²
 
-λ is the share of the way from a passing jump's image to the next clear one on that side.
+a is the days since the step's first image, and 0 before that. λ is the share of the way from a passing jump's image to
+the next clear one on that side.
+
 φ(d) is the probability that the step has happened by day d. It is 0 up to the clear image before the step, and 1 from
 the clear image after it. The code calls it ``happened``.
 """
@@ -27,8 +29,10 @@ _COARSE_PROGRESS = 0.2, 0.8
 _COARSE_DAYS = 4, 20
 # However clear it is, the coarse series may have seen the neighbour's step, so it never has all the weight.
 _MOST_CLARITY = 0.97
-# A level that is at least this probable lies inside the 90 % interval, which reaches this much further for noise.
-_PROBABLE, _ALLOWANCE = 0.1, 1.1
+# The 90 % interval holds the less likely of the two levels too, unless its probability is under this.
+_NEGLIGIBLE = 0.1
+# It then reaches a tenth beyond that level, for noise.
+_ALLOWANCE = 1.1
 # The coarse signal smears a step over about so many days, within which a pixel follows its own values by this share.
 _SMEAR_DAYS, _OWN_SHARE = 20, 0.8
 _JUMPS_AT_ONCE = 50_000
@@ -40,6 +44,8 @@ class CoarseCourse(NamedTuple):
     days: np.ndarray
     departure: np.ndarray
     """``(day, rows, columns)``: the prior mean less the signal of the whole area."""
+    seen_signal: np.ndarray
+    """``(day, rows, columns)``: the signal c, which here stays as it was after the cell's last observation."""
     gap_days: np.ndarray
     """``(day, rows, columns)``: the days to the cell's nearest observation."""
 
@@ -61,13 +67,14 @@ class StepCurves:
         values, steps = values.reshape(len(values), -1), self.steps
         first_day_after = np.searchsorted(course.days, self.on_images.days)[steps.images[AFTER]]
         add_after_steps(values, course.days, steps, self.on_images.days)
-        matters = steps.step != 0 if variance is None else steps.sudden + steps.unsettled + abs(steps.step) > 0
+        matters = steps.height != 0 if variance is None else steps.sudden + steps.unsettled + abs(steps.height) > 0
         for some, day, _ in self._between(matters, BEFORE, AFTER, course.days):
             happened = self._happened(some, BEFORE, AFTER, course, day)
-            values[day, some.pixel] += some.step * happened
+            values[day, some.pixel] += some.height * happened
             if variance is not None:
                 doubt = np.maximum(some.sudden * some.size**2 * _doubt(happened), some.unsettled * happened**2)
-                # The kriging's variance allows for part of the same change, so the two do not simply add.
+                # The kriging's variance allows for part of the same change, so the two variances are joined by
+                # hypot, which gives less than their sum.
                 flat = variance.reshape(values.shape)
                 flat[day, some.pixel] = np.hypot(flat[day, some.pixel], doubt)
         for side in (BEFORE, LATER):
@@ -86,16 +93,17 @@ class StepCurves:
             for some, day, share in self._between(self.steps.probability > 0, near, far, days):
                 own = some.values[[near, far]] - offsets[some.images[[near, far]]]
                 nearness = np.exp(-(((days[day] - self.on_images.days[some.images[near]]) / _SMEAR_DAYS) ** 2))
-                weight = _OWN_SHARE * some.probability * nearness * self._coarse_view(some, EARLIER, LATER)[2]
+                _, _, clarity = self._coarse_view(some, EARLIER, LATER)
+                weight = _OWN_SHARE * some.probability * nearness * clarity
                 values[day, some.pixel] += weight * (own[0] + share * (own[1] - own[0]) - values[day, some.pixel])
 
     def surprises(self) -> Surprises:
         """For the images on either side of each step: s there, less what it would be had that image been cloudy."""
-        steps = self.steps.take(np.flatnonzero(abs(self.steps.step) + abs(self.steps.passing)))
+        steps = self.steps.take(np.flatnonzero(abs(self.steps.height) + abs(self.steps.passing)))
         before, after = steps.images[BEFORE], steps.images[AFTER]
         too_early = self._happened(steps, EARLIER, AFTER, self.on_images, before)
         in_time = self._happened(steps, BEFORE, LATER, self.on_images, after) * (steps.images[LATER] > after)
-        sizes = np.append(-too_early * steps.step, (1 - in_time) * steps.step + steps.passing)
+        sizes = np.append(-too_early * steps.height, (1 - in_time) * steps.height + steps.passing)
         return Surprises(np.append(before, after).astype(np.intp), np.tile(steps.pixel, 2), sizes.astype(np.float32))
 
     def _between(
@@ -147,5 +155,5 @@ class StepCurves:
 def _doubt(happened: np.ndarray) -> np.ndarray:
     """The variance of a step of size 1 that has ``happened`` with this probability, raised to hold both levels."""
     less_likely = np.minimum(happened, 1 - happened)
-    to_hold_both = (_ALLOWANCE * (1 - less_likely) / Z90 * np.minimum(less_likely / _PROBABLE, 1)) ** 2
+    to_hold_both = (_ALLOWANCE * (1 - less_likely) / Z90 * np.minimum(less_likely / _NEGLIGIBLE, 1)) ** 2
     return np.maximum(happened * (1 - happened), to_hold_both)

@@ -4,6 +4,8 @@ A jump is a change between two successive clear values that is many times the us
 three parts in s. One is lasting, as after a cut. One is fading, as after a harvest. One is passing, in a single image,
 as in a short flood or under a cloud that screening left. No jump is simply in or out: each counts by a probability
 that rises with its size.
+
+s holds only what μ misses of a jump. It is nearly 0 for a cut so large that the coarse series shows all of it.
 """
 
 from typing import NamedTuple
@@ -15,8 +17,8 @@ from fusion_core.methods.multiscale.jumps import (
     AFTER,
     BEFORE,
     EARLIER,
-    LAST,
     LATER,
+    THIRD_AFTER,
     Jumps,
     JumpSearch,
     find_jumps,
@@ -29,7 +31,7 @@ from fusion_core.tiling import Window
 _LARGE_SPREADS = 0.6, 0.9
 # The jump is a step, and no part of r, by its size in standard deviations of the usual change.
 _STEP_SDS = 3.0, 5.0
-# The jump was sudden, by the same.
+# The jump was sudden, also by its size in standard deviations of the usual change.
 _SUDDEN_SDS = 1.75, 3.0
 # The jump was gradual after all, by the share of it that the pixel's pace before or after explains.
 _TREND_SHARES = 0.35, 0.75
@@ -37,8 +39,10 @@ _TREND_SHARES = 0.35, 0.75
 _NEW_LEVEL_SDS = 2.0, 3.5
 # The pixel's newest image holds a cloud or a real change, and is not just noisy.
 _UNSETTLED_SDS = 1.5, 3.0
-# A fall is real: if only the pixel's newest image saw it, and if a later one agrees.
-_FIRST_LOSS_SDS, _CONFIRMED_LOSS_SDS = (2.5, 4.0), (1.0, 2.5)
+# A fall that only the pixel's newest image saw is real, by its size in standard deviations.
+_FIRST_LOSS_SDS = 2.5, 4.0
+# A fall that a later image bears out is real. It can be smaller.
+_CONFIRMED_LOSS_SDS = 1.0, 2.5
 # A fall has taken the vegetation, by the share of its value that the pixel has lost.
 _LOSS_SHARES = 0.25, 0.6
 
@@ -46,11 +50,11 @@ _LOSS_SHARES = 0.25, 0.6
 _NEWEST_CHANGES = 3
 # The fading part of a step falls to 1/e in this many days, and leaves the pixel to r again.
 _FADING_DAYS = 40
-# With this share of a jump's square as its variance, the 90 % interval reaches a tenth beyond the old level.
-_UNSETTLED_SHARE = 0.45
+UNSETTLED_SHARE = 0.45
+"""A variance of this share of J² gives a 90 % interval of ±1.1 J, which holds the level before the jump too."""
 # A jump is borne out if this share of it is still there one clear image further out, on both sides.
 _BORNE_OUT_SHARE = 0.7
-# A pixel's own changes count beside this many usual ones, whose mean size is 0.8 standard deviations.
+# The mean size of a pixel's changes is shrunk towards the usual 0.8 standard deviations, as if by this many more.
 _USUAL_CHANGES, _USUAL_SIZE = 3, 0.8
 
 
@@ -74,16 +78,16 @@ class Steps(NamedTuple):
     unsettled: np.ndarray
     """If no later image has seen the pixel, the variance that allows for a missed cloud in image AFTER; else 0."""
     loss: np.ndarray
-    """For one of the pixel's newest jumps, the probability that it took the vegetation, and with it the season."""
+    """The probability that the jump took the pixel's vegetation, and with it its season. Only a forecast uses it."""
 
     @property
     def size(self) -> np.ndarray:
-        """The value after the jump less the one before it."""
+        """J, the value y after the jump less the one before it."""
         return self.values[AFTER] - self.values[BEFORE]
 
     @property
-    def step(self) -> np.ndarray:
-        """What the jump adds to s in image AFTER, and does not take back by the next image."""
+    def height(self) -> np.ndarray:
+        """The step's height in s. It is less than its ``size`` by what μ shows, and as far as the step is in doubt."""
         return self.lasting + self.fading
 
     def take(self, index: np.ndarray) -> "Steps":
@@ -140,8 +144,8 @@ def rising(value: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
 def _judge(jumps: Jumps, usual: UsualChange) -> Steps:
     """Weigh each jump, and keep those that count for anything."""
     residual_sd, value_sd = usual.between(jumps.images[BEFORE], jumps.images[AFTER])
-    in_residual, in_departure, in_value = map(_jump, (jumps.residual, jumps.departure, jumps.values))
-    is_large = rising(abs(in_departure) / usual.spread, _LARGE_SPREADS)
+    in_residual, in_relative, in_value = map(_jump, (jumps.residual, jumps.relative, jumps.values))
+    is_large = rising(abs(in_relative) / usual.spread, _LARGE_SPREADS)
     is_newest = jumps.images[LATER] == jumps.images[AFTER]
 
     def in_sds(of_residual: np.ndarray, of_value: np.ndarray) -> np.ndarray:
@@ -150,16 +154,16 @@ def _judge(jumps: Jumps, usual: UsualChange) -> Steps:
 
     # A jump is less rare in a field that changes all the time, or in an image where most pixels do.
     own_scale = np.maximum(_scale_of_other_changes(jumps, residual_sd), usual.disorder[jumps.images[AFTER]])
-    borne_out_sds = in_sds(_borne_out(jumps.residual), _borne_out(jumps.departure))
+    borne_out_sds = in_sds(_borne_out(jumps.residual), _borne_out(jumps.relative))
     probability = is_large * rising(borne_out_sds / own_scale, _STEP_SDS)
     lasting, fading = _lasting_and_fading(jumps, probability, residual_sd)
     spike = lesser(in_residual - lasting - fading, jumps.residual[AFTER] - jumps.residual[LATER])
     passing = spike * is_large * rising(abs(spike) / residual_sd / own_scale, _STEP_SDS)
 
-    sudden = is_large * rising(in_sds(lesser(in_residual, in_value), lesser(in_departure, in_value)), _SUDDEN_SDS)
+    sudden = is_large * rising(in_sds(lesser(in_residual, in_value), lesser(in_relative, in_value)), _SUDDEN_SDS)
     sudden *= 1 - rising(_share_in_trend(jumps, usual.days), _TREND_SHARES)
-    may_be_cloud = is_newest * is_large * rising(in_sds(in_residual, in_departure), _UNSETTLED_SDS)
-    unsettled = may_be_cloud * _UNSETTLED_SHARE * np.maximum(abs(in_value), abs(in_departure)) ** 2
+    may_be_cloud = is_newest * is_large * rising(in_sds(in_residual, in_relative), _UNSETTLED_SDS)
+    unsettled = may_be_cloud * UNSETTLED_SHARE * np.maximum(abs(in_value), abs(in_relative)) ** 2
     is_real = np.where(is_newest, rising(borne_out_sds, _FIRST_LOSS_SDS), rising(borne_out_sds, _CONFIRMED_LOSS_SDS))
     loss = is_large * is_real * rising(_share_lost(jumps), _LOSS_SHARES)
 
@@ -170,6 +174,10 @@ def _judge(jumps: Jumps, usual: UsualChange) -> Steps:
 
 def _jump(series: np.ndarray) -> np.ndarray:
     return series[AFTER] - series[BEFORE]
+
+
+def _median(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np.ndarray:
+    return second + lesser(first - second, third - second)
 
 
 def _borne_out(series: np.ndarray) -> np.ndarray:
@@ -188,7 +196,7 @@ def _lasting_and_fading(
     jumps: Jumps, probability: np.ndarray, residual_sd: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Split what each jump adds to s. It lasts as far as the pixel stays at a level that it never had before."""
-    before, after = jumps.residual[:AFTER].mean(axis=0), jumps.residual[AFTER:].mean(axis=0)
+    before, after = _median(*jumps.residual[:AFTER]), _median(*jumps.residual[AFTER:])
     # The coarse series takes weeks to catch up with a step. What μ then takes over must not be in s as well.
     step = probability * lesser(_jump(jumps.residual), after - before)
     shift = lesser(after - jumps.earlier_mean, jumps.later_mean - jumps.earlier_mean)
@@ -199,14 +207,17 @@ def _lasting_and_fading(
 
 def _share_in_trend(jumps: Jumps, image_days: np.ndarray) -> np.ndarray:
     """How much of each jump the pixel would have made at its pace in the quicker of the two intervals beside it."""
-    days, changes = np.diff(image_days[jumps.images[EARLIER:LAST]], axis=0), np.diff(jumps.values[EARLIER:LAST], axis=0)
+    days, changes = (
+        np.diff(image_days[jumps.images[EARLIER:THIRD_AFTER]], axis=0),
+        np.diff(jumps.values[EARLIER:THIRD_AFTER], axis=0),
+    )
     before, own, after = changes / np.maximum(days, 1)
     return np.maximum(before * own, after * own) / np.maximum(own * own, 1e-30)
 
 
 def _share_lost(jumps: Jumps) -> np.ndarray:
-    """How much a pixel that fell still lacks in image LAST, as a share of the value that it had or would have had."""
-    lacking = jumps.departure[BEFORE] - jumps.departure[LAST]
-    whole = np.maximum(jumps.values[LAST] + lacking, jumps.values[BEFORE])
-    has_fallen = (jumps.departure[AFTER] < jumps.departure[BEFORE]) & (lacking > 0) & (whole > 0)
-    return has_fallen * (1 - jumps.values[LAST] / np.where(has_fallen, whole, 1))
+    """How much a pixel that fell still lacks up to two images later, as a share of what it had or would have had."""
+    lacking = jumps.relative[BEFORE] - jumps.relative[THIRD_AFTER]
+    whole = np.maximum(jumps.values[THIRD_AFTER] + lacking, jumps.values[BEFORE])
+    has_fallen = (jumps.relative[AFTER] < jumps.relative[BEFORE]) & (lacking > 0) & (whole > 0)
+    return has_fallen * (1 - jumps.values[THIRD_AFTER] / np.where(has_fallen, whole, 1))

@@ -14,7 +14,7 @@ from fusion_core.tiling import Window
 # An image counts whole where this share of a pixel's surroundings is clear.
 _CLEAR_ENOUGH = 0.25
 # Its weight fades to nothing at the next image, or over one revisit of Landsat.
-_FADING_DAYS = 16
+_REVISIT_DAYS = 16
 
 
 @dataclass
@@ -52,7 +52,7 @@ class ThinImages:
         position = np.interp(days, self.days, np.arange(len(self.days)))
         for index, (near, residual, own_variance) in self._kept.items():
             apart = np.abs(days - self.days[index])
-            fading = np.maximum(1 - apart / _FADING_DAYS, 0) * (1 - np.abs(position - index))
+            fading = np.maximum(1 - apart / _REVISIT_DAYS, 0) * (1 - np.abs(position - index))
             for day in np.flatnonzero(fading > 0):
                 share = np.maximum(float(fading[day]) * near, 0 if apart[day] else float(self.coverage[index]))
                 values[day] += share * (upsample(prior[[day]], cells)[0] + residual - values[day])

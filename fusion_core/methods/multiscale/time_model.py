@@ -48,7 +48,7 @@ class WantedDays(NamedTuple):
 
     days: np.ndarray
     between: np.ndarray
-    """``(day,)``: true where there is no image."""
+    """``(day,)``: true on a day with no image, also before the first and after the last."""
     weights: Weights
     dates: Dates
     """What the coarse series shows on the images' days, and then on these."""

@@ -13,15 +13,16 @@ from fusion_core.methods.multiscale.variance import Z90
 from fusion_core.quality import long_unseen
 from fusion_core.scene import Scene
 
-# In days from the nearest observation by either sensor: where a limit begins to act, and where it acts in full.
+# Over these days from the nearest observation by either sensor, the value comes to be held within the range, and the
+# interval grows to hold all of it.
 _BOUNDING_DAYS, _WIDENING_DAYS = (10, 16), (12, 30)
 # At the end of an archive the pixel may not have shown its whole range yet, so its trend is carried on for longer.
 _BOUNDING_DAYS_AHEAD = 16, 32
 # Images seldom fall on the very peak of a season, so the interval reaches this much further than the range.
 _RANGE_ALLOWANCE = 1.15
 # Ground that no fine image saw may be of a kind that the fit never saw, such as water. Its standard deviation is at
-# least the spread of all values or this share of their mean, and grows with the contrast of its cell.
-_NEVER_SEEN_SHARE, _NEVER_SEEN_CONTRAST = 0.2, 1.5
+# least the spread of all values or this share of their mean, and grows with its cell's departure from the area.
+_NEVER_SEEN_SHARE, _NEVER_SEEN_DEPARTURE = 0.2, 1.5
 
 
 class Shown(NamedTuple):
@@ -51,7 +52,7 @@ class Shown(NamedTuple):
 def hold_to_shown_range(
     values: np.ndarray, variance: np.ndarray, scene: Scene, days: np.ndarray, shown: Shown, seen_days: np.ndarray
 ) -> None:
-    """Apply both limits to ``(day, y, x)`` images. On the ``seen_days``, either sensor saw a fair part of the area.
+    """Bound ``(day, y, x)`` values and widen their variance. A fair part of the area was seen on the ``seen_days``.
 
     The interval grows only as far as no other year has seen the season. Where one has, the model knows its own error.
     """
@@ -72,18 +73,18 @@ def hold_to_shown_range(
 
 
 def widen_never_seen(
-    variance: np.ndarray, shown: Shown, cells: CellMap, contrast: np.ndarray, spread: float, mean: float
+    variance: np.ndarray, shown: Shown, cells: CellMap, departure: np.ndarray, spread: float, mean: float
 ) -> None:
     """Raise the ``(day, y, x)`` ``variance`` of the pixels that no fine image saw.
 
-    ``contrast`` is each cell's signal less the area's. ``spread`` and ``mean`` are of all values.
+    ``departure`` is each cell's signal less the area's. ``spread`` and ``mean`` are of all values.
     """
     y, x = np.nonzero(shown.last_image < 0)
     if len(y):
-        own_contrast = upsample(contrast, CellMap(cells.rows[y, x][None], cells.columns[y, x][None], cells.window))[
+        own_departure = upsample(departure, CellMap(cells.rows[y, x][None], cells.columns[y, x][None], cells.window))[
             :, 0
         ]
-        least = max(spread, _NEVER_SEEN_SHARE * abs(mean)) ** 2 + (_NEVER_SEEN_CONTRAST * own_contrast) ** 2
+        least = max(spread, _NEVER_SEEN_SHARE * abs(mean)) ** 2 + (_NEVER_SEEN_DEPARTURE * own_departure) ** 2
         variance[:, y, x] = np.maximum(variance[:, y, x], least)
 
 

@@ -28,7 +28,7 @@ _LONG_GAP_DAYS = 150
 # Nor does it see a whole season go by: then fields differ inside a cell about as the cells have come to differ.
 _CONTRAST_WEIGHT, _SEASON_DAYS = 2.0, 60
 # An image's weight in a day's volatility falls by this with each image between them, and ends after so many.
-_FADING, _FADING_IMAGES = 0.6, 5
+_VOLATILITY_DECAY, _VOLATILITY_IMAGES = 0.6, 5
 
 
 def calibrated_terms(known: CellPrior, wanted: CellPrior, plan: WantedDays) -> np.ndarray:
@@ -48,7 +48,7 @@ def volatility_weights(plan: WantedDays) -> np.ndarray:
     """
     index = np.arange(len(plan.model.days))
     apart = np.abs(index - (plan.weights.linear @ index)[:, None])
-    shares = _FADING**apart * (apart <= _FADING_IMAGES) * plan.model.shares
+    shares = _VOLATILITY_DECAY**apart * (apart <= _VOLATILITY_IMAGES) * plan.model.shares
     return _PATTERN_WEIGHT * plan.weights.variance[:-1].sum(axis=0)[:, None] * shares / shares.sum(axis=1)[:, None]
 
 
