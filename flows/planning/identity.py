@@ -112,5 +112,5 @@ def _comparable(product: Product) -> Json:
 
 def _shown(value: Any) -> str:
     if isinstance(value, float) or value is None:
-        return f"{value:g}" if value else "the default"
+        return "the default" if value is None else f"{value:g}"
     return (" and ".join(value) or NO_COARSE) if isinstance(value, list) else str(value)[:60]

@@ -34,7 +34,7 @@ logger = logging.getLogger(__name__)
 
 TILE_SIZE = 512
 # The most images, in and out, that a tile of each size can hold with its margin in about 1.2 GB.
-_IMAGES_PER_TILE = {TILE_SIZE: 220, 384: 380, 256: 760, 128: math.inf}
+_IMAGES_PER_TILE = {TILE_SIZE: 220, 384: 380, 256: 760, 192: 1200, 128: math.inf}
 _IMAGES_PER_SAMPLE, _FEWEST_PATCHES = 200, 3
 # An update looks back over a year, so that a forecast, or a pixel under months of cloud, has last year to go by.
 _UPDATE_HISTORY = timedelta(365 + 96)
@@ -164,7 +164,7 @@ class Plan:
     def tile_size(self) -> int:
         """As asked for, but rounded to whole chunks of a cube that exists already."""
         chunk = self.series.chunk
-        wanted = _wanted_tile_size(self.job, self.inputs, len(self.due)) if self.previous else self.job.tile_size
+        wanted = _wanted_tile_size(self.request, self.inputs, len(self.due)) if self.previous else self.job.tile_size
         return max(round((wanted or chunk) / chunk), 1) * chunk
 
     @cached_property
@@ -303,7 +303,7 @@ def ground_of(geobox: GeoBox, window: Window) -> lattice.Window:
 def _new_series(request: Request, inputs: Inputs) -> Series:
     require_enough(request, inputs)
     geobox = output_grid(request.area, inputs.fine, request.crs, request.job.resolution)
-    size = _wanted_tile_size(request.job, inputs, len(request.dates))
+    size = _wanted_tile_size(request, inputs, len(request.dates))
     return describe_series(request, geobox, min(TILE_SIZE, size) if size % TILE_SIZE == 0 else size)
 
 
@@ -352,9 +352,9 @@ def look_back_of(request: Request) -> timedelta:
     return _margin(request) + timedelta(round(365.25 * request.job.history))
 
 
-def _wanted_tile_size(job: Job, inputs: Inputs, outputs: int) -> int:
-    images = _most_days(inputs.fine) + outputs
-    return job.tile_size or next(size for size, most in _IMAGES_PER_TILE.items() if images <= most)
+def _wanted_tile_size(request: Request, inputs: Inputs, outputs: int) -> int:
+    images = request.recipe.method.fine_copies * _most_days(inputs.fine) + outputs
+    return request.job.tile_size or next(size for size, most in _IMAGES_PER_TILE.items() if images <= most)
 
 
 def _most_days(fine: Sequence[Granule]) -> int:

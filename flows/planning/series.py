@@ -69,8 +69,8 @@ def describe_series(request: Request, geobox: GeoBox, chunk: int, earlier: dict 
         id=re.sub(r"[^\w.-]+", "-", name),
         title=job.name or f"Fused {job.resolution:g} m {values.title}",
         description=(
-            f"Gap-free {job.resolution:g} m {values.title} every {job.step} days, fused from "
-            f"{fine}{coarse and ' and '}{coarse} by the {request.recipe.name} method of stacfuse."
+            f"{'Gap-free ' * (job.max_gap is None)}{job.resolution:g} m {values.title} every {job.step} days, "
+            f"fused from {fine}{coarse and ' and '}{coarse} by the {request.recipe.name} method of stacfuse."
         ),
         identity=identity,
         properties={"stacfuse:index": job.index, "stacfuse:method": request.recipe.name},

@@ -9,6 +9,7 @@ from catalogs.products import PROVIDERS, known_holes
 from flows.job.request import plain_catalog
 from flows.planning.identity import ENDED_AFTER
 from flows.planning.plan import Plan
+from flows.progress import counted
 from fusion_core import Quality
 from fusion_core.methods import DEFAULT_METHOD
 
@@ -19,7 +20,18 @@ _FEW_CLEAR_DAYS = 20
 
 
 def advice(plan: Plan, holes: Sequence[Mapping], tally: Counter[str] | None) -> list[str]:
-    return [*_on_no_coarse(plan), *_on_holes(plan, holes), *(_on_few_scenes(plan, tally) if tally else ())]
+    on_scenes = _on_few_scenes(plan, tally) if tally else []
+    return [*_on_added_history(plan), *_on_no_coarse(plan), *_on_holes(plan, holes), *on_scenes]
+
+
+def _on_added_history(plan: Plan) -> list[str]:
+    kept = len(plan.dates) - len(plan.due)
+    if not (kept and plan.previous and plan.job.history > plan.previous.series.identity.get("history", 0)):
+        return []
+    return [
+        f"--history {plan.job.history} does not reach {counted(kept, 'final date')}; "
+        "stacfuse run with --overwrite makes them again"
+    ]
 
 
 def _on_no_coarse(plan: Plan) -> list[str]:

@@ -10,6 +10,8 @@ from fusion_core.quality import REACH_DAYS, Quality
 
 # A few pixels are unseen on most dates of a cloudy year. The quality layer marks those too.
 _LEAST_SHARE = 0.1
+# A season that so many earlier years have not shown is hidden every year.
+_MOST_ADVISED_YEARS = 5
 
 
 def unseen_shares(tally: Counter[str], dates: Sequence[date]) -> dict[str, float]:
@@ -31,9 +33,10 @@ def describe(blackout: Mapping[str, Any]) -> str:
     return f"{when}{share:.0%} of the area was seen by neither sensor within {REACH_DAYS} days"
 
 
-def advice(history: int) -> str:
-    """What a job with so many years of ``history`` can do about a blackout."""
-    return (
-        f"earlier years may have seen the season of a blackout: --history {history + 2} learns from them "
-        "(with --overwrite for final dates), and --max-gap DAYS leaves such values out"
-    )
+def advice(history: int, max_gap: int | None) -> list[str]:
+    """What a job with so many years of ``history`` and this ``max_gap`` can still do about a blackout."""
+    lines = [] if max_gap is not None else ["--max-gap DAYS leaves the values of a blackout out"]
+    if history < _MOST_ADVISED_YEARS:
+        learn = f"stacfuse run with --history {history + 2} --overwrite learns from them"
+        lines.insert(0, f"earlier years may have seen the season of a blackout: {learn}")
+    return lines

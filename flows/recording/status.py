@@ -38,6 +38,7 @@ class Status:
     """Each run of dates on which neither sensor saw much of the area: its ``start``, ``end`` and largest ``share``."""
     history: int = 0
     """The years before the first date that the result also learns from."""
+    max_gap: int | None = None
 
     def as_json(self) -> str:
         return json.dumps(asdict(self), indent=1, default=lambda moment: moment.isoformat())
@@ -64,7 +65,7 @@ class Status:
             ],
             "Too late": [entry["id"] for entry in self.late],
             "Skipped": [f"{entry['id']}: {entry['reason']}" for entry in self.skipped],
-            "Advice": [advice(self.history)] if self.blackouts else [],
+            "Advice": advice(self.history, self.max_gap) if self.blackouts else [],
         }
         for label, lines in rows.items():
             if len(lines) > _LINES_SHOWN + 1:
@@ -97,6 +98,7 @@ def status(out: str | Path, *, max_age: float | None = None) -> Status:
         ),
         blackouts=tuple(find_blackouts(record.get("unseen", {}), manifest.dates)),
         history=manifest.series.identity.get("history", 0),
+        max_gap=manifest.series.identity.get("max_gap"),
     )
 
 

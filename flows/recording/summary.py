@@ -64,7 +64,7 @@ class Summary:
         if plan.provisional:
             rows["Status"] = [f"provisional from {min(plan.provisional)}: later inputs may still change these dates"]
         rows |= _warnings(plan, manifest.provenance)
-        on_blackouts = [blackouts.advice(plan.job.history)] if rows["Blackout"] else []
+        on_blackouts = blackouts.advice(plan.job.history, plan.job.max_gap) if rows["Blackout"] else []
         rows["Advice"] = [*on_blackouts, *advice(plan, manifest.provenance["holes"], tally)]
         rows["Catalog"] = [catalog]
         out = shlex.quote(store.location)

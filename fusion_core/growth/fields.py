@@ -50,19 +50,25 @@ class Footprint:
 
 
 def field_profiles(
-    fused: xr.Dataset, fields: np.ndarray | xr.DataArray | Sequence[Footprint], *, image_sd: float = 0.0
+    fused: xr.Dataset,
+    fields: np.ndarray | xr.DataArray | Sequence[Footprint],
+    *,
+    image_sd: float = 0.0,
+    most_masked: float = 1.0,
 ) -> xr.Dataset:
     """Summarise a result of :func:`fusion_core.fuse`, which may be lazy, over ``fields``.
 
     ``fields`` is a ``(y, x)`` image that numbers them from 1, with 0 for no field, or a footprint for each.
     ``image_sd``, from :func:`whole_image_sd`, is the least uncertainty that a field's mean can have.
+    A pixel is masked if it has a class but no value, as ``max_gap`` leaves it. A field has no value on a date when more
+    than the share ``most_masked`` of it is masked.
 
     Returns
     -------
     Over ``(field, time)``, NaN where a field has no value: ``mean``, ``median``, ``mode``, ``spread`` (the standard
     deviation between pixels), ``uncertainty`` (that of the mean's error), ``observed_share``, ``slope`` (per day),
-    ``difference`` (between the dates on either side), ``pixels``, and the shares of those that lie under snow
-    (``snow_share``) or were seen by neither sensor (``unseen_share``).
+    ``difference`` (between the dates on either side), ``pixels``, ``masked_pixels``, and the shares of both that lie
+    under snow (``snow_share``) or were seen by neither sensor (``unseen_share``).
     """
     if "ndvi" not in fused or set(fused["ndvi"].dims) != set(DIMS):
         raise FusionError(f"The cube has {list(fused.data_vars)}; it needs 'ndvi' over {DIMS}, as fuse returns it.")
@@ -75,7 +81,7 @@ def field_profiles(
     blocks = _blocks(footprints, _block_size(cube))
     stretches = np.array_split(np.arange(len(days)), math.ceil(len(days) / _BLOCK_DATES) or 1)
     parts = [_gather(cube.isel(time=some), days[some], footprints, blocks) for some in stretches]
-    layers = _layers(np.concatenate(parts, axis=-1), days)
+    layers = _layers(np.concatenate(parts, axis=-1), days, most_masked)
     layers["uncertainty"] = np.maximum(layers["uncertainty"], image_sd)
     if "quality" not in cube:
         layers["observed_share"][:] = np.nan
@@ -179,9 +185,10 @@ def _add(
         sums[:_SUMS, date] += total
 
 
-def _layers(gathered: np.ndarray, days: np.ndarray) -> dict[str, np.ndarray]:
+def _layers(gathered: np.ndarray, days: np.ndarray, most_masked: float) -> dict[str, np.ndarray]:
     sums = gathered.transpose(1, 0, 2)
-    count = np.where(sums[_COUNT] > 0, sums[_COUNT], np.nan)
+    masked = np.maximum(sums[_CLASSIFIED] - sums[_COUNT], 0)
+    count = np.where((sums[_COUNT] > 0) & (masked <= most_masked * sums[_CLASSIFIED]), sums[_COUNT], np.nan)
     classified = np.where(sums[_CLASSIFIED] > 0, sums[_CLASSIFIED], np.nan)
     mean = sums[_VALUE] / count
     median, mode = np.where(count > 0, sums[_SUMS:], np.nan)
@@ -198,6 +205,7 @@ def _layers(gathered: np.ndarray, days: np.ndarray) -> dict[str, np.ndarray]:
         "slope": difference / span,
         "difference": difference,
         "pixels": sums[_COUNT].astype(np.int64),
+        "masked_pixels": masked.astype(np.int64),
         "snow_share": sums[_SNOW] / classified,
         "unseen_share": sums[_UNSEEN] / classified,
     }

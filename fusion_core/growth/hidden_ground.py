@@ -1,5 +1,6 @@
 """The parts of a curve in which the ground was not seen: under snow, or in a blackout of both sensors."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ class HiddenGround(NamedTuple):
     """bool ``(date, curve)`` arrays, and the days of the dates."""
 
     snow: np.ndarray
-    """Snow was seen, or the dates around were dark or cloudy from then on, as in a polar night."""
+    """Snow was seen, or nothing was seen between two snowy dates, as in a polar night."""
     blackout: np.ndarray
     """Neither sensor saw the ground, and not for snow."""
     days: np.ndarray
@@ -25,9 +26,8 @@ class HiddenGround(NamedTuple):
     def of(cls, quality: np.ndarray, days: np.ndarray) -> "HiddenGround":
         """From the ``(date, curve)`` classes of :class:`Quality`."""
         snow, unseen = quality == Quality.SNOW.value, quality == Quality.NEITHER_SENSOR.value
-        for order in (np.s_[:], np.s_[::-1]):
-            for earlier, later, is_unseen in zip(snow[order], snow[order][1:], unseen[order][1:], strict=False):
-                later |= earlier & is_unseen
+        some = np.flatnonzero(snow.any(axis=0) & unseen.any(axis=0))
+        snow[:, some] = _lower_neighbour(snow[:, some].astype(np.float32), unseen[:, some]) == 1
         return cls(snow, unseen & ~snow, days)
 
     @property
@@ -44,20 +44,20 @@ class HiddenGround(NamedTuple):
         return longest >= _LONG_BLACKOUT_DAYS
 
     def bridged(self, layer: np.ndarray, *, across_snow: bool) -> np.ndarray:
-        """``(date, curve)`` values with straight lines across their gaps, and with ``across_snow`` across the snow.
+        """``(date, curve)`` values with straight lines across their gaps, and with ``across_snow`` level under snow.
 
-        Nothing grows under snow, so whatever a method has filled in there must not make a season.
+        Nothing grows under snow, so whatever a method has filled in there must not make a season. The level is the
+        lower of those on either side.
         """
-        is_missing = np.isnan(layer)
-        is_hidden = is_missing | (self.snow & across_snow)
-        curves = np.flatnonzero(is_hidden.any(axis=0) & ~is_missing.all(axis=0))
-        if not len(curves):
-            return layer
-        seen = np.where(is_hidden[:, curves], np.nan, layer[:, curves]).astype(np.float32)
-        lines, missing = interpolate(seen[:, None], self.days, self.days)[:, 0], is_missing[:, curves]
-        is_beyond = np.logical_and.accumulate(missing) | np.logical_and.accumulate(missing[::-1])[::-1]
-        result = layer.copy()
-        result[:, curves] = np.where(is_beyond, np.nan, lines)
+        is_missing, result = np.isnan(layer), layer.copy()
+        if across_snow:
+            snowy = np.flatnonzero(self.snow.any(axis=0))
+            level = _lower_neighbour(layer[:, snowy], (self.snow | is_missing)[:, snowy])
+            result[:, snowy] = np.where(self.snow[:, snowy], level, layer[:, snowy])
+        if len(curves := np.flatnonzero(is_missing.any(axis=0) & ~is_missing.all(axis=0))):
+            lines, missing = interpolate(result[:, None, curves], self.days, self.days)[:, 0], is_missing[:, curves]
+            is_beyond = np.logical_and.accumulate(missing) | np.logical_and.accumulate(missing[::-1])[::-1]
+            result[:, curves] = np.where(is_beyond, np.nan, lines)
         return result
 
     def blackout_days(self, curves: np.ndarray, first: np.ndarray | float, last: np.ndarray | float) -> np.ndarray:
@@ -74,6 +74,18 @@ class HiddenGround(NamedTuple):
         """
         first, last = np.nan_to_num(green_up, nan=-np.inf), np.nan_to_num(senescence, nan=np.inf)
         return self.blackout_days(curves, first - REACH_DAYS, last + REACH_DAYS)
+
+
+def _lower_neighbour(values: np.ndarray, is_hidden: np.ndarray) -> np.ndarray:
+    """``(date, curve)`` values, with each hidden one replaced by the lower of the nearest others before and after it.
+
+    At the ends of a curve there is only one of those. A curve that is hidden throughout is NaN.
+    """
+    before, after = (np.where(is_hidden, np.nan, values) for _ in range(2))
+    for carried in (before, after[::-1]):
+        for earlier, later in pairwise(carried):
+            np.copyto(later, earlier, where=np.isnan(later))
+    return np.fmin(before, after)
 
 
 def measure_seen_seasons(

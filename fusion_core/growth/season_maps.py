@@ -7,6 +7,7 @@ import numpy as np
 
 from fusion_core.growth.hidden_ground import HiddenGround, measure_seen_seasons
 from fusion_core.growth.season_kernel import MEASURES
+from fusion_core.quality import Quality
 from fusion_core.scene import to_days
 
 DATES = MEASURES[:3]
@@ -51,16 +52,16 @@ class SeasonMaps:
             measures["blackout_days"] = hidden.in_seasons(seasons.curve, seasons("green_up"), seasons("senescence"))
             for each in np.unique(days.astype("datetime64[D]").astype("datetime64[Y]")):
                 first, stop = to_days([each, each + 1])
-                by_year[each.item().year] = hidden.blackout_days(np.arange(curves.shape[1]), first, stop - 1).astype(
-                    np.int16
-                )
+                days_unseen = hidden.blackout_days(np.arange(curves.shape[1]), first, stop - 1)
+                by_year[each.item().year] = days_unseen.astype(np.int16)
         measures = {name: measure.astype(np.float32) for name, measure in measures.items()}
         measures["length_days"] = measures["senescence"] - measures["green_up"]
         year, position = years.astype(int) + 1970, np.arange(len(years))
         is_first = (np.diff(seasons.curve, prepend=-1) != 0) | (np.diff(year, prepend=0) != 0)
         number = position - np.maximum.accumulate(position * is_first) + 1
+        has_data = np.isfinite(values).any(axis=0) if quality is None else (quality != Quality.NODATA.value).any(axis=0)
         long_unseen = int(hidden.has_long_blackout().sum()) if hidden else 0
-        return cls(np.isfinite(values).any(axis=0), seasons.curve, year, number, measures, by_year, long_unseen)
+        return cls(has_data, seasons.curve, year, number, measures, by_year, long_unseen)
 
     def most_in_a_year(self) -> dict[int, int]:
         return {int(year): int(self.number[self.year == year].max()) for year in np.unique(self.year)}

@@ -72,6 +72,8 @@ class Method(Generic[OptionsT, StatisticsT]):
     """About what one core takes to predict a million pixels on one date, with the default options."""
     citation: str = ""
     doi: str = ""
+    fine_copies: float = 1
+    """The memory that a prediction needs for each fine image, in units of what it needs for each wanted date."""
 
 
 def option(default: Any, description: str, *, minimum: float = -math.inf, maximum: float = math.inf) -> Any:

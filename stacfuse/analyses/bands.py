@@ -93,3 +93,14 @@ def bands_of(results: Sequence[Result]) -> list[Band]:
         suffix = f"_{result.index}" if bands else ""
         bands[result.index] = Band(result.index, suffix, result.stored, len(result.dates))
     return list(bands.values())
+
+
+def unmarked_blackouts(result: Result) -> list[str]:
+    """A warning for a result that was begun by a release which had no class for a blackout."""
+    arrays = result.manifest.series.arrays
+    if "gap_days" in arrays or "quality" not in arrays:
+        return []
+    return [
+        "This result was begun before blackouts were marked, so blackout_days may be too low. "
+        "stacfuse run with --overwrite marks them."
+    ]

@@ -2,7 +2,7 @@
 
 import shlex
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
@@ -173,12 +173,8 @@ class Maps:
         if previous is None or self.destination.overwrite:
             return
         what, stored = "another job's result", previous.series.identity
-        # A source stays the same job when a product or more history is added to it.
-        growing = ("fine", "coarse", "products", "history")
-        theirs, ours = (
-            [{key: value for key, value in one.items() if key not in growing} for one in sources]
-            for sources in (stored.get(f"{self.kind}_of", []), [r.manifest.series.identity for r in self.results])
-        )
+        theirs = list(map(_lasting_identity, stored.get(f"{self.kind}_of", [])))
+        ours = [_lasting_identity(result.manifest.series.identity) for result in self.results]
         if theirs == ours and [s["id"] for s in previous.provenance["sources"]] == [s["id"] for s in self.sources]:
             changed = [key for key, value in self.options.items() if stored["options"].get(key) != value]
             if not changed:
@@ -193,6 +189,12 @@ class Maps:
             f"Writing in {self.store.location} would destroy the result that the {self.kind} are made from. "
             f"Choose another --out, such as {result.store.location}-{self.kind}."
         )
+
+
+def _lasting_identity(identity: Mapping[str, Any]) -> dict[str, Any]:
+    """Without what an update can add to: products, years of history, and the options that are new in a release."""
+    growing = "fine", "coarse", "products", "history", "options"
+    return {key: value for key, value in identity.items() if key not in growing}
 
 
 def _write_tile(shared: tuple[Callable[[Window, Counter[str]], Images], Draft], tile: Window) -> Counter[str]:

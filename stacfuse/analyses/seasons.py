@@ -1,5 +1,6 @@
 """Season maps: an item for each year and season."""
 
+import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,8 +17,10 @@ from fusion_core.growth.season_maps import DATES, SeasonMaps
 from fusion_core.growth.seasons import check_season_settings
 from fusion_core.scene import to_days
 from fusion_core.tiling import Window, tiles
-from stacfuse.analyses.bands import Band, bands_of
+from stacfuse.analyses.bands import Band, bands_of, unmarked_blackouts
 from stacfuse.analyses.maps import Destination, Images, Layout, Maps
+
+logger = logging.getLogger(__name__)
 
 # The values and their standard deviations, each as float32 and as the kernel's float64, and their classes.
 _BYTES_PER_VALUE = 40
@@ -70,6 +73,8 @@ def map_seasons(
             f"The result in {result.store.location} has {counted(len(dates), 'date')} from {dates[0]} to {dates[-1]}, "
             "too few to hold a season. Extend it with 'stacfuse update --end DATE'."
         )
+    for warning in unmarked_blackouts(result):
+        logger.warning("%s", warning)
     maps = Maps("seasons", [result], {"season_threshold": threshold, "min_amplitude": min_amplitude}, destination)
     chunk = destination.chunk(len(dates), _BYTES_PER_VALUE)
     windows, years = tiles(result.geobox.shape.yx, chunk), (dates[-1] - dates[0]).days / 365

@@ -119,7 +119,23 @@ def test_max_gap_leaves_out_just_the_values_that_are_too_far_from_both_sensors(m
     assert cube[["quality", "gap_days"]].equals(whole[["quality", "gap_days"]])
     assert re.search(r"\d+% of the values are left out by --max-gap 16", said)
     assert set(profile(tmp_path / "out", tmp_path)[1]["status"]) == {"in a blackout"}
-    succeed("seasons", tmp_path / "out", out=tmp_path / "seasons")
+    said = succeed("seasons", tmp_path / "out", out=tmp_path / "seasons").out
+    assert "100.0% of the area" in said.partition("Blackout")[2]
+
+
+def test_a_result_that_max_gap_left_empty_is_in_a_blackout_and_not_outside(paddies, tmp_path):
+    said, cube = run(paddies, tmp_path / "out", PEAK - 16, PEAK + 16, step=8, max_gap=8)
+    assert cube.ndvi.isnull().all()
+    assert "--max-gap DAYS" not in said
+    _, fields, _ = profile(tmp_path / "out", tmp_path)
+    assert set(fields["status"]) == {"in a blackout"}
+    assert (fields["pixels"] > 30).all()
+
+
+def test_an_update_says_that_added_history_does_not_reach_final_dates(paddies, tmp_path):
+    job = {"catalog": paddies, "bbox": box(), "start": day(PEAK), "end": day(PEAK), "out": tmp_path, "revision_days": 0}
+    succeed("run", **job)
+    assert "--history 1 does not reach 1 final date" in succeed("update", **job, history=1).out
 
 
 def test_with_no_coarse_series_extrapolation_and_a_blackout_both_show(paddies, tmp_path):

@@ -12,14 +12,19 @@ FELLED = DATES[11]
 CLEARING, MEADOW, OUTSIDE = np.s_[29:36, 28:35], np.s_[:, 55:], np.s_[:6, :9]
 
 
-def publish_wood(out, dates=None, index="ndvi", gain=1.0, shape=SHAPE):
+def publish_wood(out, dates=None, index="ndvi", gain=1.0, shape=SHAPE, **identity):
     """Publish the first ``dates`` in ``out``, or revise what is there. The rest of a larger ``shape`` has no data."""
     mean = np.full((len(DATES), *SHAPE), 0.65)
     mean[:, *MEADOW], mean[:, *OUTSIDE] = 0.4, np.nan
     mean[DATES >= FELLED, *CLEARING] = 0.3
     values = gain * cosines(DATES, mean, 0.2, 3.0, "yx", noise=0.01).values[:dates]
     days = DATES[:dates].tolist()
-    about = {"identity": {"index": index}, "properties": {"stacfuse:index": index}, "shape": shape, "chunk": 64}
+    about = {
+        "identity": {"index": index} | identity,
+        "properties": {"stacfuse:index": index},
+        "shape": shape,
+        "chunk": 64,
+    }
     series = make_series(layers=(NDVI,), observations=(), first_day=None, **about)
     revision = signature([days, gain])
     with Publication(Store.at(out), overwrite=False) as publication:

@@ -126,8 +126,9 @@ def add_after_steps(series: np.ndarray, days: np.ndarray, steps: Steps, image_da
     pixels, entry = np.unique(steps.pixel[chosen], return_inverse=True)
     step_days = image_days[steps.images[AFTER, chosen]]
     first, (lasting, fading) = np.searchsorted(days, step_days), np.zeros((2, len(pixels)), np.float32)
+    by_day = np.split(np.argsort(first, kind="stable"), np.bincount(first, minlength=len(days)).cumsum())
     for t in range(first.min(initial=len(days)), len(days)):
-        new = np.flatnonzero(first == t)
+        new = by_day[t]
         fading *= np.float32(np.exp((days[max(t - 1, 0)] - days[t]) / _FADING_DAYS))
         np.add.at(lasting, entry[new], steps.lasting[chosen[new]])
         share_left = np.exp((step_days[new] - days[t]) / _FADING_DAYS, dtype=np.float32)
@@ -167,7 +168,7 @@ def _judge(jumps: Jumps, usual: UsualChange) -> Steps:
     is_real = np.where(is_newest, rising(borne_out_sds, _FIRST_LOSS_SDS), rising(borne_out_sds, _CONFIRMED_LOSS_SDS))
     loss = is_large * is_real * rising(_share_lost(jumps), _LOSS_SHARES)
 
-    place = jumps.pixel, jumps.images.astype(np.int16), jumps.values
+    place = jumps.pixel.astype(np.int32), jumps.images.astype(np.int16), jumps.values
     steps = Steps(*place, probability, lasting, fading, passing, sudden, unsettled, loss)
     return steps.take(np.flatnonzero(probability + abs(passing) + sudden + unsettled + loss))
 

@@ -24,6 +24,7 @@ from fusion_core.growth.normals import Normals
 from fusion_core.growth.seasons import check_season_settings
 from fusion_core.quality import Quality
 from fusion_core.scene import to_days
+from stacfuse.analyses.bands import unmarked_blackouts
 from stacfuse.analyses.profiles.comparing import against_the_normal, attributes_of, group_curves, with_attributes
 from stacfuse.analyses.profiles.placing import Placed, place_fields
 from stacfuse.analyses.profiles.report import Tables, render_report
@@ -39,7 +40,7 @@ _CONSEQUENCES = {
     _OUTSIDE: "with empty rows",
     _PARTLY: "profiled on the part inside",
     _SMALL: "profiled on the one pixel beneath",
-    _BLACKOUT: "where neither sensor looked for long enough to hide a season (a run with --history may fill it)",
+    _BLACKOUT: "unseen by both sensors for long enough to hide a season (a run with --history may fill it)",
 }
 _NAMES_SHOWN = 5
 _MOSTLY_SEEN = 0.8
@@ -99,7 +100,7 @@ def profile_fields(
             overview = overview.join(standing).sort_values("behind", kind="stable", ascending=False)
         groups = group_curves(profiles, attributes[group], overview.sort_index()["hectares"]) if group else None
         tables = Tables(profiles, sightings, overview, seasons, _lags(profiles, weather, settings.max_lag), groups)
-        notes = _notes(overview, profiles)
+        notes = [*_notes(overview, profiles), *unmarked_blackouts(result)]
         others = attributes.drop(columns=[fields[0].name_column], errors="ignore")
         by_field = (_long_table(profiles, weather), overview, seasons, tables.lags)
         files: list[Any] = [*(None if one is None else with_attributes(one, others) for one in by_field), groups]
@@ -138,18 +139,22 @@ def _measure(result: Result, fields: Sequence[Field], footprints: list[Footprint
     cube = result.cube()
     if "ndvi" not in cube:
         raise CatalogError(f"{result.store.location} holds no fused series. Give the --out of stacfuse run.")
-    profiles = field_profiles(cube, footprints, image_sd=_image_sd(result, footprints))
-    if not profiles["pixels"].any():
+    profiles = field_profiles(cube, footprints, image_sd=_image_sd(result, footprints), most_masked=1 - _MOSTLY_SEEN)
+    if not _pixels_inside(profiles).any():
         raise CatalogError(_why_outside(result, fields[0]))
     # The fine sensor rarely passes on an output date itself, so each image counts for the date nearest to it.
     days, images = to_days(result.dates), result.observations("fine")
     distances = np.abs(to_days(images["time"])[:, None] - days)
     close = distances.min(axis=1) <= (days[1] - days[0] if len(days) > 1 else 0) / 2
     seen = field_profiles(images[close].to_dataset(name="ndvi"), footprints)
-    shares = seen["pixels"] / profiles["pixels"].max("time")
+    shares = seen["pixels"] / _pixels_inside(profiles)
     np.fmax.at(profiles["observed_share"].values.T, distances[close].argmin(axis=1), shares.values.T)
     names = np.array([field.name for field in fields], object)
     return profiles.assign_coords(field=names), seen["mean"].where(shares >= _MOSTLY_SEEN)
+
+
+def _pixels_inside(profiles: xr.Dataset) -> xr.DataArray:
+    return (profiles["pixels"] + profiles["masked_pixels"]).max("time")
 
 
 def _why_outside(result: Result, field: Field) -> str:
@@ -209,21 +214,10 @@ def _overview(
     profiles: xr.Dataset, fields: Sequence[Field], placed: list[Placed], seasons: pd.DataFrame
 ) -> pd.DataFrame:
     """A row per field. A result that was cut to a shape has pixels in its grid that hold nothing."""
-    names, pixels = profiles["field"].values, profiles["pixels"].values.max(axis=1)
+    names, pixels = profiles["field"].values, _pixels_inside(profiles).values
     hidden = HiddenGround.of(_classes(profiles).T, to_days(profiles["time"]))
     blackout_days = hidden.blackout_days(np.arange(len(names)), -np.inf, np.inf).astype(int)
-    status = [
-        _OUTSIDE
-        if not count
-        else _SMALL
-        if small
-        else _PARTLY
-        if cut or count < footprint.pixels
-        else _BLACKOUT
-        if is_long
-        else "ok"
-        for (footprint, small, cut), count, is_long in zip(placed, pixels, hidden.has_long_blackout(), strict=True)
-    ]
+    status = list(map(_status, placed, pixels, hidden.has_long_blackout()))
     counts = seasons["field"].value_counts().reindex(names, fill_value=0).to_numpy()
     hectares = [field.hectares for field in fields]
     columns = {
@@ -234,6 +228,17 @@ def _overview(
         "blackout_days": blackout_days,
     }
     return pd.DataFrame({"field": names, **columns})
+
+
+def _status(placed: Placed, pixels_inside: int, has_long_blackout: bool) -> str:
+    footprint, is_small, is_cut = placed
+    if not pixels_inside:
+        return _OUTSIDE
+    if is_small:
+        return _SMALL
+    if is_cut or pixels_inside < footprint.pixels:
+        return _PARTLY
+    return _BLACKOUT if has_long_blackout else "ok"
 
 
 def _lags(profiles: xr.Dataset, weather: Sequence[Weather], max_lag: int) -> pd.DataFrame | None:
@@ -251,6 +256,8 @@ def _notes(overview: pd.DataFrame, profiles: xr.Dataset) -> list[str]:
             more = f", and {len(names) - _NAMES_SHOWN:,} more in fields.csv" if len(names) > _NAMES_SHOWN else ""
             shown = ", ".join(repr(name[:60]) for name in names[:_NAMES_SHOWN])
             notes.append(f"{counted(len(names), 'field')} {status}, {consequence}: {shown}{more}.")
-    if profiles["uncertainty"].isnull().all():
+    if profiles["mean"].isnull().all():
+        notes.append("The result's --max-gap left these fields no value on any date.")
+    elif profiles["uncertainty"].isnull().all():
         notes.append("This result's method gives no uncertainty, so that column is empty.")
     return notes

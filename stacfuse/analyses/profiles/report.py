@@ -92,8 +92,8 @@ def _overview(figure: Figure, profiles: xr.Dataset, weather: Sequence[Weather], 
     ratios = [2.5] + [1] * len(weather)
     top, *below = figure.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
     dates, curves = profiles.indexes["time"], pd.DataFrame(profiles["mean"].values).dropna(how="all")
-    shown = curves.iloc[:: -(-len(curves) // _MOST_CURVES_OVERLAID)]
-    top.plot(dates, shown.T.to_numpy(), color=ACCENT, linewidth=0.7, alpha=max(len(shown) ** -0.5, 0.12))
+    shown = curves.iloc[:: max(len(curves) - 1, 0) // _MOST_CURVES_OVERLAID + 1]
+    top.plot(dates, shown.T.to_numpy(), color=ACCENT, linewidth=0.7, alpha=max(max(len(shown), 1) ** -0.5, 0.12))
     top.plot(dates, curves.median(), color="#1d252c", linewidth=2, marker="o" if len(dates) == 1 else "")
     top.set_ylabel(index)
     top.grid(axis="y")
@@ -153,7 +153,7 @@ def _page_data(tables: Tables) -> dict[str, Any]:
     for lag in () if tables.lags is None else tables.lags.dropna().itertuples():
         is_clear = bool(lag.p_value < _SIGNIFICANCE)
         fields[lag.field]["lags"].append([lag.variable, int(lag.lag_days), round(lag.correlation, 2), is_clear])
-    limits = [min(float(profiles["mean"].min()), 0), float(profiles["mean"].max())]
+    limits = [float(extreme(profiles["mean"].values, initial=0)) for extreme in (np.nanmin, np.nanmax)]
     days, passes = (_whole(to_days(series["time"])) for series in (profiles, tables.sightings))
     return {"days": days, "passes": passes, "limits": limits, "fields": list(fields.values())}
 

@@ -150,6 +150,13 @@ def test_the_source_is_known_under_another_address(one_year, tmp_path):
         assert "would destroy the result" in stacfuse("harmonics", server.url, out=source, overwrite=True).message
 
 
+def test_maps_go_on_when_an_update_records_an_option_that_is_new_in_a_release(tmp_path):
+    source = publish_wood(tmp_path / "fused", dates=30, options={})
+    succeed("harmonics", source, out=tmp_path / "out")
+    publish_wood(source, dates=31, options={"screen_clouds": True})
+    assert "Up to date" not in succeed("harmonics", source, out=tmp_path / "out").out
+
+
 def test_other_files_and_other_jobs_are_replaced_only_when_asked(one_year, tmp_path):
     out = tmp_path / "out"
     out.mkdir()

@@ -48,7 +48,13 @@ function* axes() {
 
 function plot(field, caption) {
   const known = [...days.keys()].filter((i) => field.mean[i] !== null);
-  const edge = (side) => known.map((i) => `${x(days[i])},${y(field.mean[i] + side * (field.uncertainty[i] ?? 0))}`);
+  // The curve breaks off at dates that have no value.
+  const runs = [];
+  for (const i of known) {
+    if (runs.at(-1)?.at(-1) === i - 1) runs.at(-1).push(i);
+    else runs.push([i]);
+  }
+  const edge = (run, side) => run.map((i) => `${x(days[i])},${y(field.mean[i] + side * (field.uncertainty[i] ?? 0))}`);
   const seasons = field.seasons.map(([start, , end]) => {
     const [left, right] = [x(start ?? days[0]), x(end ?? days.at(-1))];
     return svg("rect", { class: "season", x: left, width: right - left, y: PLOT.top, height: PLOT.bottom - PLOT.top });
@@ -63,8 +69,10 @@ function plot(field, caption) {
     ...seasons,
     ...axes(),
     svg("polygon", { class: "normal", points: [...normal(INTERVAL_90), ...normal(-INTERVAL_90).reverse()].join(" ") }),
-    svg("polygon", { class: "band", points: [...edge(INTERVAL_90), ...edge(-INTERVAL_90).reverse()].join(" ") }),
-    svg("polyline", { class: "curve", points: [edge(0)[0], ...edge(0)].join(" ") }),
+    ...runs.flatMap((run) => [
+      svg("polygon", { class: "band", points: [...edge(run, INTERVAL_90), ...edge(run, -INTERVAL_90).reverse()].join(" ") }),
+      svg("polyline", { class: "curve", points: [edge(run, 0)[0], ...edge(run, 0)].join(" ") }),
+    ]),
     ...seen.map((i) => svg("circle", { class: "seen", cx: x(passes[i]), cy: y(field.seen[i]), r: 2 })),
     pointer,
   );
