@@ -34,7 +34,7 @@ logger = logging.getLogger(__name__)
 
 TILE_SIZE = 512
 # The most images, in and out, that a tile of each size can hold with its margin in about 1.2 GB.
-_IMAGES_PER_TILE = {TILE_SIZE: 220, 384: 380, 256: 760, 192: 1200, 128: math.inf}
+_IMAGES_PER_TILE = {TILE_SIZE: 220, 384: 380, 256: 760, 192: 1200, 160: 1500, 128: math.inf}
 _IMAGES_PER_SAMPLE, _FEWEST_PATCHES = 200, 3
 # An update looks back over a year, so that a forecast, or a pixel under months of cloud, has last year to go by.
 _UPDATE_HISTORY = timedelta(365 + 96)

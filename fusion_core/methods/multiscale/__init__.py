@@ -18,5 +18,5 @@ MULTISCALE = Method(
     region_pixels=1024,
     least_side=96,
     seconds_per_megapixel=0.14,
-    fine_copies=1.6,
+    fine_copies=2.2,
 )
