@@ -215,12 +215,16 @@ def _by_day(images: np.ndarray, days: np.ndarray) -> np.ndarray:
 
 
 def _index_and_bands(images: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """NDVI is steadied where reflectance is near or below zero. Zero in both bands, or far less in one, is fill."""
+    """NDVI is steadied where reflectance is near or below zero. Zero in both bands, or under -0.03 in one, is fill.
+
+    Bands that are scaled to whole numbers may go as far below zero, as a share of the brighter one.
+    """
     if images.ndim == 3:
         return images, None
     red, nir = np.maximum(images[:2], _DARKEST_BAND)
     ndvi = (nir - red) / np.maximum(nir + red, _LEAST_DENOMINATOR)
-    is_fill = ~images[:2].any(axis=0) | (images[:2].min(axis=0) < _LEAST_REFLECTANCE)
+    least = _LEAST_REFLECTANCE * np.maximum(images[:2].max(axis=0), 1)
+    is_fill = ~images[:2].any(axis=0) | (images[:2].min(axis=0) < least)
     return np.where(is_fill, np.float32(np.nan), ndvi), images
 
 

@@ -47,13 +47,15 @@ class HiddenGround(NamedTuple):
         """``(date, curve)`` values with straight lines across their gaps, and with ``across_snow`` level under snow.
 
         Nothing grows under snow, so whatever a method has filled in there must not make a season. The level is the
-        lower of those on either side.
+        lower of those seen on either side. A blackout beside the snow does not sink below it either.
         """
         is_missing, result = np.isnan(layer), layer.copy()
         if across_snow:
             snowy = np.flatnonzero(self.snow.any(axis=0))
-            level = _lower_neighbour(layer[:, snowy], (self.snow | is_missing)[:, snowy])
-            result[:, snowy] = np.where(self.snow[:, snowy], level, layer[:, snowy])
+            values, snow, blackout = layer[:, snowy], self.snow[:, snowy], self.blackout[:, snowy]
+            level = _lower_neighbour(values, snow | blackout | is_missing[:, snowy])
+            is_beside_snow = _lower_neighbour(-snow.astype(np.float32), blackout) == -1
+            result[:, snowy] = np.select([snow, is_beside_snow], [level, np.maximum(values, level)], values)
         if len(curves := np.flatnonzero(is_missing.any(axis=0) & ~is_missing.all(axis=0))):
             lines, missing = interpolate(result[:, None, curves], self.days, self.days)[:, 0], is_missing[:, curves]
             is_beyond = np.logical_and.accumulate(missing) | np.logical_and.accumulate(missing[::-1])[::-1]

@@ -173,9 +173,9 @@ class Maps:
         if previous is None or self.destination.overwrite:
             return
         what, stored = "another job's result", previous.series.identity
-        theirs = list(map(_lasting_identity, stored.get(f"{self.kind}_of", [])))
-        ours = [_lasting_identity(result.manifest.series.identity) for result in self.results]
-        if theirs == ours and [s["id"] for s in previous.provenance["sources"]] == [s["id"] for s in self.sources]:
+        theirs, ours = stored.get(f"{self.kind}_of", []), [result.manifest.series.identity for result in self.results]
+        is_same_job = len(theirs) == len(ours) and all(map(_is_same_job, theirs, ours))
+        if is_same_job and [s["id"] for s in previous.provenance["sources"]] == [s["id"] for s in self.sources]:
             changed = [key for key, value in self.options.items() if stored["options"].get(key) != value]
             if not changed:
                 return
@@ -191,10 +191,11 @@ class Maps:
         )
 
 
-def _lasting_identity(identity: Mapping[str, Any]) -> dict[str, Any]:
-    """Without what an update can add to: products, years of history, and the options that are new in a release."""
-    growing = "fine", "coarse", "products", "history", "options"
-    return {key: value for key, value in identity.items() if key not in growing}
+def _is_same_job(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    """Compare two identities. An update may add products, years of history, and options that are new in a release."""
+    fixed = (earlier.keys() | now.keys()) - {"fine", "coarse", "products", "history", "options"}
+    keeps_options = earlier.get("options", {}).items() <= now.get("options", {}).items()
+    return keeps_options and all(earlier.get(key) == now.get(key) for key in fixed)
 
 
 def _write_tile(shared: tuple[Callable[[Window, Counter[str]], Images], Draft], tile: Window) -> Counter[str]:

@@ -223,7 +223,7 @@ def test_the_result_keeps_the_grid_and_says_how_it_was_made():
 
 @pytest.mark.parametrize(
     ("red", "nir", "expected"),
-    [(0.02, -0.003, -0.5), (-0.01, -0.01, 0), (0, 0, None), (-0.2, -0.2, None), (-9999, 0.3, None)],
+    [(0.02, -0.003, -0.5), (-0.01, -0.01, 0), (-5, 3000, 1), (0, 0, None), (-0.2, -0.2, None), (-9999, 0.3, None)],
 )
 def test_dark_bands_are_an_observation_and_fill_is_a_gap(red, nir, expected):
     fine, coarse = with_bands(flat([0.5, 0.5, 0.5], [0, 16, 32])), with_bands(flat([0.5], [16]))

@@ -155,6 +155,22 @@ def test_a_pixel_that_has_lost_its_vegetation_does_not_follow_the_season():
     assert np.abs(fused(fine, coarse, [160, 180], "multiscale")[FIELD] - 0.15).mean() < 0.02
 
 
+@pytest.mark.parametrize("side", [3, 8, 20])
+def test_the_green_up_around_a_cut_is_not_taken_for_its_recovery(side):
+    cut = np.s_[..., 24 : 24 + side, 24 : 24 + side]
+
+    def truth(days):
+        days = np.asarray(days, float)[:, None, None]
+        values = WOOD - 0.2 + 0.3 / (1 + np.exp((140 - days) / 10))
+        values[cut] = np.where(days >= 80, 0.15, values[cut])
+        return values
+
+    result = fuse(*observe(truth, fine_days=FINE_DAYS[:7]), dates([145, 160]))
+    error = np.abs(result.ndvi.values - 0.15)[cut]
+    assert error.mean() < 0.05
+    assert (error < 1.645 * result.ndvi_sd.values[cut]).mean() > 0.9
+
+
 @pytest.mark.parametrize("where", [FIELD, np.s_[...]], ids=["a field", "the whole area"])
 def test_a_flood_in_the_last_images_ends_when_the_coarse_sensor_sees_it_end(where):
     truth = wood_with(-0.4, 100, 130, where)

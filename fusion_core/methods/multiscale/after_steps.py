@@ -8,6 +8,7 @@ ground turn back.
 
 import numpy as np
 
+from fusion_core.cells import CellMap
 from fusion_core.methods.multiscale.jumps import AFTER, BEFORE, EARLIER, LATER, THIRD_AFTER
 from fusion_core.methods.multiscale.loops.filters import blur, upsample_at
 from fusion_core.methods.multiscale.step_curves import CoarseCourse, StepCurves
@@ -54,14 +55,19 @@ def hold_new_levels(
     steps = steps.take(order[starts + counts - 1])
     last = steps.images[THIRD_AFTER]
     last_value, last_day = steps.values[THIRD_AFTER] - offsets[last], curves.on_images.days[last]
-    last_signal = upsample_at(curves.on_images.seen_signal, curves.cells, last, pixels)
     size, old_level = np.where(steps.size, steps.size, np.inf), steps.values[BEFORE]
+    signal_before, last_signal = (
+        _seen_signal(curves.on_images, curves.cells, image, pixels) for image in (steps.images[BEFORE], last)
+    )
+    # Neither the area nor the cell can take back more of a step than it showed. The rest of its change is the season.
+    share_shown = np.maximum((last_signal - signal_before) / size, 0)
 
     for t in np.flatnonzero(course.days >= last_day.min()):
         at = np.flatnonzero(last_day <= course.days[t])
         forecast, ahead = values[t].take(pixels[at]), course.days[t] - last_day[at]
-        signal = upsample_at(course.seen_signal, curves.cells, np.full(len(at), t), pixels[at])
-        recovered = rising((last_signal[at] - signal) / size[at], _RECOVERY_SHARES)
+        signal = _seen_signal(course, curves.cells, np.full(len(at), t), pixels[at])
+        share_back = np.minimum((last_signal[:, at] - signal) / size[at], share_shown[:, at])
+        recovered = rising(share_back.sum(axis=0), _RECOVERY_SHARES)
         still_bare, catching_up = (1 - rising(ahead, days) for days in (_REGROWTH_DAYS, _CATCHING_UP_DAYS))
         would_hold = np.maximum(still_bare * loss[at], catching_up * recent_step[at])
         held, change = (1 - _CHANGE_LEFT) * (1 - recovered) * would_hold, forecast - last_value[at]
@@ -69,9 +75,15 @@ def hold_new_levels(
 
         is_known_bare = (1 - recovered) * still_bare * confirmed_loss[at] * (ahead > 0)
         own = variance[t].take(pixels[at]) * (1 - (1 - _VARIANCE_LEFT) * is_known_bare) + held * (1 - held) * change**2
-        # The coarse sensor shows only a part of a small patch's recovery, so the pixel may be back at its old level.
-        to_old_level = recovered * would_hold * UNSETTLED_SHARE * (old_level[at] - forecast) ** 2
-        variance[t].put(pixels[at], own + np.maximum(unsettled[at], to_old_level))
+        # The coarse sensor shows only a part of a small patch, which may be back at its old level or still at its new.
+        either_level = np.maximum((old_level[at] - forecast) ** 2, change**2)
+        doubt = recovered * would_hold * UNSETTLED_SHARE * either_level
+        variance[t].put(pixels[at], own + np.maximum(unsettled[at], doubt))
+
+
+def _seen_signal(course: CoarseCourse, cells: CellMap, day: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """``(2, pixel)``: the area's signal and the cell's departure from it, on each pixel's own ``day``."""
+    return np.array([upsample_at(part, cells, day, pixels) for part in (course.seen_area, course.seen_departure)])
 
 
 def widen_before_first_jumps(variance: np.ndarray, days: np.ndarray, steps: Steps, image_days: np.ndarray) -> None:

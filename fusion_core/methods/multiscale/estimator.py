@@ -113,7 +113,10 @@ def _from_coarse(scene: Scene, days: np.ndarray, statistics: Statistics) -> _Fro
     area = smoothed.area_signal[rows, None, None]
     last_day, last_signal = smoothed.latest
     seen_signal = np.where(all_days[:, None, None] < last_day, smoothed.signal[rows], last_signal)
-    course = CoarseCourse(all_days, prior.mean - area, seen_signal, coarse_gap_days(scene.coarse, all_days))
+    area_last_seen = np.interp(last_day, smoothed.days, smoothed.area_signal).astype(np.float32)
+    seen_area = np.where(all_days[:, None, None] < last_day, area, area_last_seen)
+    gap_days = coarse_gap_days(scene.coarse, all_days)
+    course = CoarseCourse(all_days, prior.mean - area, seen_area, seen_signal - seen_area, gap_days)
     known, wanted = np.searchsorted(all_days, image_days), np.searchsorted(all_days, days)
     cell_departure = np.nan_to_num(smoothed.signal[rows[wanted]] - area[wanted], copy=False)
     priors, courses = (prior.take(known), prior.take(wanted)), (course.take(known), course.take(wanted))

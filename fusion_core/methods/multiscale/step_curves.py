@@ -44,8 +44,9 @@ class CoarseCourse(NamedTuple):
     days: np.ndarray
     departure: np.ndarray
     """``(day, rows, columns)``: the prior mean less the signal of the whole area."""
-    seen_signal: np.ndarray
-    """``(day, rows, columns)``: the signal c, which here stays as it was after the cell's last observation."""
+    seen_area: np.ndarray
+    seen_departure: np.ndarray
+    """``(day, rows, columns)``: the area's signal c and the cell's less that, as they were last seen in the cell."""
     gap_days: np.ndarray
     """``(day, rows, columns)``: the days to the cell's nearest observation."""
 

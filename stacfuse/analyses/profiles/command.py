@@ -44,6 +44,7 @@ _CONSEQUENCES = {
 }
 _NAMES_SHOWN = 5
 _MOSTLY_SEEN = 0.8
+_MOST_MASKED = 0.2
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ def _measure(result: Result, fields: Sequence[Field], footprints: list[Footprint
     cube = result.cube()
     if "ndvi" not in cube:
         raise CatalogError(f"{result.store.location} holds no fused series. Give the --out of stacfuse run.")
-    profiles = field_profiles(cube, footprints, image_sd=_image_sd(result, footprints), most_masked=1 - _MOSTLY_SEEN)
+    profiles = field_profiles(cube, footprints, image_sd=_image_sd(result, footprints), most_masked=_MOST_MASKED)
     if not _pixels_inside(profiles).any():
         raise CatalogError(_why_outside(result, fields[0]))
     # The fine sensor rarely passes on an output date itself, so each image counts for the date nearest to it.
@@ -205,9 +206,11 @@ def _seasons(profiles: xr.Dataset, settings: Settings) -> pd.DataFrame:
 
 
 def _classes(profiles: xr.Dataset) -> np.ndarray:
-    """``(field, time)``: snow or neither sensor, whichever is more, where the two make up most of the field."""
+    """``(field, time)``: snow or neither sensor, where those make up most of a field or masking has left it no mean."""
     snow, unseen = profiles["snow_share"].values, profiles["unseen_share"].values
-    return np.where(snow + unseen > 0.5, np.where(snow >= unseen, Quality.SNOW, Quality.NEITHER_SENSOR), Quality.FUSED)
+    is_masked = (profiles["mean"].isnull() & (profiles["masked_pixels"] > 0)).values
+    kind = np.where(snow >= np.maximum(unseen, _MOST_MASKED), Quality.SNOW, Quality.NEITHER_SENSOR)
+    return np.where((snow + unseen > 0.5) | is_masked, kind, Quality.FUSED)
 
 
 def _overview(

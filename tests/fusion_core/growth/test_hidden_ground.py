@@ -42,3 +42,11 @@ def test_a_field_that_is_mostly_masked_has_no_mean_from_the_pixels_that_are_left
     field = field_profiles(cube, np.ones((10, 10), int), most_masked=0.2).sel(field=1)
     np.testing.assert_array_equal(field["mean"], [0.5, np.nan, 0.5])
     assert list(field["masked_pixels"]) == [0, 90, 10]
+
+
+def test_an_evergreen_has_no_season_from_the_guesses_in_a_blackout_beside_snow():
+    dates = pd.date_range("2021-01-01", "2021-12-31", freq="8D")
+    curve, quality = np.full(len(dates), 0.7), np.full(len(dates), Quality.FUSED)
+    curve[17:28] = [0.55, 0.35, 0.15, *[0.05] * 5, 0.15, 0.35, 0.55]
+    quality[17:28], quality[20:25] = Quality.NEITHER_SENSOR, Quality.SNOW
+    assert find_seasons(curve, dates, quality=quality).empty

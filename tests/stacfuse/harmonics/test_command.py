@@ -155,6 +155,8 @@ def test_maps_go_on_when_an_update_records_an_option_that_is_new_in_a_release(tm
     succeed("harmonics", source, out=tmp_path / "out")
     publish_wood(source, dates=31, options={"screen_clouds": True})
     assert "Up to date" not in succeed("harmonics", source, out=tmp_path / "out").out
+    publish_wood(source, dates=32, options={"screen_clouds": False})
+    assert "another job's result" in stacfuse("harmonics", source, out=tmp_path / "out").message
 
 
 def test_other_files_and_other_jobs_are_replaced_only_when_asked(one_year, tmp_path):
