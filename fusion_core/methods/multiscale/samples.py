@@ -113,7 +113,7 @@ def choose_squares(patches: Sequence[Scene], images: int) -> list[tuple[int, Win
     squares = [
         (index, Window(top, left, bottom, right))
         for index, patch in enumerate(patches)
-        for (top, bottom), (left, right) in product(*map(_spans, patch.window.shape))
+        for (top, bottom), (left, right) in product(*_spans(patch))
     ]
     clear = np.array([np.isfinite(patches[i].fine.values[(..., *w.slices)][:, ::4, ::4]).sum() for i, w in squares])
     squares = [square for square, count in zip(squares, clear, strict=True) if count >= clear.max() / 4]
@@ -121,5 +121,11 @@ def choose_squares(patches: Sequence[Scene], images: int) -> list[tuple[int, Win
     return [squares[int((k + 0.5) * len(squares) / count)] for k in range(count)]
 
 
-def _spans(length: int) -> list[tuple[int, int]]:
-    return list(pairwise(np.linspace(0, length, max(round(length / _SQUARE_SIZE), 1) + 1).astype(int).tolist()))
+def _spans(patch: Scene) -> list[list[tuple[int, int]]]:
+    """Cut the rows and the columns that hold clear pixels into even lengths, so that no square is mostly empty."""
+    is_seen, spans = ~np.isnan(np.fmax.reduce(patch.fine.values)), []
+    for lines in (np.flatnonzero(is_seen.any(axis=1)), np.flatnonzero(is_seen.any(axis=0))):
+        first, stop = (lines[0], lines[-1] + 1) if len(lines) else (0, 1)
+        edges = np.linspace(first, stop, max(round((stop - first) / _SQUARE_SIZE), 1) + 1)
+        spans.append(list(pairwise(edges.astype(int).tolist())))
+    return spans
