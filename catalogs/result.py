@@ -95,11 +95,10 @@ class Result:
         return group[name].isel(time=json.loads(group.attrs[f"{name}_indices"]))
 
     def _open(self, group: str | None) -> "xr.Dataset":
-        import xarray as xr
+        from catalogs.lazy_cube import open_cube
 
-        from catalogs.xarray_engine import Engine
-
-        return xr.open_dataset(self, engine=Engine, group=group, chunks={})  # type: ignore[arg-type]
+        cube, side = open_cube(self.store, self.manifest, group, decode_timedelta=False), self.manifest.series.chunk
+        return cube.chunk(time=1, y=side, x=side)
 
     def __dask_tokenize__(self) -> tuple[str, str, str]:
         return self.store.location, self.manifest.revision, self.manifest.updated.isoformat()
