@@ -220,8 +220,9 @@ class _Search:
         paired = []
         for granule, listing in found:
             if other := flags.get((granule.start, granule.tile)):
-                both = {"assets": {**granule.assets, **other.assets}, "version": granule.version + other.version}
-                paired.append((replace(granule, **both), listing))  # type: ignore[arg-type]
+                both: dict = {"assets": {**granule.assets, **other.assets}, "version": granule.version + other.version}
+                both["contents"] = granule.contents.joined(other.contents)
+                paired.append((replace(granule, **both), listing))
             else:
                 self.omissions.leave_out(product.name, granule.id, f"its cloud flags, in {collection}, are not listed")
         return paired

@@ -16,6 +16,7 @@ from catalogs.access.lattice import Window
 from catalogs.access.signing import token_url
 from catalogs.errors import redact
 from catalogs.products import HIGH_AEROSOL, Product
+from catalogs.search.contents import Contents, contents_of
 from catalogs.search.stated_grid import stated_grid, tile_grid
 
 BANDS = ("red", "nir", "ndvi")
@@ -49,6 +50,7 @@ class Granule:
     recipe: Product = field(repr=False, hash=False)
     assets: Mapping[str, Asset] = field(repr=False, hash=False)
     absent_tiles: tuple[str, ...] = field(default=(), repr=False, compare=False)
+    contents: Contents = field(default_factory=Contents, repr=False)
 
     @property
     def value_keys(self) -> list[str]:
@@ -118,7 +120,8 @@ def to_granule(
         re.split(r"[/\\]", asset.href.partition("?")[0])[-1] for key, asset in assets.items() if key not in _UNSIGNED
     ]
     version = hashlib.sha256(repr((listing.revision(product), sorted(names))).encode()).hexdigest()[:16]
-    files_version = hashlib.sha256(repr(listing.revision(product)).encode()).hexdigest()[:16]
+    contents = contents_of((entries.get(key) or files[0], asset.href) for key, asset in assets.items())
+    files_version = hashlib.sha256(repr((listing.revision(product), contents.digest)).encode()).hexdigest()[:16]
     start, end = _period(facts, product, longitude)
     return Granule(
         id=item["id"],
@@ -133,6 +136,7 @@ def to_granule(
         grid=grid,
         recipe=recipe,
         assets={key: replace(asset, version=files_version) for key, asset in assets.items()},
+        contents=contents,
     )
 
 

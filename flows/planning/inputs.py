@@ -74,4 +74,5 @@ def granule_signature(granules: Sequence[Granule]) -> str:
 
 def granule_record(granule: Granule) -> dict[str, Any]:
     record = {"id": granule.id, "product": granule.product.name, "start": str(granule.start), "end": str(granule.end)}
-    return record | {"version": granule.version} | ({"href": granule.href} if granule.href else {})
+    record |= {"version": granule.version, "contents": granule.contents.digest}
+    return record | ({"href": granule.href} if granule.href else {})

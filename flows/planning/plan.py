@@ -280,7 +280,7 @@ def begin_plan(request: Request, previous: Manifest | None) -> Plan:
         first = max(first, oldest - max(look_back_of(request), _UPDATE_HISTORY))
     last = dates[-1] + max(margin, timedelta(request.job.revision_days)) + _LOOK_AHEAD
     established = product_names(previous.series.identity, "coarse") if previous and update else []
-    search = AreaSearch(request, first, min(last, today() + timedelta(1)), established)
+    search = AreaSearch(request, first, min(last, today() + timedelta(1)), established, previous)
     surveyed = search.survey(dates[-1] + margin)
     blocks = (
         range(len(search.blocks)) if previous or (update and request.recipe.name not in WITHOUT_COARSE) else surveyed

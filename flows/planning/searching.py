@@ -15,10 +15,12 @@ import shapely
 
 from catalogs.errors import ServiceError
 from catalogs.products import NotServed, Product
+from catalogs.publishing import Manifest
 from catalogs.search import Granule, GranuleIndex, Omissions, Search, absent_tiles, check_login, too_many_items
 from catalogs.search.region import middle, spans_km
 from flows.job.request import Request, Source
 from flows.planning.inputs import Inputs
+from flows.planning.versions import Versions
 
 logger = logging.getLogger(__name__)
 
@@ -34,8 +36,16 @@ class AreaSearch:
     ``established`` are the products that a result already has. A catalog may since have dropped a coarse one.
     """
 
-    def __init__(self, request: Request, first: date, last: date, established: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        request: Request,
+        first: date,
+        last: date,
+        established: Collection[str] = (),
+        previous: Manifest | None = None,
+    ) -> None:
         self._request, self._first, self._last, self._established = request, first, last, established
+        self._versions = Versions(previous)
         self._omissions = Omissions(skip_unreadable=request.job.skip_unreadable)
         self._catalogs: dict[str, Search] = {}
         self._sources = {one.name: Source(request.job.catalog, one) for one in request.fine}
@@ -161,7 +171,7 @@ class AreaSearch:
             for granule in granules:
                 if (taken := coarse.setdefault(_observation(granule), granule)) is not granule:
                     self._omissions.leave_out(name, granule.id, f"already taken as {taken.product.name}")
-        return GranuleIndex([*fine, *coarse.values()])
+        return GranuleIndex(list(map(self._versions.applied_to, [*fine, *coarse.values()])))
 
     def _catalog(self, name: str) -> Search:
         if name not in self._catalogs:
