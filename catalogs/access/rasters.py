@@ -26,7 +26,6 @@ from catalogs.access.threads import crs_thread
 NO_FLAGS = 0xFFFF
 # A file in strips may have one row to a block.
 _FEWEST_BLOCK_ROWS = 32
-_RUN_CELLS = 2048
 _FILES_REMEMBERED = 2**15
 
 Place = tuple[int, int]
@@ -56,12 +55,6 @@ class Header:
         """The rows and columns that ``window``, on the file's lattice, takes of each block, by its row and column."""
         corner = window.row - self.window.row, window.column - self.window.column
         return _cuts_under(corner, window.shape, self.window.shape, self.block_shape)
-
-    def with_neighbours(self, places: set[Place]) -> list[Place]:
-        """``places`` and the blocks beside them in their rows, in fixed runs of a few tiles' width."""
-        run, count = max(1, _RUN_CELLS // self.block_shape[1]), math.ceil(self.window.width / self.block_shape[1])
-        starts = sorted({(down, across // run * run) for down, across in places})
-        return [(down, across) for down, first in starts for across in range(first, min(first + run, count))]
 
 
 class _PixelReader(DatasetReader):
@@ -100,16 +93,16 @@ class Raster:
         with _registry_lock:
             return _raster(asset, asset.search)
 
-    def header(self, opener: Opener, first: "Raster | None" = None, ahead: Window | None = None) -> Header:
+    def header(self, opener: Opener, first: "Raster | None" = None, wanted: Window | None = None) -> Header:
         """``first`` is another file of the same item. If it is open and has the same transform, its CRS is taken.
 
-        If the file has to be opened, the blocks under ``ahead`` go into the cache.
+        If the file has to be opened, the blocks under ``wanted`` go into the cache.
         """
 
         def read(describe: Callable[[DatasetReader], Any], dataset: DatasetReader) -> Any:
             header = describe(dataset)
-            if header and ahead and ahead.lattice == header.window.lattice and block_cache().room:
-                list(self._read_blocks(dataset, header, header.cuts_under(ahead)))
+            if header and wanted and wanted.lattice == header.window.lattice and block_cache().room:
+                list(self._read_blocks(dataset, header, header.cuts_under(wanted)))
             return header
 
         sibling = first._header if first else None
@@ -131,21 +124,24 @@ class Raster:
             return False
         return all((self, *place) in cache for place in header.cuts_under(window))
 
-    def fetch(
-        self, window: Window, dtype: str, opener: Opener, ahead: Window | None = None
-    ) -> Callable[[], NDArray[Any]]:
+    def cache(self, window: Window, opener: Opener, first: "Raster | None" = None) -> None:
+        """Put the blocks under ``window`` into the cache, if the file is on its lattice."""
+        header = self.header(opener, first, window)
+        if header.window.lattice == window.lattice:
+            cuts = header.cuts_under(window).items()
+            self._parts({place: cut for place, cut in cuts if (self, *place) not in block_cache()}, header, opener)
+
+    def fetch(self, window: Window, dtype: str, opener: Opener) -> Callable[[], NDArray[Any]]:
         """Get the blocks under ``window``, and return the function that makes an image of them when it is needed.
 
         ``dtype`` is "float32" for measurements (NaN where missing) or "uint16" for flags (NO_FLAGS outside the file).
-        A file on another lattice is read by nearest neighbour. If the file has to be opened, the blocks under ``ahead``
-        go into the cache too.
+        A file on another lattice is read by nearest neighbour.
         """
         header = self.header(opener)
         source = header.window
         if source.lattice == window.lattice:
             cuts = header.cuts_under(window)
-            extra = header.cuts_under(ahead) if ahead and ahead.lattice == window.lattice else ()
-            parts = self._parts(cuts, extra, header, opener, are_flags=dtype == "uint16")
+            parts = self._parts(cuts, header, opener)
             return partial(_assemble, parts, cuts, header, window, dtype)
         rows, columns = (np.floor(position).astype(np.intp) for position in window.centres_on(source.lattice))
         # One cell beyond the file stands for all the space outside it.
@@ -155,23 +151,14 @@ class Raster:
         assemble = self.fetch(around, dtype, opener)
         return lambda: gather(assemble(), rows - around.row, columns - around.column)
 
-    def _parts(
-        self,
-        cuts: dict[Place, tuple[Cut, Cut]],
-        extra: Collection[Place],
-        header: Header,
-        opener: Opener,
-        *,
-        are_flags: bool,
-    ) -> dict[Place, NDArray[Any]]:
+    def _parts(self, cuts: dict[Place, tuple[Cut, Cut]], header: Header, opener: Opener) -> dict[Place, NDArray[Any]]:
         """The wanted rows of each block."""
         cache = block_cache()
 
         def read_missing(dataset: DatasetReader) -> None:
             for place, block in self._read_blocks(dataset, header, missing):
                 missing.remove(place)
-                if place in cuts:
-                    parts[place] = block[cuts[place][0].cells].copy()
+                parts[place] = block[cuts[place][0].cells].copy()
 
         def take_cached(places: Collection[Place]) -> set[Place]:
             """Add the cached ones of ``places`` to the parts, and return the others."""
@@ -180,7 +167,7 @@ class Raster:
 
         parts: dict[Place, Any] = {}
         if lacking := take_cached(cuts):
-            with self._claim(lacking, extra, header, are_flags=are_flags) as claimed:
+            with self._claim(lacking) as claimed:
                 if missing := claimed | take_cached(lacking):
                     opener.use(self._asset, read_missing, _PixelReader)
         return parts
@@ -201,18 +188,12 @@ class Raster:
                 yield (down, across), block
 
     @contextmanager
-    def _claim(
-        self, places: set[Place], extra: Collection[Place], header: Header, *, are_flags: bool
-    ) -> Iterator[set[Place]]:
+    def _claim(self, places: set[Place]) -> Iterator[set[Place]]:
         """Wait until no thread is fetching any of ``places``. Gives the blocks that this one is then to fetch."""
         cache = block_cache()
         with _claims:
             _claims.wait_for(lambda: self._being_fetched.isdisjoint(places))
             claimed = {place for place in places if (self, *place) not in cache}
-            if claimed and cache.room:
-                # Flags take longer to ask for than to fetch and keep, so the next tiles' always come along.
-                along = header.with_neighbours({*claimed, *extra}) if are_flags else extra
-                claimed |= {place for place in along if (self, *place) not in cache} - self._being_fetched
             self._being_fetched |= claimed
         try:
             yield claimed
@@ -228,8 +209,11 @@ def _assemble(
     is_inside = header.window.holds(window)
     pixels = np.empty(window.shape, dtype) if is_inside else np.full(window.shape, fill_value(dtype))
     for place, (rows, columns) in cuts.items():
+        part = parts[place][:, columns.cells]
+        if dtype == "uint16" and part.dtype.kind == "f":
+            part = np.where(np.isfinite(part), part, NO_FLAGS).astype(np.int64)
         # Flags wrap round, so that a signed fill of -1 becomes NO_FLAGS.
-        pixels[rows.into, columns.into] = parts[place][:, columns.cells]
+        pixels[rows.into, columns.into] = part
     if dtype == "float32" and header.nodata is not None and (missing := pixels == np.float32(header.nodata)).any():
         np.copyto(pixels, np.nan, where=missing)
     return pixels

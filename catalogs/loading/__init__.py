@@ -1,5 +1,6 @@
 """From granules to masked, scaled arrays, one window at a time. Safe to call from many threads."""
 
+from catalogs.loading.ahead import read_ahead
 from catalogs.loading.coarse import CoarseCube, coarse_axis, coarse_lattice, load_coarse
 from catalogs.loading.decoding import ReadOptions
 from catalogs.loading.fine import FineCube, fine_axis, load_fine
@@ -13,4 +14,5 @@ __all__ = [
     "fine_axis",
     "load_coarse",
     "load_fine",
+    "read_ahead",
 ]

@@ -87,8 +87,7 @@ def load_coarse(
     )
     times = {day: time for time, day in enumerate(periods)}
     readings = [Reading.plan(granule, options, days=True) for period in periods.values() for granule in period]
-    # stackstac knows only CRSs with an EPSG code, and its graph would cost more than reading these few cells.
-    with Load("odc" if options.loader == "odc" else None) as load:
+    with Load(options.loader) as load:
         for reading, pixels in _both_sides(load, readings, window, wrap):
             _merge(cube, times[reading.granule.day], reading, pixels, options)
     _drop_repeats(cube, *coarse_axis(granules))

@@ -4,15 +4,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from operator import iand, ior
+from pathlib import PurePath
 from typing import Any, Literal
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from catalogs.access.assets import ReadFailure
 from catalogs.access.lattice import Window
 from catalogs.access.rasters import NO_FLAGS
-from catalogs.errors import CatalogError
+from catalogs.errors import CatalogError, redact
 from catalogs.products import Index, Layer, QualityRule
 from catalogs.search import Granule
 
@@ -28,15 +30,16 @@ _DARKEST_BAND, _LEAST_DENOMINATOR = np.float32(0.005), np.float32(0.03)
 _NDVI = (-1.0001, 1.0001)
 # Each index is gain × (NIR − red) / (NIR + weight × red + constant).
 _RATIOS = {"ndvi": (1, 1, 0), "evi2": (2.5, 2.4, 1)}
+_LARGEST_INTEGER_SCALE, _LARGEST_PHYSICAL_VALUE, _ROWS_CHECKED = 0.001, 2, 32
 _NAN = np.float32(np.nan)
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What to load, with which library for the fine scenes, and whether red and NIR are wanted as well."""
+    """What to load, with which library, and whether red and NIR are wanted as well."""
 
     index: Index = "ndvi"
-    loader: Literal["stackstac", "odc"] | None = "stackstac"
+    loader: Literal["stackstac", "odc"] = "stackstac"
     bands: bool = False
     offsets: Mapping[str, float] = field(default_factory=dict)
     """What each product, by name, reads too high in the index. It is taken off."""
@@ -88,6 +91,23 @@ class Reading:
     def size(self, window: Window) -> int:
         """The bytes that the assets take on ``window``."""
         return window.height * window.width * sum(np.dtype(name).itemsize for name in self.dtypes.values())
+
+
+def checked_storage(reading: Reading, key: str, stored: NDArray[Any]) -> NDArray[Any]:
+    """``stored``, unless it holds physical values where the product has whole numbers that are still to be scaled."""
+    scale = next((layer.scale or 1 for layer in reading.layers.values() if layer.asset == key), 1)
+    if scale > _LARGEST_INTEGER_SCALE:
+        return stored
+    sample = stored[:: len(stored) // _ROWS_CHECKED + 1]
+    fractions = sample[np.abs(sample - np.rint(sample)) > 0]
+    # Resampling leaves fractions too, but of the product's own large numbers.
+    if fractions.size and np.median(np.abs(fractions)) < _LARGEST_PHYSICAL_VALUE:
+        name = PurePath(redact(reading.granule.assets[key].href)).name
+        raise ReadFailure(
+            f"{name} holds values that are scaled already, where {reading.granule.product.name} has whole numbers to "
+            f"be multiplied by {scale:g}; use the original, or give such files a product with 'scale: 1'"
+        )
+    return stored
 
 
 def decode(reading: Reading, pixels: Pixels) -> dict[str, Image]:

@@ -37,16 +37,11 @@ def fine_axis(granules: Sequence[Granule]) -> tuple[NDArray[np.datetime64], tupl
 
 
 def load_fine(
-    granules: Sequence[Granule],
-    geobox: GeoBox,
-    options: ReadOptions,
-    days: Sequence[date] | None = None,
-    ahead: Window | None = None,
+    granules: Sequence[Granule], geobox: GeoBox, options: ReadOptions, days: Sequence[date] | None = None
 ) -> FineCube:
     """The scenes on ``geobox`` and ``days``, by default their own. Raises UnreadableInputs naming all that fail.
 
     Where several scenes of a day are clear, one that needs no resampling is taken first, and then the first by id.
-    ``ahead`` is ground that this process will soon load too, so its blocks are fetched while each file is open.
     """
     target = Window.of(str(geobox.crs), geobox.transform, geobox.shape)
     times = {day: time for time, day in enumerate(days or by_day(granules))}
@@ -54,7 +49,7 @@ def load_fine(
     bands = np.full((2, *values.shape), np.nan, np.float32) if options.bands else None
     seen = set()
     snow: dict[int, Any] = {}
-    with Load(options.loader, ahead) as load:
+    with Load(options.loader) as load:
         for granule, images, snowy in _scenes(load, granules, target, options):
             images = shifted(images, options.index, options.offsets.get(granule.product.name, 0))
             time = times[granule.day]

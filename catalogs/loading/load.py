@@ -1,24 +1,22 @@
-"""The reads of one call: started ahead of need, and with every failure kept so that one message can name them all."""
+"""The reads of one call: started side by side, and with every failure kept so that one message can name them all."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from catalogs.access.assets import ReadFailure
-from catalogs.access.blocks import block_cache
 from catalogs.access.documents import is_remote
 from catalogs.access.lattice import Window
 from catalogs.access.opening import Opener
 from catalogs.access.rasters import Raster, fill_value
 from catalogs.access.threads import network_pool
 from catalogs.errors import ServiceError, UnreadableInputs
-from catalogs.loading.decoding import Pixels, Reading
-from catalogs.loading.stacks import STACKERS, one_by_one
+from catalogs.loading.decoding import Pixels, Reading, checked_storage
+from catalogs.loading.stacks import STACKERS
 
 _BYTES_AT_ONCE = 128 * 2**20
 # A guess at what waits in memory for each item: two 16-bit bands, in whole blocks around the window.
@@ -27,14 +25,10 @@ _BLOCK_CELLS = 512
 
 
 class Load:
-    """``loader`` names the library that stacks the assets, if any. Leaving ``with`` raises if a read failed.
+    """``loader`` names the library that stacks the assets. Leaving ``with`` raises if a read failed."""
 
-    The blocks under ``ahead`` are cached from each file that has to be opened.
-    """
-
-    def __init__(self, loader: str | None, ahead: Window | None = None) -> None:
-        self._ahead = ahead
-        self._stack = STACKERS[loader] if loader else one_by_one
+    def __init__(self, loader: str) -> None:
+        self._stack = STACKERS[loader]
         self._opener = Opener()
         self._failures: dict[str, str] = {}
         self._started: dict[tuple[int, str], Future[Callable[[], NDArray[Any]]]] = {}
@@ -54,9 +48,7 @@ class Load:
         touching = [one for one in readings if one.granule.grid is None or window.may_touch(one.granule.grid)]
         if not touching:
             return
-        if ahead := self._ahead_of(window):
-            self._cache_local_files(touching, window)
-        cells = math.prod(side + _BLOCK_CELLS for side in (ahead or window).shape)
+        cells = math.prod(side + _BLOCK_CELLS for side in window.shape)
         at_once = max(1, _BYTES_AT_ONCE // (cells * _BYTES_PER_CELL))
         next_to_start = 0
 
@@ -71,21 +63,6 @@ class Load:
             if not self._failures:
                 yield reading, pixels
 
-    def _ahead_of(self, window: Window) -> Window | None:
-        """Nothing is read ahead for a scene that is resampled, or while the cache fails."""
-        return self._ahead if self._ahead and self._ahead.lattice == window.lattice and block_cache().room else None
-
-    def _cache_local_files(self, readings: Sequence[Reading], window: Window) -> None:
-        """Threads that need the same files each take those that no other is reading, instead of waiting."""
-        for reading in readings:
-            for key, asset in reading.granule.assets.items():
-                if key in reading.dtypes and not is_remote(asset.href):
-                    raster = Raster.of(asset)
-                    if not raster.is_being_read and not raster.is_cached(window):
-                        # The read proper meets the failure again, and reports it.
-                        with suppress(ReadFailure, ServiceError):
-                            self._fetch(reading, key, window)
-
     def _start(self, number: int, reading: Reading, window: Window) -> None:
         """Remote files wait on the network side by side. Local or cached ones would gain nothing from that."""
         for key in reading.dtypes:
@@ -97,7 +74,7 @@ class Load:
         future = self._started.pop((number, key), None)
         try:
             assemble = future.result() if future else self._fetch(reading, key, window)
-            return assemble()
+            return checked_storage(reading, key, assemble())
         except ServiceError as error:
             raise ServiceError(f"Could not read {reading.granule.id}. {error}") from None
         except ReadFailure as failure:
@@ -111,10 +88,9 @@ class Load:
         if key not in granule.assets:
             raise ReadFailure("the item has no such asset")
         raster, first = Raster.of(granule.assets[key]), granule.assets.get(next(iter(reading.dtypes)))
-        ahead = self._ahead_of(window)
-        found = raster.header(self._opener, Raster.of(first) if first else None, ahead or window).window
+        found = raster.header(self._opener, Raster.of(first) if first else None, window).window
         if granule.grid is None:
             raise ReadFailure("the item states no grid, and its file could not be opened during the search")
         if not granule.grid.may_touch(found):
             raise ReadFailure("the file is not where its item says")
-        return raster.fetch(window, reading.dtypes[key], self._opener, ahead)
+        return raster.fetch(window, reading.dtypes[key], self._opener)

@@ -8,7 +8,7 @@ from catalogs.access.lattice import WGS84, Window, transformer
 from catalogs.access.opening import Opener
 from catalogs.access.rasters import Raster
 from catalogs.errors import UnreadableInputs
-from catalogs.loading.decoding import Reading, ReadOptions, compute_index, decode
+from catalogs.loading.decoding import Reading, ReadOptions, checked_storage, compute_index, decode
 from catalogs.search import Granule
 
 
@@ -27,7 +27,7 @@ def read_pixel(granule: Granule, area: BaseGeometry, options: ReadOptions) -> fl
                 row = np.clip(row, grid.row, grid.row + grid.height - 1)
                 column = np.clip(column, grid.column, grid.column + grid.width - 1)
                 window = Window(grid.lattice, int(row), int(column), 1, 1)
-            pixels[key] = raster.fetch(window, dtype, opener)()
+            pixels[key] = checked_storage(reading, key, raster.fetch(window, dtype, opener)())
         except ReadFailure as failure:
             raise UnreadableInputs({granule.id: f"asset '{key}': {failure}"}) from None
     return compute_index(options.index, decode(reading, pixels)).item()

@@ -26,11 +26,6 @@ _BATCH_BYTES = 16 * 2**20
 _PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
 
 
-def one_by_one(readings: Sequence[Reading], window: Window, read: ReadAsset) -> Iterator[Pixels]:
-    for number, reading in enumerate(readings):
-        yield {key: read(number, key) for key in reading.dtypes}
-
-
 def _with_stackstac(readings: Sequence[Reading], window: Window, read: ReadAsset) -> Iterator[Pixels]:
     import dask
     from dask.optimization import cull

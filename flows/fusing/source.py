@@ -11,7 +11,16 @@ from odc.geo.geobox import GeoBox
 
 from catalogs.access.lattice import Lattice
 from catalogs.errors import UnreadableInputs
-from catalogs.loading import CoarseCube, ReadOptions, coarse_axis, coarse_lattice, fine_axis, load_coarse, load_fine
+from catalogs.loading import (
+    CoarseCube,
+    ReadOptions,
+    coarse_axis,
+    coarse_lattice,
+    fine_axis,
+    load_coarse,
+    load_fine,
+    read_ahead,
+)
 from catalogs.search import Granule, GranuleIndex
 from flows.planning.identity import product_names
 from flows.planning.inputs import Inputs
@@ -24,9 +33,6 @@ from fusion_core.scene import CoarseSeries, FineSeries, Scene, to_days
 from fusion_core.sensors import join_coarse, rings_to_join
 from fusion_core.tiling import Window
 
-# For a patch of the fit or the strip of a blend, stackstac's graph would cost as much as the reads, and importing it
-# a fifth of a small job.
-_FEW_PIXELS = 50_000
 # Reading so many files leaves the heap in pieces that are too small for the arrays that follow.
 _MANY_DAYS = 100
 
@@ -92,12 +98,10 @@ class CatalogSource:
         geobox, products = self.geobox_of(window), list(by_product(self.coarse).values()) or [[]]
         widths = [self._width(granules) for granules in products]
         rings, (days, platforms) = rings_to_join(widths), self.axis or fine_axis(self.fine)
-        is_direct = self.options.loader == "stackstac" and core.size <= _FEW_PIXELS
-        options = replace(self.options, loader=None) if is_direct else self.options
-        around = (one.grow(pixels).overlap(self.ground) for one in self.ahead if one.overlap(core).size)
-        ahead = next((ground_of(self.geobox, one) for one in around), None)
+        if ahead := next((one for one in self.ahead if one.overlap(core).size), None):
+            read_ahead(self.fine, ground_of(self.geobox, ahead.grow(pixels).overlap(self.ground)), self.options)
         fine, *cubes = load_all(
-            partial(load_fine, self.fine, geobox, options, days.tolist(), ahead),
+            partial(load_fine, self.fine, geobox, self.options, days.tolist()),
             *(
                 partial(load_coarse, granules, geobox, cells + rings, self.options, self.lattice)
                 for granules in products

@@ -133,3 +133,21 @@ def test_a_new_search_sees_a_file_that_was_replaced(archive, scene, remote):
 def test_a_server_without_ranges_is_named_as_the_cause(archive, scene, remote, server):
     server.fail("*_red.tif", Response(200, archive.file(scene, "red").read_bytes() + bytes(2**20)))
     assert "ignores range requests" in failures(remote)[scene["id"]]
+
+
+@pytest.mark.parametrize("fill", [np.nan, -9999])
+def test_a_scene_saved_as_scaled_floats_is_refused_by_name(archive, fill):
+    item, grid = archive.hls("L30"), utm_grid(edge=0)
+    for key, reflectance in (("B04", 0.05), ("B05", 0.4)):
+        write_tiff(archive.file(item, key), grid, np.float32([reflectance] * 4 + [fill] * 28))
+    with pytest.raises(UnreadableInputs, match=r"v2\.0_B04\.tif holds values that are scaled already"):
+        load_fine(find(archive.catalog, "hls"), grid, ReadOptions(index="evi2"))
+
+
+def test_a_scene_saved_as_floats_in_the_products_own_units_is_read(archive):
+    item, grid = archive.hls("L30"), utm_grid(edge=0)
+    for key, stored in (("B04", 500.25), ("B05", 4000.25), ("Fmask", [64] * 31 + [np.nan])):
+        write_tiff(archive.file(item, key), grid, np.float32(stored))
+    values = load_fine(find(archive.catalog, "hls"), grid, ReadOptions()).values[0]
+    np.testing.assert_allclose(values[:, :31], 3500 / 4500.5, atol=1e-6)
+    assert np.isnan(values[:, 31]).all()

@@ -15,14 +15,20 @@ from catalogs.access.blocks import BlockCache
 from catalogs.access.lattice import Window
 from catalogs.access.opening import Opener
 from catalogs.errors import UnreadableInputs
-from catalogs.loading import ReadOptions, load, load_fine
+from catalogs.loading import ReadOptions, ahead, load_fine, read_ahead
 from tests.support.archive import find, utm_grid
 
 GRID = utm_grid(size=256)
 WHOLE = Window.of(str(GRID.crs), GRID.transform, GRID.shape)
 TILES = [GRID[y : y + 64, x : x + 64] for y in range(0, 256, 64) for x in range(0, 256, 64)]
 FILES = 3 * 5  # Each scene has two bands and three layers of flags.
-OPTIONS = ReadOptions(loader=None)
+OPTIONS = ReadOptions()
+
+
+def load_tile(found, tile, window):
+    if window:
+        read_ahead(found, window, OPTIONS)
+    return load_fine(found, tile, OPTIONS).values
 
 
 @pytest.fixture
@@ -37,15 +43,15 @@ def read_tiles(archive, scenes, monkeypatch):
     use, opened = Opener.use, []
     monkeypatch.setattr(Opener, "use", lambda opener, asset, *rest: opened.append(asset) or use(opener, asset, *rest))
 
-    def read(ahead, threads=1):
+    def read(window, threads=1):
         cache, found = BlockCache(2**30), find(archive.catalog)
         cache.put, reds = Mock(wraps=cache.put), [granule.assets["red"] for granule in found]
-        for module in (rasters, load):
+        for module in (rasters, ahead):
             monkeypatch.setattr(module, "block_cache", lambda: cache)
         rasters._raster.cache_clear()
         opened.clear()
         with ThreadPoolExecutor(threads) as pool:
-            values = list(pool.map(lambda tile: load_fine(found, tile, OPTIONS, ahead=ahead).values, TILES))
+            values = list(pool.map(lambda tile: load_tile(found, tile, window), TILES))
         blocks = Counter(call.args[0] for call in cache.put.call_args_list)
         return values, [opened.count(red) for red in reds], list(blocks.values())
 
@@ -87,9 +93,9 @@ def test_a_thread_reads_the_other_files_while_one_is_taken(archive, scenes, monk
 
     monkeypatch.setattr(Opener, "use", stall_the_first)
     with ThreadPoolExecutor(1) as pool:
-        first = pool.submit(load_fine, found, TILES[0], OPTIONS, ahead=WHOLE)
+        first = pool.submit(read_ahead, found, WHOLE, OPTIONS)
         assert is_stalled.wait(60)
-        load_fine(found, TILES[1], OPTIONS, ahead=WHOLE)
+        read_ahead(found, WHOLE, OPTIONS)
         first.result()
     assert len(opened) == FILES
 
@@ -98,5 +104,5 @@ def test_a_file_that_fails_ahead_of_need_is_still_reported(archive, scenes):
     found = find(archive.catalog)
     archive.file(scenes[1], "red").write_bytes(b"not an image")
     with pytest.raises(UnreadableInputs) as caught:
-        load_fine(found, TILES[0], OPTIONS, ahead=WHOLE)
+        load_tile(found, TILES[0], WHOLE)
     assert list(caught.value.failures) == [scenes[1]["id"]]

@@ -11,8 +11,8 @@ from catalogs.result import open_result
 from catalogs.simulation import simulate, write_catalog
 from catalogs.storage import Store
 from catalogs.viewer.curves import Curve, read_curve
+from flows import run_job
 from flows.job.file import load_job
-from flows.pipeline import run_job
 from tests.support.known_result import (
     COARSE_TIMES,
     DATES,
