@@ -17,8 +17,8 @@ import stacfuse
 from benchmarks.kernels import SHARED
 from catalogs.result import open_result
 from catalogs.simulation import Simulation, simulate, write_catalog
+from flows import run_job
 from flows.job.file import load_job
-from flows.pipeline import run_job
 from fusion_core import fuse
 from fusion_core.harmonics import class_separability, detect_change
 from fusion_core.methods import DEFAULT_METHOD

@@ -1,13 +1,12 @@
 """The job: its settings, its stages, and the Prefect flows over them."""
 
 import sys
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from flows.job.file import load_job
-    from flows.pipeline import run_job
+    from stacfuse._jobs import run_job
 
 __all__ = ["load_job", "run_job"]
 
@@ -17,10 +16,15 @@ __path__[:0] = [
     for folder in (Path(entry, __name__) for entry in sys.path)
     if folder.is_dir() and not (folder / "__init__.py").exists()
 ]
-_HOMES = {"load_job": "flows.job.file", "run_job": "flows.pipeline"}
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    if name == "load_job":
+        from flows.job.file import load_job
+
+        return load_job
+    if name == "run_job":
+        from stacfuse._jobs import run_job  # It lives where the analyses are known.
+
+        return run_job
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

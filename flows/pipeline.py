@@ -14,8 +14,7 @@ from catalogs.errors import CatalogError, UnreadableInputs
 from catalogs.publishing import Manifest, Publication, find_previous
 from catalogs.storage import Store
 from flows.fusing import stages
-from flows.job.model import Job
-from flows.job.request import Request, analyses_of
+from flows.job.request import Request
 from flows.planning.plan import Plan, begin_plan, make_plan
 from flows.progress import Progress, counted
 from flows.recording import provenance
@@ -35,20 +34,16 @@ StageName = Literal["search", "fit", "fuse", "publish"]
 RunStage = Callable[[StageName, Callable[[], Any]], Any]
 
 
-def run_job(
-    job: Job, *, update: bool = False, progress: Progress | None = None, stage: RunStage = lambda _, work: work()
-) -> Summary:
-    """Fuse and publish ``job``, or with ``update`` only what has changed. ``stage`` is handed each stage to run."""
-    return run_request(Request.resolve(job, update=update), progress or Progress(), stage)
-
-
 def run_request(
     request: Request,
     progress: Progress,
     stage: RunStage = lambda _, work: work(),
     on_fused: Callable[[Summary], None] = lambda _: None,
 ) -> Summary:
-    """``on_fused`` is called once the result is current, before the analyses, which may still fail."""
+    """Fuse and publish. ``stage`` is handed each stage to run.
+
+    ``on_fused`` is called once the result is current, before the analyses, which may still fail.
+    """
     job = request.job
     if job.dry_run:
         return Summary.of_dry_run(preview(request))
@@ -57,7 +52,7 @@ def run_request(
             plan: Plan = stage("search", lambda: begin_plan(request, publication.previous))
         summary = skipping_unreadable(plan, progress, lambda plan: _carry_out(plan, publication, progress, stage))
     on_fused(summary)
-    return _with_analyses(job, summary, progress)
+    return _with_analyses(request, summary, progress)
 
 
 def preview(request: Request) -> Plan:
@@ -107,13 +102,13 @@ def skipping_unreadable(plan: Plan, progress: Progress, work: Callable[[Plan], T
             plan = reduced
 
 
-def _with_analyses(job: Job, summary: Summary, progress: Progress) -> Summary:
+def _with_analyses(request: Request, summary: Summary, progress: Progress) -> Summary:
     """One analysis that fails does not hold up the others."""
     texts, faults = [summary.text], []
-    for name, analysis in analyses_of(job).items():
+    for name in request.job.analyses:
         try:
             with progress.stage(f"Updating the {name}"):
-                texts.append(f"\n{name.capitalize()}: {analysis(job.out)}")
+                texts.append(f"\n{name.capitalize()}: {request.analyses[name](request.job.out)}")
         except (CatalogError, FusionError) as error:
             faults.append(f"The {name} failed: {error}")
     if faults:

@@ -4,11 +4,11 @@ import gc
 import sys
 
 from stacfuse._neighbours import claim_names
-from stacfuse._startup import prepare_process
 
 
 def main() -> int:
-    prepare_process()
+    # Imports make half a million lasting objects. Going over them again and again would be a fifth of a small job.
+    gc.set_threshold(50_000)
     claim_names()
 
     from stacfuse import cli

@@ -9,13 +9,15 @@ from catalogs.errors import CatalogError, require_whole
 from flows.job.file import load_job
 from flows.job.model import Job
 from flows.job.request import Request
-from flows.progress import chosen_progress
+from flows.progress import Progress, chosen_progress
 from flows.scheduling.api import is_configured
+from stacfuse._requests import analyses_of, resolve
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from catalogs.result import Result
+    from flows.pipeline import RunStage
     from flows.recording.summary import Summary
     from stacfuse.analyses.validation import Validation
     from stacfuse.checking import Checks
@@ -54,14 +56,23 @@ def update(job_file: JobFile = None, *, progress: bool = True, **keys: Any) -> "
 
 
 def _run(job: Job, progress: bool, *, update: bool) -> "Result | Summary":
-    request = Request.resolve(job, update=update)
+    request = resolve(job, update=update)
     if job.secrets or (is_configured() and not job.dry_run):
-        from flows.prefect_flows import run_from_terminal as carry_out
+        from flows.flow_runs import run_from_terminal as carry_out
     else:
         from flows.pipeline import run_request as carry_out
 
     summary = carry_out(request, chosen_progress(progress))
     return replace(summary.result, summary=summary.text) if summary.result else summary
+
+
+def run_job(
+    job: Job, *, update: bool = False, progress: Progress | None = None, stage: "RunStage" = lambda _, work: work()
+) -> "Summary":
+    """Fuse and publish ``job``, or with ``update`` only what has changed. ``stage`` is handed each stage to run."""
+    from flows.pipeline import run_request
+
+    return run_request(resolve(job, update=update), progress or Progress(), stage)
 
 
 def load(job_file: JobFile = None, *, progress: bool = True, **keys: Any) -> "xr.Dataset":
@@ -92,6 +103,7 @@ def check(job_file: JobFile = None, **keys: Any) -> "Checks":
         ``passed``, and the ``findings``, each with its ``subject``, whether it ``worked``, and the ``detail``.
     """
     job = load_job(job_file, **keys)
+    analyses_of(job)
 
     from stacfuse.checking import check_job
 
@@ -145,9 +157,9 @@ def validate(
 
 def serve(*job_files: str | Path, port: int | None = None) -> None:
     """Update each job file's result on its ``schedule``, until stopped. ``port`` is for a Prefect server of its own."""
-    from flows.scheduling import serving
+    from stacfuse import serving
 
-    serving.serve(list(map(str, job_files)), port, entrypoint="stacfuse.deployments.update_flow")
+    serving.serve(list(map(str, job_files)), port)
 
 
 def demo(out: str | Path = "stacfuse-demo", *, progress: bool = True) -> "Result":

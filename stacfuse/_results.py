@@ -1,6 +1,5 @@
 """The commands that start from a published result."""
 
-import inspect
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from datetime import date
@@ -8,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from catalogs.areas import DEFAULT_MAX_FILE_MB, DEFAULT_MAX_VERTICES
-from catalogs.errors import CatalogError, redact, require_whole, suggest
+from catalogs.errors import CatalogError, require_whole, suggest
 from flows.job.dates import parse_date
 from flows.progress import Progress, chosen_progress
 from flows.scheduling.api import is_configured
@@ -22,7 +21,7 @@ Place = str | Path
 Names = str | Sequence[str]
 Baseline = str | tuple[int, int] | None
 
-_PUBLISHING = {"overwrite": bool, "keep_days": float, "tile_size": int, "workers": int, "scheduler": str}
+PUBLISHING = {"overwrite": bool, "keep_days": float, "tile_size": int, "workers": int, "scheduler": str}
 
 
 def open(out: "Place | Result") -> "Result":
@@ -207,33 +206,7 @@ def harmonics(
     return _publish("harmonics", map_harmonics, (list(map(open, results)), options, labels), out, publishing, progress)
 
 
-def bound_analysis(name: str, keywords: dict[str, Any]) -> Callable[[Place], object]:
-    """An entry under a job's ``analyses``, as a function of the result. Its keys and types are checked now."""
-    function: Any = {"seasons": seasons, "anomalies": anomalies, "profile": profile, "harmonics": harmonics}[name]
-    parameters = inspect.signature(function).parameters
-    types = {key: one.annotation for key, one in parameters.items() if one.kind is one.KEYWORD_ONLY}
-    del types["progress"]
-    types |= _PUBLISHING if "publishing" in parameters else {}
-    place = f"under 'analyses: {name}'"
-    _check_keywords(keywords, types, place)
-    for key in ("out", *["fields"] * (function is profile)):
-        if not keywords.get(key):
-            raise CatalogError(f"'analyses: {name}' needs '{key}'. Add it to the job file.")
-    typed = {key: _as_type(types[key], key, value, place) for key, value in keywords.items() if value is not None}
-    return lambda result: function(result, **typed, progress=False)
-
-
-def _as_type(annotation: Any, key: str, value: Any, place: str) -> Any:
-    from pydantic import ConfigDict, TypeAdapter, ValidationError
-
-    try:
-        return TypeAdapter(annotation, config=ConfigDict(coerce_numbers_to_str=True)).validate_python(value)
-    except ValidationError as error:
-        reason = error.errors()[0]["msg"]
-        raise CatalogError(f"Cannot use {redact(repr(value))[:80]} for '{key}' {place}. {reason}.") from None
-
-
-def _check_keywords(given: dict[str, Any], known: Iterable[str], place: str) -> None:
+def check_keywords(given: dict[str, Any], known: Iterable[str], place: str) -> None:
     for key in given.keys() - set(known):
         raise CatalogError(f"Unknown key '{key}' {place}. {suggest(key, known)}")
 
@@ -247,10 +220,10 @@ def _publish(
     def work(progress: Progress) -> "Result":
         return make(*arguments, Destination(str(out), **publishing), progress)
 
-    _check_keywords(publishing, _PUBLISHING, f"for {kind}")
+    check_keywords(publishing, PUBLISHING, f"for {kind}")
     if not is_configured():
         return work(chosen_progress(shown))
-    from flows.prefect_flows import as_flow_run
+    from flows.flow_runs import as_flow_run
 
     return as_flow_run(f"stacfuse-{kind}", {}, lambda: work(chosen_progress(shown)))
 

@@ -52,7 +52,7 @@ class Checks:
 def check_job(job: Job) -> Checks:
     """Search for each product, read one pixel of it, and write a file to ``out``, which is deleted again."""
     if job.secrets:
-        from flows.prefect_flows import require_api, secrets_in_environment
+        from flows.flow_runs import require_api, secrets_in_environment
 
         require_api()
         with secrets_in_environment(job.secrets):

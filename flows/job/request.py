@@ -3,10 +3,9 @@
 import logging
 import math
 import os
-import pkgutil
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -26,7 +25,8 @@ logger = logging.getLogger(__name__)
 _USUAL_METRES = Job.model_fields["resolution"].default
 _MOST_CELLS_PER_PIXEL = 12
 _KM_PER_DEGREE = 111.2
-_BIND_ANALYSIS = "stacfuse._results:bound_analysis"
+
+Analyses = Mapping[str, Callable[[str], object]]
 
 
 class Source(NamedTuple):
@@ -48,9 +48,11 @@ class Request:
     is_update: bool = False
     crs: str | None = None
     """The job's, in its usual spelling."""
+    analyses: Analyses = field(default_factory=dict)
+    """What the job keeps current, as functions of its result. The caller has them, as they build on this package."""
 
     @classmethod
-    def resolve(cls, job: Job, *, update: bool = False) -> "Request":
+    def resolve(cls, job: Job, *, update: bool = False, analyses: Analyses | None = None) -> "Request":
         dates = _dates(job, update)
         fine = {p.name: p for p in (resolve_product(name, "fine", job.catalog, job.products) for name in job.fine)}
         coarse = {sources[0].product.name: sources for sources in (_sources(job, name) for name in job.coarse_products)}
@@ -73,7 +75,6 @@ class Request:
                     f"Choose a --resolution of at most {most:g}."
                 )
         area = _area(job)
-        analyses_of(job)
 
         # Only now, since these take seconds to import and most faults have been found.
         from catalogs.grid import checked_crs
@@ -84,7 +85,7 @@ class Request:
         crs = job.crs and checked_crs(job.crs, area)
         if Store.at(job.out).location in map(plain_catalog, job.coarse_catalogs):
             raise CatalogError(f"{redact(job.out)} holds the input catalog, which would be lost. Choose another --out.")
-        return cls(job, area, dates, recipe, tuple(fine.values()), tuple(coarse.values()), update, crs)
+        return cls(job, area, dates, recipe, tuple(fine.values()), tuple(coarse.values()), update, crs, analyses or {})
 
     @property
     def coarse(self) -> tuple[Product, ...]:
@@ -100,12 +101,6 @@ class Request:
         named = self.job.coarse_catalog or self.job.catalog
         coarse = plain_catalog(named) if isinstance(named, str) else list(map(plain_catalog, named))
         return {"fine": plain_catalog(self.job.catalog), "coarse": coarse}
-
-
-def analyses_of(job: Job) -> dict[str, Callable[[str], object]]:
-    """What the job keeps current, as functions of its result."""
-    # Found by name, since the analyses are built on this package.
-    return {name: pkgutil.resolve_name(_BIND_ANALYSIS)(name, keys) for name, keys in job.analyses.items()}
 
 
 def today() -> date:

@@ -36,9 +36,9 @@ def run_demo(out: str, progress: Progress) -> "Result":
         with progress.stage("Simulating a farm landscape"):
             simulation, settings = _simulate(folder)
         with progress.stage("Starting Prefect"):
+            from flows.flow_runs import run_from_terminal
             from flows.job.file import load_job
             from flows.job.request import Request
-            from flows.prefect_flows import run_from_terminal
 
             connect()
         summary = run_from_terminal(Request.resolve(load_job(**settings)), progress)

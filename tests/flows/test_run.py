@@ -10,9 +10,10 @@ import shapely
 from catalogs.areas import area_mask
 from catalogs.products import BUILT_IN
 from catalogs.result import open_result
+from flows import run_job
 from flows.job.file import load_job
 from flows.job.request import Request
-from flows.pipeline import preview, run_job
+from flows.pipeline import preview
 from fusion_core import Quality
 from fusion_core.tiling import tiles
 from tests.support.file_server import FileServer

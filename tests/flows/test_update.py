@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from catalogs.result import open_result
+from flows import run_job
 from flows.job.file import load_job
 from flows.job.request import Request
-from flows.pipeline import preview, run_job
+from flows.pipeline import preview
 from flows.recording.status import status
 from fusion_core import Quality
 from tests.support.file_server import FileServer

@@ -28,9 +28,7 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
         shutil.copy(path, copy)
 
     script = "import sys, stacfuse.__main__; assert '/site/' in stacfuse.__file__; sys.exit(stacfuse.__main__.main())"
-    # With none of these set, the command chooses its own.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
-    environment["PYTHONPATH"] = str(tmp_path / "site")
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     command = [sys.executable, "-c", script, "demo"]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -103,19 +103,6 @@ print(*{"numba", "xarray", "rasterio", "prefect", "pandas"} & sys.modules.keys()
     assert python("-c", script).stdout.split() == ["refused"] * 4
 
 
-def test_the_command_spares_its_libraries_optional_imports_that_still_work_when_asked_for():
-    script = """
-import sys, stacfuse._startup
-stacfuse._startup.prepare_process()
-import rasterio, dask.array, numba.np.arraymath, numba.core.typing.cffi_utils
-print(*{"boto3", "jinja2", "scipy.fftpack", "scipy.linalg", "scipy.sparse", "cffi"} & sys.modules.keys())
-exec("import boto3, jinja2", {})
-import distributed, scipy.linalg, scipy.sparse, stackstac
-print(scipy.linalg.det([[2]]))
-"""
-    assert python("-c", script).stdout.split() == ["2.0"]
-
-
 def test_the_first_run_says_that_it_is_compiling():
     import numba
 

@@ -12,10 +12,10 @@ import stacfuse
 from catalogs.simulation import simulate, write_catalog
 from catalogs.viewer.server import serving
 from flows import load_job
-from flows.job.request import Request
 from flows.pipeline import run_request
 from flows.progress import Progress
 from fusion_core.growth import find_seasons
+from stacfuse._requests import resolve
 from tests.support import jobs
 from tests.support.browser import chromium
 from tests.support.schemas import key_of, read_catalog, validate_catalog
@@ -98,7 +98,7 @@ def test_mistakes_get_a_message(folder, words, message):
 def test_a_failed_analysis_does_not_hide_that_the_result_was_published(spring, tmp_path):
     job, told = load_job(**spring, out=tmp_path / "out", analyses={"anomalies": tmp_path / "x"}), []
     with pytest.raises(stacfuse.CatalogError, match="not all its analyses"):
-        run_request(Request.resolve(job), Progress(), on_fused=told.append)
+        run_request(resolve(job), Progress(), on_fused=told.append)
     assert [summary.dates for summary in told] == [stacfuse.open(tmp_path / "out").dates]
 
 

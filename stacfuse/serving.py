@@ -12,15 +12,15 @@ from catalogs.publishing import find_previous
 from catalogs.storage import Store
 from flows.job.file import load_job
 from flows.job.model import Job
-from flows.job.request import Request
 from flows.planning.plan import continued
 from flows.scheduling.api import NO_TELEMETRY, is_configured, local_server, use_api
+from stacfuse._requests import resolve
 
 _EXAMPLE = 'Write five fields, as in schedule: "0 5 * * *" for every day at 05:00.'
 
 
-def serve(job_files: Sequence[str], port: int | None, entrypoint: str) -> None:
-    """Serve the update flow, whose runs import it from ``entrypoint``, until stopped.
+def serve(job_files: Sequence[str], port: int | None) -> None:
+    """Serve the update flow until stopped.
 
     With no Prefect API configured, a server runs on loopback for as long.
     """
@@ -37,7 +37,7 @@ def serve(job_files: Sequence[str], port: int | None, entrypoint: str) -> None:
             server.wait()
             stack.enter_context(use_api(server.api_url))
             print(f"Runs, logs and summaries are at {server.address}")
-        _serve(jobs, entrypoint)
+        _serve(jobs)
 
 
 def _checked(jobs: dict[Path, Job]) -> dict[Path, Job]:
@@ -49,7 +49,7 @@ def _checked(jobs: dict[Path, Job]) -> dict[Path, Job]:
         if job.dry_run:
             raise CatalogError(f"{path} sets 'dry_run', so it would never publish. Remove that key.")
         try:
-            request = Request.resolve(job, update=True)
+            request = resolve(job, update=True)
             with suppress(ServiceError):  # The store may be back by then.
                 continued(request, find_previous(Store.at(job.out), overwrite=job.overwrite)[0])
         except (CatalogError, ValueError) as error:
@@ -80,12 +80,13 @@ def _check_schedules(jobs: dict[Path, Job]) -> None:
             raise CatalogError(f"The schedule '{job.schedule}' in {path} is no cron expression. {_EXAMPLE}") from None
 
 
-def _serve(jobs: dict[Path, Job], entrypoint: str) -> None:
+def _serve(jobs: dict[Path, Job]) -> None:
     import prefect
     from prefect.schedules import Cron
     from prefect.types.entrypoint import EntrypointType
 
-    from flows.prefect_flows import require_api, update_flow
+    from flows.flow_runs import require_api
+    from stacfuse.deployments import update_flow
 
     require_api()
     deployments: list = [
@@ -97,8 +98,7 @@ def _serve(jobs: dict[Path, Job], entrypoint: str) -> None:
         )
         for path, job in jobs.items()
     ]
-    for deployment, (path, job) in zip(deployments, jobs.items(), strict=True):
-        deployment.entrypoint = entrypoint
+    for path, job in jobs.items():
         print(f"{_name(path, job)}: updates {Store.at(job.out).location} at '{job.schedule}' ({job.timezone})")
     print("Serving. Press Ctrl-C to stop.")
     # One job at a time, since each uses every core.
