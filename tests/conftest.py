@@ -12,7 +12,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 _PREFECT_HOME = tempfile.TemporaryDirectory(prefix="prefect-")
 
 # Set before any library reads them, and inherited by every process that a test starts.
-_SETTINGS = ("PREFECT_", "AWS_", "GOOGLE_", "AZURE_", "EARTHDATA_", "STACFUSE_")
+_SETTINGS = ("PREFECT_", "AWS_", "GOOGLE_", "AZURE_", "EARTHDATA_", "CDSE_", "STACFUSE_")
 for name in [name for name in os.environ if name.startswith(_SETTINGS)]:
     del os.environ[name]
 os.environ |= {

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from catalogs.access.lattice import Window
+
 
 class ReadFailure(Exception):
     """One file could not be read; the message is the short reason."""
@@ -33,3 +35,5 @@ class Asset:
     """The layer, and all that is wanted along with it, if ``href`` is an HDF file."""
     version: str = ""
     """Changes when another file takes the same address."""
+    stated_grid: Window | None = field(default=None, repr=False, compare=False)
+    """Where its item says that it lies. That gives the coordinate system of a file that has none."""

@@ -1,12 +1,14 @@
-"""Credentials for inputs that lie in buckets. They are those of the output, found in the same way."""
+"""Credentials for inputs that lie in buckets. But for Copernicus', they are those of the output."""
 
 from rasterio.session import Session
 
 from catalogs.storage import clouds
-from catalogs.storage.clouds import aws
+from catalogs.storage.clouds import aws, copernicus
 
 
 def login(url: str) -> clouds.Login:
+    if copernicus.holds(url):
+        return copernicus.login()
     return (aws.public_login() if url.startswith("s3") else None) or clouds.login(url)
 
 

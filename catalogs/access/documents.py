@@ -34,6 +34,10 @@ class Refused(CatalogError):
         self.status = status
 
 
+class AccessDenied(CatalogError):
+    """A bucket did not accept the credentials."""
+
+
 def is_remote(href: str) -> bool:
     return "://" in href
 
@@ -208,7 +212,7 @@ def _in_bucket(url: str) -> Iterator[tuple[Any, str]]:
     except FileNotFoundError:
         raise Refused(f"Could not read {redact(url)}: no such object.", 404) from None
     except (exceptions.PermissionDeniedError, exceptions.UnauthenticatedError):
-        raise CatalogError(f"Could not read {redact(url)}: access denied. Check your credentials.") from None
+        raise AccessDenied(f"Could not read {redact(url)}: access denied. Check your credentials.") from None
     except (exceptions.BaseError, ValueError) as error:
         kind = ServiceError if isinstance(error, exceptions.GenericError) else CatalogError
         raise kind(f"Could not read {redact(url)}: {redact(str(error).splitlines()[0])}") from None

@@ -15,6 +15,7 @@ import numpy as np
 from affine import Affine
 from numpy.typing import NDArray
 from pyproj import CRS, Transformer
+from pyproj.crs import ProjectedCRS
 
 WGS84 = "EPSG:4326"
 MODIS_RADIUS = 6371007.181
@@ -41,8 +42,18 @@ def canonical_crs(text: str) -> str:
     if operation and ellipsoid and operation.method_name == "Sinusoidal":
         on_sphere = abs(ellipsoid.semi_minor_metre - MODIS_RADIUS) < 0.01
         return SINUSOIDAL if on_sphere and not any(parameter.value for parameter in operation.params) else text
-    code = crs.to_epsg()
+    code = crs.to_epsg() or _code_on_wgs84(crs)
     return f"EPSG:{code}" if code else text
+
+
+def _code_on_wgs84(crs: CRS) -> int | None:
+    """The EPSG code of a projection that names no datum but has WGS 84's ellipsoid, as those of HLS's files do."""
+    wgs84 = parse_crs(WGS84)
+    if not (crs.is_projected and crs.datum and re.search("unknown|not.specified", crs.datum.name, re.IGNORECASE)):
+        return None
+    if crs.ellipsoid != wgs84.ellipsoid or crs.prime_meridian != wgs84.prime_meridian:
+        return None
+    return ProjectedCRS(crs.coordinate_operation, cartesian_cs=crs.coordinate_system, geodetic_crs=wgs84).to_epsg()
 
 
 @lru_cache(maxsize=256)

@@ -1,4 +1,4 @@
-"""Opening one GeoTIFF: signed at the last moment, tried again when that can help, and never quietly empty."""
+"""Opening one raster file: signed at the last moment, tried again when that can help, and never quietly empty."""
 
 import logging
 import os
@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import rasterio
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
+from rasterio.errors import CRSError, RasterioError
 from rasterio.io import DatasetReader
 
 from catalogs.access import documents, earthdata
@@ -29,7 +28,10 @@ _RENEWALS = 2
 _TRIES_OF_A_DAMAGED_FILE = 4
 _HEADER_BYTES = 2**14
 _STORES = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
-_LOCAL_SETTINGS = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
+_DRIVERS = ["GTiff", "JP2OpenJPEG"]
+# JPEG 2000's own threads would open the file again, without the credentials that were set for this one.
+_ONE_THREAD = {"GDAL_NUM_THREADS": "1"}
+_LOCAL_SETTINGS = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", **_ONE_THREAD}
 _REMOTE_SETTINGS = {
     **_LOCAL_SETTINGS,
     # Room for the headers of thousands of files, so that opening one again asks the server nothing.
@@ -40,7 +42,7 @@ _REMOTE_SETTINGS = {
     "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
     "GDAL_HTTP_MERGE_CONSECUTIVE_RANGES": "YES",
 }
-_GDAL_ERRORS = (RasterioError, CPLE_BaseError)
+_GDAL_ERRORS = (RasterioError, CRSError)
 # What GDAL says, what it means, and the HTTP status that goes with it where that is known.
 _EXPLANATIONS = (
     ("CURL error", "no connection", NO_ANSWER),
@@ -48,8 +50,8 @@ _EXPLANATIONS = (
     ("Permission denied", "permission denied", 403),
     ("Access ?Denied|Access Key Id|signature we calculated", "access denied; check your credentials", 403),
     ("reduce your request rate|SlowDown|internal error", "the store is overloaded", 503),
-    ("not recognized as", "not a GeoTIFF", None),
-    ("TIFF[A-Z]|IReadBlock", "the file is cut short or damaged", None),
+    ("not recognized as", "not a GeoTIFF or JPEG 2000 file", None),
+    ("TIFF[A-Z]|IReadBlock|opj_|code-stream|JP2", "the file is cut short or damaged", None),
 )
 
 T = TypeVar("T")
@@ -123,14 +125,14 @@ def _attempt(asset: Asset, token: str | None, action: Callable[[DatasetReader], 
     if asset.member:
         path = f"/vsisubfile/{asset.member[0]}_{asset.member[1]},{path}"
     if remote := is_remote(asset.href):
-        settings = {name: os.environ.get(name, value) for name, value in _REMOTE_SETTINGS.items()}
+        settings = {name: os.environ.get(name, value) for name, value in _REMOTE_SETTINGS.items()} | _ONE_THREAD
         if is_http(asset.href) and "signature=" in asset.href.lower():
             settings["CPL_VSIL_CURL_USE_HEAD"] = "NO"  # A signature holds for GET alone.
         if _last_search.get(asset.href, asset.search) != asset.search:
             _forget(path, session, settings)
         _last_search[asset.href] = asset.search
     try:
-        with rasterio.Env(session, **settings), reader(path, driver="GTiff") as dataset:
+        with rasterio.Env(session, **settings), reader(path, driver=_DRIVERS) as dataset:
             return action(dataset)
     except _GDAL_ERRORS:
         if remote:
@@ -141,7 +143,7 @@ def _attempt(asset: Asset, token: str | None, action: Callable[[DatasetReader], 
 def _forget(path: str, session: GdalSession, settings: dict[str, str]) -> None:
     """GDAL remembers a URL's bytes, and its failures, until the URL is opened and closed with caching off."""
     with suppress(*_GDAL_ERRORS), rasterio.Env(session, CPL_VSIL_CURL_NON_CACHED="/vsi", **settings):
-        DatasetReader(path, driver="GTiff").close()
+        DatasetReader(path, driver=_DRIVERS).close()
 
 
 def _signed(asset: Asset, token: str | None) -> str:

@@ -110,7 +110,8 @@ class Raster:
             if self._header is None and sibling:
                 self._header = opener.use(self._asset, partial(read, partial(_header_like, sibling)), _PixelReader)
             if self._header is None:
-                self._header = opener.use(self._asset, partial(read, _read_header), _HeaderReader)
+                describe = partial(_read_header, self._asset.stated_grid)
+                self._header = opener.use(self._asset, partial(read, describe), _HeaderReader)
             return self._header
 
     @property
@@ -224,11 +225,15 @@ def _raster(asset: Asset, _search: str) -> Raster:
     return Raster(asset)
 
 
-def _read_header(dataset: DatasetReader) -> Header:
-    if not dataset.crs:
-        raise ReadFailure("it has no coordinate system")
+def _read_header(stated: Window | None, dataset: DatasetReader) -> Header:
+    if dataset.crs:
+        crs = dataset.crs.wkt
+    elif stated and np.allclose(dataset.bounds, stated.bounds, rtol=0, atol=stated.lattice.cell_width / 100):
+        crs = stated.lattice.crs
+    else:
+        raise ReadFailure("it has no coordinate system" + (", and is not on its item's grid" if stated else ""))
     try:
-        return _header_on(Window.of(dataset.crs.wkt, dataset.transform, dataset.shape), dataset)
+        return _header_on(Window.of(crs, dataset.transform, dataset.shape), dataset)
     except ValueError as error:
         raise ReadFailure(str(error)) from None
 

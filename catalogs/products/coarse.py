@@ -79,7 +79,6 @@ def _nadir(red: str, nir: str) -> Row:
 def _modis_at_nasa(prefix: str) -> dict[str, Row]:
     state_of_09ga = _state("state_1km_1", collection=f"{prefix}09GA_061")
     return {
-        "13A1": _modis_13("500m", 500),
         "13A2": _modis_13("1_km", 1000),
         "09GA": _modis_09(1, 500, [*_state("state_1km_1"), {"asset": "QC_500m_1", "bits": [2, 9], "keep": 0}]),
         "09GQ": _modis_09(1, 250, [*state_of_09ga, {"asset": "QC_250m_1", "bits": [4, 11], "keep": 0}]),
@@ -123,6 +122,12 @@ COARSE: dict[str, Row] = {
         for prefix, satellite in _MODIS.items()
     },
     "modis-43A4-061": _nadir("Band1", "Band2") | {"collection": ["modis-43A4-061", "MCD43A4_061"]},
+    "modis-13A1-061": _modis_13("500m", 500) | {"collection": ["modis-13A1-061", "MOD13A1_061", "MYD13A1_061"]},
+    # Stored results know these two with no `where`, so `is_of_other_satellite` tells their items apart.
+    **{
+        f"{prefix}13A1": _modis_13("500m", 500) | {"collection": [f"{prefix}13A1_061", "modis-13A1-061"]}
+        for prefix in _MODIS
+    },
     **{
         prefix + code: row | {"collection": f"{prefix}{code}_061"}
         for prefix in _MODIS

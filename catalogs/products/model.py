@@ -15,6 +15,9 @@ from catalogs.products.fine import FINE
 Index = Literal["ndvi", "evi2", "red", "nir"]
 Role = Literal["fine", "coarse"]
 
+# MODIS's collection, after a tile or an area of AppEEARS, and Sentinel-2's processing baseline.
+_EDITION = re.compile(r"(?:(?<=\.h\d\dv\d\d)|(?<=\.aid\d{4}))\.\d{3}$|_N\d{4}(?=_R\d{3}_T)")
+
 
 def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple | dict) else [value]
@@ -201,8 +204,8 @@ class Product(_Data):
         return layer.model_copy(update={key: getattr(self, key) for key, value in layer if value is None})
 
     def acquisition(self, item_id: str) -> str:
-        """The part of an id that stays the same when the item is reprocessed, also into a new MODIS collection."""
-        return re.sub(r"(?<=\.h\d\dv\d\d)\.\d{3}$", "", re.sub(self.stamp, "", item_id))
+        """The part of an id that stays the same when the item is reprocessed, also into a new edition."""
+        return _EDITION.sub("", re.sub(self.stamp, "", item_id))
 
     def accepts(self, facts: Mapping[str, Any]) -> bool:
         """Whether an item passes ``where``. ``facts`` are its properties, id, collection and platform."""

@@ -1,6 +1,7 @@
 """The catalogs known by name, and the choice of a product for one."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
@@ -38,7 +39,7 @@ class Provider:
         return tuple(name for name in product.collection if name in self.collections)
 
 
-_MODIS = tuple(f"modis-{code}-061" for code in ("13Q1", "09Q1", "09A1", "43A4"))
+_MODIS = tuple(f"modis-{code}-061" for code in ("13Q1", "13A1", "09Q1", "09A1", "43A4"))
 _AT_NASA = tuple(sorted({name for product in built_in().values() for name in product.collection if name.isupper()}))
 _NO_MODIS = "lacks most MODIS from July to November 2025; --coarse-catalog earthdata has it"
 _NO_HLS = "has no HLS before 2020; --catalog earthdata has it from 2013"
@@ -65,6 +66,7 @@ PROVIDERS = {
                 KnownHole("sentinel-2-c1", date(2022, 1, 1), date(2022, 12, 31), _NO_SENTINEL),
             ),
         ),
+        Provider("cdse", "https://stac.dataspace.copernicus.eu/v1", ("sentinel-2-l2a",)),
         Provider("usgs", "https://landsatlook.usgs.gov/stac-server", ("landsat-c2l2-sr",)),
         Provider(
             "earthdata",
@@ -77,8 +79,8 @@ PROVIDERS = {
 
 
 def find_provider(catalog: str) -> Provider | None:
-    """The provider that ``catalog`` names, by its name or by its URL."""
-    wanted = catalog.strip().rstrip("/").lower()
+    """The provider that ``catalog`` names, by its name, by its URL or by that of one of its collections."""
+    wanted = re.sub(r"(?<=[^/])/collections/[^/]+$", "", catalog.strip().rstrip("/").lower())
     for provider in PROVIDERS.values():
         if wanted in (provider.name, provider.public_url, provider.url.rstrip("/").lower()):
             return provider
@@ -92,6 +94,14 @@ def known_holes(catalog: str, product: Product, first: date, last: date) -> list
     holes = [hole for hole in provider.holes if hole.first <= last and hole.last >= first]
     ours = (hole for hole in holes if any(name.startswith(hole.prefix) for name in product.collection))
     return list(dict.fromkeys(f"{provider.name} {hole.advice}" for hole in ours))
+
+
+def is_of_other_satellite(product: Product, collection: str | None, item_id: str) -> bool:
+    """Whether an item of Planetary Computer's 13A1, which holds Terra and Aqua, is of the one that is not wanted."""
+    if collection != "modis-13A1-061":
+        return False
+    listed = {*product.collection, *built_in().get(product.name, product).collection}
+    return f"{item_id[:7]}_061" in {"MOD13A1_061", "MYD13A1_061"} - listed and any(map(str.isupper, listed))
 
 
 class NotServed(CatalogError):

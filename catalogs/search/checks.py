@@ -7,10 +7,11 @@ from contextlib import suppress
 from datetime import date
 from itertools import islice
 
-from catalogs.access import buckets, earthdata
+from catalogs.access import buckets, documents, earthdata
 from catalogs.errors import CatalogError, suggest
 from catalogs.search.granule import BANDS, Granule, Listing, asset_keys
 from catalogs.search.omissions import Omissions
+from catalogs.storage.clouds import copernicus
 
 Found = tuple[Granule, Listing]
 
@@ -38,7 +39,7 @@ def check_assets(found: Sequence[Found]) -> None:
     lacking = [_lacks(granule) for granule, _ in found]
     if found and all(lacking):
         (granule, listing), key = found[0], lacking[0][0]
-        if any(asset.layer for asset in granule.assets.values()):
+        if listing.contents or any(asset.layer for asset in granule.assets.values()):
             raise CatalogError(
                 f"Product '{granule.product.name}' reads the layer '{key}', which files such as {granule.id} do not "
                 "have. Download them with all their layers, or set the keys under 'products' in the job file."
@@ -76,11 +77,19 @@ def check_payment(found: Sequence[Found], requester_pays: bool) -> None:
 
 
 def check_login(granules: Sequence[Granule]) -> None:
-    """Ask for one byte of one file behind NASA's login, so that a refusal comes before any work."""
-    assets = (asset for granule in reversed(granules) for asset in granule.assets.values())
-    protected = (asset for asset in assets if earthdata.needs_login(asset.href))
-    for asset in islice(protected, 1):
-        earthdata.get(asset.href, {"Range": "bytes=0-0"}).close()
+    """Ask for one byte of one file behind NASA's or Copernicus' login, so that a refusal comes before any work."""
+    hrefs = [asset.href for granule in reversed(granules) for asset in granule.assets.values()]
+    for href in islice(filter(earthdata.needs_login, hrefs), 1):
+        earthdata.get(href, {"Range": "bytes=0-0"}).close()
+    for href in islice(filter(copernicus.holds, hrefs), 1):
+        try:
+            # A file that is missing is named when it is read.
+            with suppress(documents.Refused):
+                documents.read_range(href, 0, 1)
+        except documents.AccessDenied:
+            raise CatalogError(
+                f"Copernicus Data Space refused its keys, which may have expired. {copernicus.HOW}"
+            ) from None
 
 
 def other_dates(listings: Sequence[Found]) -> str | None:

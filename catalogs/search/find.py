@@ -19,6 +19,7 @@ from catalogs.access.rasters import Raster
 from catalogs.access.threads import network_pool
 from catalogs.errors import CatalogError, redact, suggest
 from catalogs.products import PROVIDERS, NotServed, Product, find_provider
+from catalogs.products.providers import is_of_other_satellite
 from catalogs.search import checks
 from catalogs.search.api import Api
 from catalogs.search.checks import Found
@@ -28,12 +29,14 @@ from catalogs.search.folder import Folder
 from catalogs.search.granule import Access, Granule, Listing, to_granule
 from catalogs.search.omissions import OUTSIDE_AREA, OUTSIDE_DATES, Omissions
 from catalogs.search.region import Region, middle
+from catalogs.search.sentinel import with_usual_keys
 from catalogs.search.sources import Source, open_catalog
 from catalogs.search.stated_grid import footprints
 
 logger = logging.getLogger(__name__)
 
 _MALFORMED = (AttributeError, LookupError, TypeError, ValueError)
+_CMR = "https://cmr.earthdata.nasa.gov/"
 
 
 class Search:
@@ -131,6 +134,9 @@ class _Search:
                 unwanted.add(granule.id)
                 self.omissions.leave_out(product.name, granule.id, f"the product takes only those whose {rules}")
                 continue
+            if is_of_other_satellite(product, listing.collection, granule.id):
+                self.omissions.leave_out(product.name, granule.id, "of the other satellite")
+                continue
             copies[*_identity(granule), granule.version] = granule, listing
             if found_before + len(copies) > self.max_items:
                 raise too_many_items(self.max_items)
@@ -160,8 +166,8 @@ class _Search:
                     if listing.collection is None:
                         self.omissions.leave_out("", name, "of no collection")
                     continue
-                if self.access.provider == "earthdata":
-                    listing = replace(listing, item=with_named_assets(listing.item))
+                is_cmr = self.access.provider == "earthdata" or listing.base.startswith(_CMR)
+                listing = replace(listing, item=(with_named_assets if is_cmr else with_usual_keys)(listing.item))
                 granule = to_granule(listing, product, longitude, self.access, wanted)
             except _MALFORMED as error:
                 fault = _fault(error)

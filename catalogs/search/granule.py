@@ -18,9 +18,11 @@ from catalogs.errors import redact
 from catalogs.products import HIGH_AEROSOL, Product
 from catalogs.search.contents import Contents, contents_of
 from catalogs.search.stated_grid import stated_grid, tile_grid
+from catalogs.storage.clouds import copernicus
 
 BANDS = ("red", "nir", "ndvi")
-MEMBER = "stacfuse:tar_member"
+MEMBER, IS_HDF = "stacfuse:member", "stacfuse:is_hdf"
+"""Fields of a downloaded file's asset: its place in an archive, and that it is an HDF file whatever its name."""
 _PLATFORM_BY_ID = {"MOD": "terra", "MYD": "aqua", "MCD": "aqua+terra"}
 _PLATFORM_BY_ID |= {"VNP": "suomi-npp", "VJ1": "noaa-20", "VJ2": "noaa-21"}
 # A scene has the same version whether or not its aerosol flags are read, so that older results see no change.
@@ -111,8 +113,8 @@ def to_granule(
     entries = {key: item["assets"][key] for key in keys if key in item["assets"]}
     assets = {key: _asset(entry, listing.base, facts, access) for key, entry in entries.items()}
     grid = stated_grid({**facts, **next(iter(entries.values()), {})}, item, product)
-    files = sorted((entry for entry in item["assets"].values() if is_hdf(entry["href"])), key=_is_on_s3)
-    if files and all(is_hdf(asset.href) for asset in assets.values()):
+    files = sorted((entry for entry in item["assets"].values() if _is_hdf(entry)), key=_is_on_s3)
+    if files and all(map(_is_hdf, entries.values())):
         file, cut_out = _asset(files[0], listing.base, facts, access), CutOut(tuple(keys), wanted)
         assets = {key: replace(file, layer=key, cut_out=cut_out) for key in keys}
         grid = tile_grid(tile[1], product.resolution) if tile else None
@@ -135,9 +137,13 @@ def to_granule(
         tile=tile[1] if tile else None,
         grid=grid,
         recipe=recipe,
-        assets={key: replace(asset, version=files_version) for key, asset in assets.items()},
+        assets={key: replace(asset, version=files_version, stated_grid=grid) for key, asset in assets.items()},
         contents=contents,
     )
+
+
+def _is_hdf(entry: Json) -> bool:
+    return is_hdf(entry["href"]) or IS_HDF in entry
 
 
 def _is_on_s3(entry: Json) -> bool:
@@ -194,7 +200,7 @@ def _asset(entry: Json, base: str, facts: Json, access: Access) -> Asset:
     if on_s3.get("href") and (behind_login or (access.requester_pays and on_s3.get("storage:requester_pays"))):
         entry = on_s3
     href = absolute(entry["href"], base)
-    if href.startswith("s3://"):
+    if href.startswith("s3://") and not copernicus.holds(href):
         declared = entry.get("storage:requester_pays", facts.get("storage:requester_pays"))
         pays = access.requester_pays or bool(declared) or href.startswith("s3://usgs-landsat/")
         return Asset(href, requester_pays=pays, search=access.search, member=entry.get(MEMBER))

@@ -135,7 +135,7 @@ class Job(BaseModel):
         "planetary-computer",
         "inputs",
         "NAME|URL|PATH",
-        "planetary-computer, earthdata, earth-search, usgs, any STAC catalog, or a folder of downloaded files.",
+        "planetary-computer, earthdata, earth-search, cdse, usgs, any STAC catalog, or a folder of downloaded files.",
     )
     coarse_catalog: Annotated[str | tuple[str, ...], BeforeValidator(_as_one_or_more)] | None = _key(
         None, "inputs", "NAME|URL|PATH", "Look here first for the coarse products; repeat it for several."

@@ -116,6 +116,8 @@ def _sources(job: Job, name: str) -> tuple[Source, ...]:
             refusals.append(refusal)
     if not sources:
         raise refusals[0]
+    # Stored results of MOD13A1 rest on NASA's files, and Planetary Computer's copies would look like a reprocessing.
+    sources.sort(key=lambda one: one.product.name.isupper() and one.product.collection == ("modis-13A1-061",))
     return tuple(sources)
 
 

@@ -1,13 +1,15 @@
-"""Files as NASA and USGS hand them out."""
+"""Files as NASA, USGS and ESA hand them out."""
 
 import tarfile
 
 import numpy as np
+import rasterio
 from pyhdf.SD import SD, SDC
 
 from catalogs.simulation.successors import grid_structure, write_hdf5
 from tests.support.archive import CLEAR, NIR, RED, modis_grid, utm_grid, write_tiff
 
+SENTINEL_GRID = utm_grid(size=96, resolution=10, edge=0)
 _TYPES = {"int8": SDC.INT8, "uint8": SDC.UINT8, "int16": SDC.INT16, "uint16": SDC.UINT16, "uint32": SDC.UINT32}
 
 
@@ -53,3 +55,22 @@ def write_hls(folder, sensor="S30", day=2021156):
     for key, value in ({"B04": 500, "Fmask": 64} | nir).items():
         pixels = np.uint8(value) if key == "Fmask" else np.int16(value)
         write_tiff(folder / f"HLS.{sensor}.T33TWL.{day}T100000.v2.0.{key}.tif", utm_grid(edge=0), pixels)
+
+
+def write_safe(folder, day="20210603", baseline="05.00", red=500, scl=4, grid=SENTINEL_GRID):
+    """A Sentinel-2 product in lossless JPEG 2000 with GML. The red band's copy at 20 m holds another value."""
+    offset, made = 1000 * (baseline >= "04"), f"202{baseline[1]}0101T000000"
+    safe = folder / f"S2B_MSIL2A_{day}T100000_N{baseline.replace('.', '')}_R022_T33TWL_{made}.SAFE"
+    layers = {"B04_10m": red + offset, "B08_10m": 4000 + offset, "B04_20m": 3000, "B11_20m": 2000, "SCL_20m": scl}
+    for name, value in layers.items():
+        path = safe / f"GRANULE/L2A_T33TWL_A022222_{day}T100410/IMG_DATA/R{name[4:]}/T33TWL_{day}T100000_{name}.jp2"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        cells = grid if name.endswith("10m") else grid.zoom_out(2)
+        pixels = np.broadcast_to(value, cells.shape.yx).astype("uint8" if "SCL" in name else "uint16")
+        profile = {"height": cells.height, "width": cells.width, "crs": str(cells.crs), "transform": cells.transform}
+        layout = {"quality": 100, "reversible": True, "geojp2": False, "blockxsize": 32, "blockysize": 32}
+        with rasterio.open(path, "w", "JP2OpenJPEG", count=1, dtype=pixels.dtype, **profile, **layout) as file:
+            file.write(pixels, 1)
+    offsets = '<BOA_ADD_OFFSET band_id="3">-1000</BOA_ADD_OFFSET>' if offset else ""
+    (safe / "MTD_MSIL2A.xml").write_text(f"<Product><PRODUCT_URI>{safe.name}</PRODUCT_URI>{offsets}</Product>")
+    return safe

@@ -1,4 +1,4 @@
-"""Stand-ins on loopback for Planetary Computer, Earth Search and USGS, made from their recorded responses.
+"""Stand-ins on loopback for Planetary Computer, Earth Search, USGS and Copernicus, made from their recorded responses.
 
 Planetary Computer's files need a token that expires, and its pages give no total. Earth Search and USGS keep Landsat
 in a requester-pays bucket, and offer a next page even after the last item. USGS's web addresses lead to a login.

@@ -29,7 +29,7 @@ def find(_account_host: str) -> Source:
             session.set_config_variable("region", region)
         endpoint = ConfiguredEndpointProvider(session.full_config, profile, "s3").provide() or variable("AWS_ENDPOINT")
         credentials = session.get_credentials()
-    place = _place(endpoint.rstrip("/"), region)
+    place = place_of(endpoint.rstrip("/"), region)
 
     def current() -> Login:
         if credentials is None:
@@ -49,14 +49,14 @@ def public_login() -> Login | None:
     if not is_on("AWS_NO_SIGN_REQUEST"):
         return None
     endpoint = variable("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT").rstrip("/")
-    return unsigned(_place(endpoint, variable("AWS_REGION", "AWS_DEFAULT_REGION")))
+    return unsigned(place_of(endpoint, variable("AWS_REGION", "AWS_DEFAULT_REGION")))
 
 
 def unsigned(place: Login) -> Login:
     return Login(place.obstore | UNSIGNED, place.gdal | {"AWS_NO_SIGN_REQUEST": "YES"})
 
 
-def _place(endpoint: str, region: str | None) -> Login:
+def place_of(endpoint: str, region: str | None) -> Login:
     obstore, gdal = ({"region": region}, {"AWS_REGION": region}) if region else ({}, {})
     if endpoint:
         scheme, _, host = endpoint.rpartition("://")

@@ -3,12 +3,14 @@
 import json
 from datetime import date, timedelta
 
+import numpy as np
 import pytest
 import shapely
 
 from catalogs.access import documents
 from catalogs.errors import CatalogError, ServiceError
-from tests.support.archive import find, utm_grid
+from catalogs.loading import ReadOptions, load_coarse
+from tests.support.archive import find, modis_grid, utm_grid
 from tests.support.file_server import HANG_UP, Response
 
 DAYS = [date(2021, 3, 1) + timedelta(16 * step) for step in range(5)]
@@ -143,3 +145,17 @@ def test_a_key_in_the_catalogs_url_stays_out_of_messages(server):
     with pytest.raises(ServiceError, match=f"{server.api} failed") as caught:
         find(f"{server.api}?key=SECRET")
     assert "SECRET" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("product", "prefixes"), [("modis-13A1-061", ["MOD", "MYD"]), ("MOD13A1", ["MOD"]), ("MYD13A1", ["MYD"])]
+)
+def test_planetary_computer_serves_13a1(planetary_computer, product, prefixes):
+    keys = planetary_computer.recorded("planetary-computer/modis-13A1-061/*")["item_assets"]
+    for name in ("MOD13Q1", "MYD13Q1"):
+        item = planetary_computer.mod13q1(product=name, grid=modis_grid(cells_per_tile=2400))
+        item["assets"] = {key: item["assets"][key.replace("500m", "250m")] for key in keys}
+        item |= {"id": item["id"].replace("13Q1", "13A1"), "collection": "modis-13A1-061"}
+    found = find("planetary-computer", product)
+    assert [granule.id[:3] for granule in found] == prefixes
+    np.testing.assert_allclose(load_coarse(found, utm_grid(), 0, ReadOptions()).values, 0.5)
