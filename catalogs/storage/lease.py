@@ -23,7 +23,6 @@ from catalogs.storage.store import Conflict, Store
 
 logger = logging.getLogger(__name__)
 
-_FOLDER = ".stacfuse/leases"
 _BEATS_PER_LEASE = 12
 _ATTEMPTS = 8
 
@@ -33,10 +32,12 @@ class Lease:
 
     Each holder creates the next numbered file, and rewrites it as a heartbeat. A file that stays the same for
     ``seconds`` is a dead run's; so, at once, is one whose process is gone from this machine.
+    The files lie in ``folder``. ``took_over`` tells whether a dead run's file was found there.
     """
 
-    def __init__(self, store: Store, seconds: float = 60) -> None:
-        self._store, self._seconds = store, seconds
+    def __init__(self, store: Store, seconds: float = 60, *, folder: str = ".stacfuse/leases") -> None:
+        self._store, self._seconds, self._folder = store, seconds, folder
+        self.took_over = False
         self._key = ""
         self._holder = {
             "run": uuid.uuid4().hex,
@@ -73,7 +74,7 @@ class Lease:
 
     def check(self) -> None:
         """Raise :class:`Conflict` if another run took this one for dead, as after a long sleep or outage."""
-        if self._store.keys(_FOLDER) != [self._key] or not self._is_ours():
+        if self._store.keys(self._folder) != [self._key] or not self._is_ours():
             raise Conflict(
                 f"Another run took over {self._store.location} while this one was out of touch, "
                 "so this one publishes nothing. Let the other finish."
@@ -86,10 +87,10 @@ class Lease:
             self.check()
 
     def _acquire(self) -> bool:
-        earlier = self._store.keys(_FOLDER)
+        earlier = self._store.keys(self._folder)
         dead = {key: self._outlive(key) for key in earlier}
         numbers = [int(stem) for key in earlier if (stem := Path(key).stem).isdigit()]
-        self._key = f"{_FOLDER}/{max(numbers, default=0) + 1}.json"
+        self._key = f"{self._folder}/{max(numbers, default=0) + 1}.json"
         self._renewed = time.time()
         try:
             self._store.create(self._key, self._record(0))
@@ -97,11 +98,12 @@ class Lease:
             return False
         # Numbers start again once the folder is empty, so two runs can create different files, and a new run's can
         # have a dead one's name. One sees the other.
-        others = [key for key in self._store.keys(_FOLDER) if key != self._key]
+        others = [key for key in self._store.keys(self._folder) if key != self._key]
         if any(key not in dead or self._read(key).get("run") != dead[key] for key in others):
             self._store.delete([self._key])
             return False
         self._store.delete(others)
+        self.took_over = bool(others)
         return True
 
     def _outlive(self, key: str) -> str | None:

@@ -150,6 +150,10 @@ class Store:
     def copy(self, source: str, key: str) -> None:
         """Copy inside the store, which moves no data through this machine."""
         with self._explained("write", key):
+            # Renaming one link of a file over another does nothing, and would leave the library's ``key#0`` behind.
+            with suppress(FileNotFoundError):
+                if self.folder and (self.folder / key).samefile(self.folder / source):
+                    return
             try:
                 obstore.copy(self.backend, self.path(source), self.path(key))
             except exceptions.BaseError:
@@ -195,11 +199,13 @@ class Store:
         """Delete everything under the folder ``prefix``."""
         self.delete([*self.keys(prefix), *self.partial_files(prefix)])
 
-    def partial_files(self, prefix: str) -> list[str]:
-        """What killed writers left under ``prefix``. In a folder, a file is named ``key#1`` until it is whole."""
+    def partial_files(self, *keys: str) -> list[str]:
+        """What killed writers left of those files, or in those folders. A file is named ``key#1`` until it is whole."""
         if not self.folder:
             return []
-        found = (self.folder / prefix).rglob("*#[0-9]*")
+        found: list[Path] = []
+        for path in (self.folder / key for key in keys):
+            found += path.rglob("*#[0-9]*") if path.is_dir() else path.parent.glob(f"{path.name}#[0-9]*")
         return [path.relative_to(self.folder).as_posix() for path in found if re.search(r"#\d+$", path.name)]
 
     def each(self, request: Callable[[T], R], arguments: Iterable[T]) -> list[R]:

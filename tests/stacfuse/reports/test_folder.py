@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 
 from catalogs.errors import CatalogError
@@ -34,3 +36,30 @@ def test_another_commands_report_is_kept(tmp_path):
     folder(tmp_path, "validate").write(b"page", {})
     with pytest.raises(CatalogError, match=r"report\.html"):
         folder(tmp_path).check()
+
+
+@pytest.mark.parametrize("last_written", ["unfinished.txt", "a.csv", "b.csv", "report.html"])
+@pytest.mark.parametrize("after_a_run", [False, True])
+def test_the_tables_of_runs_that_were_cut_short_are_still_ours(tmp_path, monkeypatch, last_written, after_a_run):
+    put = Store.put
+
+    def put_and_stop(store, key, content):
+        put(store, key, content)
+        if key.endswith(last_written):
+            raise KeyboardInterrupt
+
+    if after_a_run:
+        folder(tmp_path).write(b"page", {"a.csv": b"0", "b.csv": b"0"})
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "put", put_and_stop)
+        for content in (b"1", b"2"):
+            with pytest.raises(KeyboardInterrupt):
+                folder(tmp_path).write(b"page", {"a.csv": content, "b.csv": content})
+    (tmp_path / "b.csv#1").write_text("half")
+    shutil.copytree(tmp_path, edited := tmp_path.with_name(f"{tmp_path.name}-edited"))
+    folder(tmp_path).write(b"last", {"a.csv": b"3"})
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "report.html"]
+
+    (edited / "a.csv").write_text("mine")
+    with pytest.raises(CatalogError, match=r"holds a\.csv, not as"):
+        folder(edited).check()
