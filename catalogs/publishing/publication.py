@@ -44,7 +44,8 @@ from catalogs.storage import Conflict, Lease, Store
 logger = logging.getLogger(__name__)
 
 KEEP_DAYS = 7
-_OUR_NAMES = {CATALOG, COLLECTION, *FOLDERS}
+_FIRST_COLLECTION = "collection-first.json"
+_OUR_NAMES = {CATALOG, COLLECTION, _FIRST_COLLECTION, *FOLDERS}
 _IGNORED_NAMES = {".stacfuse", ".DS_Store", ".gitkeep", ".keep", "Thumbs.db", "desktop.ini", "lost+found"}
 # One job file serves both validate and run, and so both have the same output.
 _IGNORED_NAMES |= {"report.html", "scores.csv", "images.csv", "monte_carlo.csv", "sweep.csv"}
@@ -95,6 +96,8 @@ class Publication:
         find_previous(self.store, overwrite=self._overwrite)  # So that not even a lease lands among others' files.
         with ExitStack() as undo:
             undo.enter_context(self._lease)
+            if self._lease.took_over or self.store.names(WORK):
+                self.store.delete(self.store.partial_files(*_OUR_NAMES, ".stacfuse"))
             self.previous, self._tag = find_previous(self.store, overwrite=self._overwrite)
             self._check_previous()
             undo.pop_all()
@@ -128,9 +131,10 @@ class Publication:
         if any(self._shared.values()):
             folders = {path: {t: f"{SLICES}/{path}/{t}_{revision}" for t in times} for path, times in wanted.items()}
             cube = Cube(store, SLICES, series, folders)
+        if self._tag is None and store.get(_FIRST_COLLECTION) is not None:
+            store.delete([CATALOG])  # It leads to files that this run may replace.
+            store.delete([_FIRST_COLLECTION])
         cleaning.delete_unfinished(store, self.previous, self._lease.confirm, but=revision)
-        if store.keys(f"{WORK}/{revision}"):
-            store.delete(key for folder in FOLDERS for key in store.partial_files(folder) if revision in key)
         store.put(f"{WORK}/{revision}/claimed", b"1")
         store.put(f"{WORK}/{revision}/begun", b"1")
         return Draft(revision, cube, tuple(dates), wanted)
@@ -165,6 +169,8 @@ class Publication:
                 self._write(revision_key(draft.revision, "inputs.json"), _json(document, indent=1))
             manifest, collection = self._write_documents(manifest, without_local_paths(summary or {}))
             self._lease.check()
+            if self._tag is None:
+                self._write_first_catalog(manifest, collection)
             self.store.replace(COLLECTION, _json(collection), self._tag)
         self.previous = manifest
         self._finish(manifest, keeps_nothing=self._overwrite and not self._continues and self._tag is not None)
@@ -177,12 +183,22 @@ class Publication:
                 copies.refresh_copy(self.store, manifest.cube, manifest, self._lease.confirm)
             self._finish(manifest, keeps_nothing=False)
 
+    def _write_first_catalog(self, manifest: Manifest, collection: Json) -> None:
+        """The catalog and the collection link to each other, and cannot be written in one step.
+
+        So the catalog first leads to a copy of the collection, and is whole wherever a first run is killed.
+        """
+        tag = self.store.get_with_tag(CATALOG)[1]
+        self._write(_FIRST_COLLECTION, _json(collection))
+        self.store.replace(CATALOG, _json(catalog_document(manifest, _FIRST_COLLECTION), indent=1), tag)
+
     def _finish(self, manifest: Manifest, *, keeps_nothing: bool) -> None:
         store, catalog = self.store, _json(catalog_document(manifest), indent=1)
         if store.get(CATALOG) != catalog:
             store.put(CATALOG, catalog)
         expiry = datetime.max.replace(tzinfo=UTC) if keeps_nothing else datetime.now(UTC) - self._keep
         try:
+            store.delete([_FIRST_COLLECTION])
             cleaning.delete_replaced(store, manifest, expiry)
             if manifest.updated <= expiry:
                 store.delete(manifest.retired)

@@ -32,7 +32,7 @@ _EXTENSIONS = {
 _POINTS_PER_SIDE = 8
 
 
-def catalog_document(manifest: Manifest) -> Json:
+def catalog_document(manifest: Manifest, collection: str = COLLECTION) -> Json:
     series = manifest.series
     return {
         "type": "Catalog",
@@ -41,7 +41,7 @@ def catalog_document(manifest: Manifest) -> Json:
         "title": series.title,
         "description": series.credits.description or series.description,
         FORMAT_KEY: manifest.format_version,
-        "links": [_link("root", CATALOG, CATALOG), _link("child", COLLECTION, CATALOG, title=series.title)],
+        "links": [_link("root", CATALOG, CATALOG), _link("child", collection, CATALOG, title=series.title)],
     }
 
 

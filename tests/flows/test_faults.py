@@ -59,6 +59,7 @@ def assert_as_undisturbed(out, undisturbed):
     assert_same_values(out, undisturbed)
     assert_plain_cube_is_right(out)
     assert Store.at(out).keys() == Store.at(undisturbed).keys()
+    assert Store.at(out).partial_files("") == []
 
 
 def freeze(words, at):
@@ -67,12 +68,16 @@ def freeze(words, at):
     return started
 
 
-@pytest.mark.parametrize("moment", [*MOMENTS, "after the commit"])
+@pytest.mark.parametrize("moment", [*MOMENTS, "before the catalog", "after the commit"])
 def test_a_killed_run_goes_on_where_it_stopped(sparse, sparse_result, moment, tmp_path):
-    at, nth = MOMENTS.get(moment, (r"^catalog\.json$", 1))
+    at, nth = MOMENTS.get(moment, (r"^catalog\.json$", 1 if moment == "before the catalog" else 2))
     words = ["run", *flags(**sparse, workers=1, out=tmp_path)]
     assert finish(start_command(words, at=at, nth=nth)) is None
-    assert not (tmp_path / "catalog.json").exists()
+    assert (tmp_path / "collection.json").exists() == (moment == "after the commit")
+    if "commit" in moment:
+        assert len(read_catalog(tmp_path)) == len(read_catalog(sparse_result))
+    else:
+        assert not (tmp_path / "catalog.json").exists()
     receipts = [path.stem for path in tmp_path.glob(".stacfuse/work/*/tiles/*")]
     assert len(receipts) == {"before the first tile": 0, "in the third tile": 2}.get(moment, 4)
     places = tuple("/".join(str(int(edge) // 48) for edge in name.split("_")) for name in receipts)
@@ -110,6 +115,23 @@ def test_what_a_killed_run_left_is_not_mixed_into_another(longer, published, upd
     words = ["update", *flags(**longer | {"end": "2021-06-01"}, workers=1, out=published)]
     assert finish(start_command(words, at=r"^items/.*\.tif$", nth=9)) is None
     succeed("update", **longer, out=published)
+    assert_as_undisturbed(published, updated)
+
+
+def test_the_catalog_of_a_first_run_that_never_committed_goes_with_its_files(sparse, longer, sparse_result, tmp_path):
+    assert finish(start_command(["run", *flags(**longer, out=tmp_path)], at=r"^collection\.json$")) is None
+    assert finish(start_command(["run", *flags(**sparse, out=tmp_path)], at=r"^items/")) is None
+    assert not (tmp_path / "catalog.json").exists()
+    succeed("run", **sparse, out=tmp_path)
+    assert_as_undisturbed(tmp_path, sparse_result)
+
+
+def test_files_that_a_kill_left_half_written_are_deleted(longer, published, updated):
+    words = ["update", *flags(**longer, out=published)]
+    assert finish(start_command(words, at=r"^collection\.json$")) is None
+    for key in ("collection.json", "catalog.json", "cube-a.zarr/ndvi/zarr.json", ".stacfuse/cube-a.zarr.json"):
+        (published / f"{key}#1").write_text("{")
+    succeed(*words)
     assert_as_undisturbed(published, updated)
 
 
