@@ -45,7 +45,7 @@ class BlockCache:
         self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
         self._lock = threading.Lock()
         self._file: IO[bytes] | None = None
-        if capacity and hasattr(os, "pwrite"):
+        if capacity:
             with suppress(OSError):
                 self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115  It lasts as long as the cache.
 
@@ -68,7 +68,7 @@ class BlockCache:
             return like
         with suppress(OSError):
             skipped = rows.start * like.shape[1] * like.itemsize
-            content = os.pread(self._file.fileno(), like.nbytes, entry.start % self.capacity + skipped)
+            content = self._read(self._file, like.nbytes, entry.start % self.capacity + skipped)
             # Checked afterwards, because another thread may have come round while this one read.
             if len(content) == like.nbytes and self._is_whole(entry):
                 return np.ndarray(like.shape, like.dtype, content)
@@ -89,7 +89,7 @@ class BlockCache:
             self._end = start + len(content)
             self._entries.pop(key, None)
             with suppress(OSError):
-                if is_uniform or os.pwrite(self._file.fileno(), content, start % self.capacity) == len(content):
+                if is_uniform or _write(self._file, content, start % self.capacity) == len(content):
                     self._entries[key] = _Entry(start, like, is_uniform)
             offset = start % self.capacity
             if key not in self._entries:
@@ -100,8 +100,22 @@ class BlockCache:
             if len(self._entries) > _MOST_BLOCKS:
                 self._entries.popitem(last=False)
 
+    def _read(self, file: IO[bytes], size: int, offset: int) -> bytes:
+        if hasattr(os, "pread"):
+            return os.pread(file.fileno(), size, offset)
+        with self._lock:  # On Windows all threads share the file's one position.
+            file.seek(offset)
+            return file.read(size)
+
     def _is_whole(self, entry: _Entry) -> bool:
         return entry.is_uniform or entry.start >= self._end - self.capacity
+
+
+def _write(file: IO[bytes], content: Any, offset: int) -> int:
+    if hasattr(os, "pwrite"):
+        return os.pwrite(file.fileno(), content, offset)
+    file.seek(offset)
+    return file.write(content)
 
 
 def block_cache() -> BlockCache:

@@ -123,6 +123,16 @@ def test_the_ring_gives_back_what_was_put_or_nothing_and_stays_in_bounds(puts):
     assert os.fstat(cache._file.fileno()).st_size <= 1000
 
 
+def test_the_cache_works_without_the_calls_that_windows_lacks(monkeypatch):
+    monkeypatch.delattr(os, "pread")
+    monkeypatch.delattr(os, "pwrite")
+    cache = BlockCache(200)
+    for number in range(1, 6):
+        cache.put(number, np.eye(3) * number)
+        np.testing.assert_array_equal(cache.get(number, np.s_[1:2]), [[0, number, 0]])
+    assert (cache.get(3, np.s_[0:3]), cache.get(4, np.s_[0:3]).trace()) == (None, 12)
+
+
 def test_a_full_disk_only_turns_the_cache_off(monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOSPC, "No space left on device")

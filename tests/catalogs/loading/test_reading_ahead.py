@@ -69,7 +69,7 @@ def test_each_file_is_opened_once_and_the_values_stay_the_same(read_tiles, threa
 def test_nothing_is_read_ahead_into_a_cache_that_cannot_keep_it(read_tiles, monkeypatch, fault):
     expected = read_tiles(None)[0]
     if fault == "no file":
-        monkeypatch.delattr(os, "pwrite")
+        monkeypatch.setattr("tempfile.TemporaryFile", Mock(side_effect=OSError))
     else:
         monkeypatch.setattr(os, "pwrite", Mock(side_effect=OSError(errno.ENOSPC, "No space left on device")))
     values, _, blocks = read_tiles(WHOLE)
