@@ -4,11 +4,13 @@ A vector comes from :func:`load` and goes back by :func:`store`. It has ``+ - * 
 false for NaN, have ``& |``, and feed :func:`where`. A number beside a vector stands for every lane, and a vector beside
 a longer one is repeated. Vectors are made of 256-bit parts, which LLVM splits on a processor with narrower registers.
 
-Nothing here checks bounds, and nothing can be called from plain Python. numba's cache does not see changes to this
-file: after one, delete the ``__pycache__`` folders.
+Nothing here checks bounds, and the vectors cannot be used from plain Python. Compile their users by :func:`cached`.
 """
 
+import hashlib
+import json
 import operator
+import pkgutil
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -25,6 +27,22 @@ LANES = 8
 _INDEX = ir.IntType(32)
 _ELEMENTS = {types.float32: ir.FloatType(), types.float64: ir.DoubleType(), types.boolean: ir.IntType(1)}
 _intrinsic: Callable[[Callable], Callable[..., Any]] = intrinsic(prefer_literal=True)
+_SOURCE = pkgutil.get_data("fusion_core", "lanes.py") or b""
+
+
+def cached(**options: Any) -> Callable[[Callable], Any]:
+    """``numba.njit`` with these options, for a kernel that releases the GIL and is kept on disk.
+
+    numba compiles a kernel again only when the kernel's own file changes. It names the compiled files after the
+    function, so a checksum of this file and of the options is added to that name.
+    """
+    checksum = hashlib.sha256(_SOURCE + json.dumps(options, default=sorted).encode()).hexdigest()[:8]
+
+    def decorate(function: Callable) -> Any:
+        function.__qualname__ += f"_{checksum}"
+        return numba.njit(nogil=True, cache=True, **options)(function)
+
+    return decorate
 
 
 class _Vector(types.Type):

@@ -9,7 +9,19 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from fusion_core.lanes import LANES, aligned_zeros, any_lane, broadcast, floor, load, prefetch, split, store, where
+from fusion_core.lanes import (
+    LANES,
+    aligned_zeros,
+    any_lane,
+    broadcast,
+    cached,
+    floor,
+    load,
+    prefetch,
+    split,
+    store,
+    where,
+)
 
 FEWEST_VALUES = 6
 """A pixel with fewer has no result."""
@@ -49,7 +61,7 @@ class Prior(NamedTuple):
     """The variance of a measurement over that of each term."""
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached(error_model="numpy")
 def run_filter(
     values: np.ndarray,
     angles: np.ndarray,
@@ -88,7 +100,7 @@ def run_filter(
                 streams[:, :, first + i] = np.nan
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=_FUSED)
+@cached(error_model="numpy", fastmath=_FUSED)
 def _accumulate(
     block: np.ndarray, values: np.ndarray, first: int, count: int, curves: np.ndarray, start: int, stop: int
 ) -> None:
@@ -109,7 +121,7 @@ def _accumulate(
             store(block, _N + row * _BLOCK + i, total)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=_FUSED)
+@cached(error_model="numpy", fastmath=_FUSED)
 def _start(block: np.ndarray, prior: Prior, measurement: np.float32) -> None:
     """Solve the normal equations by eliminating the mean, and take the answer and its variances for the state."""
     for i in range(_BLOCK):
@@ -128,7 +140,7 @@ def _start(block: np.ndarray, prior: Prior, measurement: np.float32) -> None:
         block[_AA + i], block[_PP + i] = variance, variance / max(a * a + b * b, variance)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached(error_model="numpy")
 def _step(
     block: np.ndarray,
     values: np.ndarray,

@@ -22,6 +22,7 @@ from fusion_core.lanes import (
     any_lane,
     both_under_two,
     broadcast,
+    cached,
     lane_bits,
     load,
     split,
@@ -50,7 +51,7 @@ _SUBSETS = 2**_GROUP
 _TABLE = 2 * (_SUBSETS + 1) * LANES  # With a power of two, all the rows would compete for the same lines of the cache.
 _THREE, _FOUR, _FIVE, _SQUARE = 3 * LANES, 4 * LANES, 5 * LANES, LANES * LANES
 
-_kernel = numba.njit(nogil=True, cache=True, error_model="numpy")
+_kernel = cached(error_model="numpy")
 
 
 class Settings(NamedTuple):

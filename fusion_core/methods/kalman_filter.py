@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 import numba
 import numpy as np
 
-from fusion_core.lanes import LANES, aligned_zeros, broadcast, load, prefetch, store, where
+from fusion_core.lanes import LANES, aligned_zeros, broadcast, cached, load, prefetch, store, where
 
 Mode = Literal["combined", "forward", "backward"]
 
@@ -76,7 +76,7 @@ def run_filter(
     return values.reshape(-1, *cells.shape), sd.reshape(-1, *cells.shape)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached(error_model="numpy")
 def _filter(
     fine: np.ndarray,
     coarse: np.ndarray,
@@ -123,7 +123,7 @@ def _filter(
                 _interpolate(work, position[day], values, sd, day, first, stop)
 
 
-@numba.njit(nogil=True, cache=True)
+@cached()
 def _find_runs(cells: np.ndarray, runs: np.ndarray) -> int:
     """List the start and the cell of each run of up to ``LANES`` pixels that share a cell, and return their number."""
     number = 0
@@ -133,7 +133,7 @@ def _find_runs(cells: np.ndarray, runs: np.ndarray) -> int:
     return number
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached(error_model="numpy")
 def _average(images: np.ndarray, first: int, stop: int, mean: np.ndarray, count: np.ndarray) -> None:
     """The mean of the clear values that a step's fine images have for a block; NaN where there is none."""
     mean[:], count[:] = _ZERO, _ZERO
@@ -147,7 +147,7 @@ def _average(images: np.ndarray, first: int, stop: int, mean: np.ndarray, count:
         mean[i] /= count[i]
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached(error_model="numpy")
 def _advance(
     work: np.ndarray,
     at: int,
@@ -209,7 +209,7 @@ def _merge(x: Any, p: Any, scale: Any, other: Any, other_variance: Any, pull: An
     return (other_variance * x + pull * other) * inverse, other_variance * inverse * p
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached(error_model="numpy")
 def _interpolate(
     work: np.ndarray, position: float, values: np.ndarray, sd: np.ndarray, day: int, first: int, stop: int
 ) -> None:

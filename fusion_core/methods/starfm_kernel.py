@@ -7,10 +7,9 @@ column, and all others are exactly 0, so neither blocks nor tiles can show.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from fusion_core.lanes import LANES, broadcast, gather, load, store, where
+from fusion_core.lanes import LANES, broadcast, cached, gather, load, store, where
 from fusion_core.methods.windows import distances
 
 _BLOCK = 24
@@ -67,7 +66,7 @@ def nearness_table(window: int, distance_scale: float) -> np.ndarray:
     return np.pad(nearness.reshape(window, window).astype(np.float32), _BLOCK - 1)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached(error_model="numpy")
 def add_pair(
     fine: BinnedImage,
     coarse: np.ndarray,
@@ -117,7 +116,7 @@ def add_pair(
                 sums[0, i], sums[1, i] = sums[0, i] + own[0, lane], sums[1, i] + own[1, lane]
 
 
-@numba.njit(nogil=True, cache=True)
+@cached()
 def _find(
     image: np.ndarray, box: tuple, lowest: int, span: int, side: int, bins: np.ndarray, found: np.ndarray
 ) -> np.uint64:
@@ -134,7 +133,7 @@ def _find(
     return count
 
 
-@numba.njit(nogil=True, cache=True)
+@cached()
 def _sort(keys: np.ndarray, order: np.ndarray, starts: np.ndarray) -> None:
     """A stable counting sort of ``keys`` below ``len(starts) - 2``: ``order[starts[k]:starts[k + 1]]`` have key k."""
     for k in range(len(starts)):
@@ -150,7 +149,7 @@ def _sort(keys: np.ndarray, order: np.ndarray, starts: np.ndarray) -> None:
         order[at], starts[following] = i, at + 1
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached(error_model="numpy")
 def _terms(
     fine: np.ndarray,
     coarse: np.ndarray,
@@ -178,7 +177,7 @@ def _terms(
         store(terms, row + _FORECAST, where(weight == weight, weight * (value + change), 0))
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@cached(error_model="numpy")
 def _weigh(
     terms: np.ndarray,
     places: np.ndarray,

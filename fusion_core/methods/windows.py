@@ -8,10 +8,9 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from fusion_core.lanes import LANES, load, store
+from fusion_core.lanes import LANES, cached, load, store
 
 # About what fits in a core's own cache.
 _BATCH_VALUES = 200_000
@@ -51,7 +50,7 @@ def windows(layers: Sequence[np.ndarray], rows: np.ndarray, columns: np.ndarray,
         yield Batch(pixels, values.reshape(len(layers), -1), (ends - size) * size)
 
 
-@numba.njit(nogil=True, cache=True)
+@cached()
 def _copy_rows(image: np.ndarray, rows: np.ndarray, columns: np.ndarray, ends: np.ndarray, strip: np.ndarray) -> None:
     (height, width), size = image.shape, strip.shape[1]
     for pixel in range(len(rows)):

@@ -1,9 +1,14 @@
 """The vectors of fusion_core.lanes beside numpy."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numba
 import numpy as np
 import pytest
 
+from fusion_core import lanes
 from fusion_core.lanes import (
     aligned_zeros,
     any_lane,
@@ -70,3 +75,23 @@ def test_exponents_tell_which_lanes_are_both_under_two():
 def test_aligned_zeros_begin_on_a_line_of_the_cache():
     arrays = [aligned_zeros(size) for size in range(1, 9)]
     assert [(len(each), each.ctypes.data % 64, each.any()) for each in arrays] == [(n, 0, False) for n in range(1, 9)]
+
+
+def test_an_edit_of_lanes_compiles_its_kernels_again_and_nothing_else_does(tmp_path):
+    (package := tmp_path / "fusion_core").mkdir()
+    (package / "__init__.py").touch()
+    (package / "user.py").write_text("from .lanes import LANES, cached\n@cached()\ndef width(): return LANES")
+    script = "from fusion_core.user import width; print(width(), len(width.stats.cache_hits))"
+
+    def width_and_cache_hits(count):
+        (package / "lanes.py").write_text(Path(lanes.__file__).read_text().replace("LANES = 8", f"LANES = {count}"))
+        return subprocess.check_output([sys.executable, "-B", "-c", script], cwd=tmp_path, text=True).split()
+
+    assert [width_and_cache_hits(count) for count in (8, 8, 4)] == [["8", "0"], ["8", "1"], ["4", "0"]]
+
+
+def test_no_module_that_uses_lanes_caches_its_kernels_in_another_way():
+    sources = {path: path.read_text() for path in Path(lanes.__file__).parent.rglob("*.py")}
+    users = [path for path, text in sources.items() if "fusion_core.lanes import" in text]
+    assert len(users) > 10
+    assert [path for path in users if "cache=True" in sources[path]] == []

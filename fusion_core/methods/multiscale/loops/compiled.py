@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import numba
 from numba.extending import register_jitable
+
+from fusion_core.lanes import cached
 
 ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
-kernel: Callable[[Callable], Any] = numba.njit(nogil=True, cache=True, **ARITHMETIC)
+kernel: Callable[[Callable], Any] = cached(**ARITHMETIC)
 """For a function that Python calls."""
 inner: Callable[[Callable], Any] = register_jitable(_nrt=False, **ARITHMETIC)
 """For one that only kernels call, and that makes no array. It compiles in about half the time."""
