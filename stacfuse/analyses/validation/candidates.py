@@ -9,7 +9,7 @@ from typing import Any
 from catalogs.errors import CatalogError, suggest
 from flows.job.file import parse_scalar
 from flows.job.model import Job
-from fusion_core.methods import BASELINES, METHODS, find_method
+from fusion_core.methods import BASELINES, METHODS, WITHOUT_COARSE, find_method
 from fusion_core.model import Recipe
 from fusion_core.validation.calls import combinations_of, label_of
 
@@ -30,9 +30,14 @@ class Candidates:
         Each of ``sweeps`` is like ``wp.p=1,2,4``; those of one method are tried in every combination.
         """
         grids = _grids(sweeps)
-        names = list(dict.fromkeys([*(methods or METHODS), *grids, *BASELINES]))
+        able = list(METHODS if job.coarse_products else WITHOUT_COARSE)
+        names = list(dict.fromkeys([*(methods or able), *grids, *(name for name in BASELINES if name in able)]))
         named = methods or ([job.method] if "method" in job.model_fields_set else names)
         known = {name: {field.name for field in fields(find_method(name).options)} for name in [*named, *names]}
+        for name in [name for name in known if name not in able]:
+            raise CatalogError(
+                f"The method {name} needs a coarse series. With --coarse none, choose from: {', '.join(able)}."
+            )
         offered = set().union(*(known[name] for name in named))
         for option in job.options.keys() - offered:
             advice = suggest(option, offered) if offered else "They take none."

@@ -160,3 +160,16 @@ def test_somebody_elses_report_is_kept(job, tmp_path):
     (tmp_path / "report.html").write_text("mine")
     assert "--overwrite" in stacfuse("validate", **job | QUICK, out=tmp_path).message
     assert (tmp_path / "report.html").read_text() == "mine"
+
+
+def test_with_no_coarse_series_only_the_methods_that_need_none_are_compared(job, tmp_path):
+    succeed("validate", **job, out=tmp_path, coarse="none", images=2, draws=1)
+    scores = pd.read_csv(tmp_path / "scores.csv")
+    assert sorted(scores["method"]) == ["linear", "multiscale", "nearest"]
+    assert scores["mae"].between(0.001, 0.3).all()
+    assert "with no coarse series" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("asked", [{"method": "multiscale,kalman"}, {"sweep": "kalman.mode=forward,backward"}])
+def test_with_no_coarse_series_a_method_that_needs_one_is_refused(job, asked, tmp_path):
+    assert "kalman needs a coarse series" in stacfuse("validate", **job, **asked, out=tmp_path, coarse="none").message
