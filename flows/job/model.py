@@ -172,6 +172,7 @@ class Job(BaseModel):
     secrets: dict[str, str] = _key({}, "", "", "Environment variables to set from Prefect Secret blocks, by name.")
 
     max_area_km2: Amount = _key(3e6, "limits", "KM2", "The largest box around the area.")
+    max_pixels: Amount = _key(5e10, "limits", "N", "The most pixels in the box around the area.")
     max_dates: Count = _key(5000, "limits", "N", "The most output dates.", ge=1)
     max_items: Count = _key(50_000, "limits", "N", "The most items that a search may find.", ge=1)
     max_vertices: Count = _key(DEFAULT_MAX_VERTICES, "limits", "N", "The most vertices in the aoi.", ge=1)

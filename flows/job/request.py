@@ -25,6 +25,7 @@ logger = logging.getLogger(__name__)
 _USUAL_METRES = Job.model_fields["resolution"].default
 _MOST_CELLS_PER_PIXEL = 12
 _KM_PER_DEGREE = 111.2
+_MOST_TILES = 1_000_000
 
 Analyses = Mapping[str, Callable[[str], object]]
 
@@ -169,4 +170,15 @@ def _check_extent(job: Job, degrees: float, south: float, north: float) -> None:
         raise CatalogError(
             f"The area spans {width:,.0f} × {height:,.0f} km, and the limit is {job.max_area_km2:,.0f} km². "
             "If that is meant, raise --max-area-km2; --dry-run tells what it would cost."
+        )
+    pixels = width * height * 1e6 / job.resolution**2
+    if pixels > job.max_pixels:
+        raise CatalogError(
+            f"{width:,.0f} × {height:,.0f} km at {job.resolution:g} m is {pixels:,.0f} pixels, and the limit is "
+            f"{job.max_pixels:,.0f}. Choose a smaller area or a coarser --resolution, or raise --max-pixels."
+        )
+    if job.tile_size and (tiles := pixels / job.tile_size**2) > _MOST_TILES:
+        raise CatalogError(
+            f"--tile-size {job.tile_size} cuts the area into {tiles:,.0f} tiles, and at most {_MOST_TILES:,} can be "
+            "planned. Choose a larger one, or leave it out."
         )
