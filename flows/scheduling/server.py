@@ -9,15 +9,16 @@ import sys
 import threading
 
 
-def _exit_with_parent() -> None:
-    # Not through sys.stdin, whose lock would hold up an ordinary exit.
-    os.read(0, 1)
+def _exit_with_parent(pipe: int) -> None:
+    os.read(pipe, 1)
     os._exit(1)
 
 
 if __name__ == "__main__":
     gc.set_threshold(50_000)  # Collections among the lasting objects of its imports would slow the start.
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    # The pipe stops being the standard input: on Windows, a library that looks at that would wait for our read.
+    threading.Thread(target=_exit_with_parent, args=(os.dup(0),), daemon=True).start()
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 
     import uvicorn
 

@@ -1,6 +1,7 @@
 """A scheduler and two worker processes that share nothing but the S3 server and the catalog's server."""
 
 import contextlib
+import inspect
 import operator
 import os
 import pickle
@@ -8,6 +9,7 @@ import signal
 import subprocess
 import sys
 from dataclasses import replace
+from importlib import import_module
 
 import pytest
 from distributed import Client
@@ -137,3 +139,7 @@ def sample(*_):
 _on_a_worker(sample, None, None)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True, timeout=60) == "20\n"
+    # The remedy replaces this name, so it works only while Dask looks the name up at each call.
+    assert all(
+        "sys._current_frames()" in inspect.getsource(import_module(f"distributed.{m}")) for m in ("profile", "worker")
+    )

@@ -270,6 +270,8 @@ def test_serve_needs_no_set_up_and_goes_on_after_it_was_killed(sparse, sparse_re
         ({"schedule": None}, "has no 'schedule'"),
         ({"schedule": "daily"}, "no cron expression"),
         ({"schedule": "0 5 31 2 *"}, "never comes"),
+        ({"schedule": "0 5 31 apr,jun *"}, "never comes"),
+        *(({"schedule": cron}, "Prefect") for cron in ("@daily", "0 5 29 2 *", "0 5 L * *", "0 5 31 2 mon")),
         ({"timezone": "Paris"}, "Unknown timezone"),
         ({"method": "kalmann"}, "Did you mean 'kalman'"),
         ({"dry_run": True}, "never publish"),
