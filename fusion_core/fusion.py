@@ -157,7 +157,7 @@ def _fit(recipe: Recipe, patches: list[Scene], spare: list[Scene]) -> Model:
     """``spare`` are patches of the whole area. They tell an index from another quantity that is low in this region."""
     own = recipe.if_enough(patches) if usable_pixels(spare) or usable_pixels(patches) else None
     model = recipe.fit(own or patches + spare)
-    return replace(model, bounded=False) if spare and not looks_like_an_index(spare) else model
+    return replace(model, bounds=recipe.bounds) if spare and not looks_like_an_index(spare) else model
 
 
 def _blended(regions: Regions, tile: Window, scenes: list[tuple[Window, Model, Scene]], days: np.ndarray) -> Fused:

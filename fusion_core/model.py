@@ -17,6 +17,7 @@ from fusion_core.tiling import Window
 
 # The shear of a coarse grid is measured on the patches, and drifts a little across an area.
 _REACH_ALLOWANCE = 1.1
+INDEX_BOUNDS = (-1.0, 1.0)
 ENOUGH_PIXELS = 2048
 """A region with fewer usable pixels, such as one that is all sea or cloud, is fitted with patches of other ground."""
 
@@ -45,6 +46,8 @@ class Recipe:
 
     name: str
     options: Any
+    bounds: tuple[float, float] | None = None
+    """The values that the variable can have. If they are not given, what looks like an index is held to -1 and 1."""
 
     @classmethod
     def parse(cls, name: str, options: Mapping[str, object]) -> "Recipe":
@@ -90,7 +93,8 @@ class Recipe:
             )
         reach = max(patch.cells.reach * patch.oversampling for patch in patches)
         pixels = self.margin_pixels(patches[0].cell_pixels, reach)
-        return Model(self, self.method.fit(patches, self.options), pixels, looks_like_an_index(patches))
+        bounds = self.bounds or (INDEX_BOUNDS if looks_like_an_index(patches) else None)
+        return Model(self, self.method.fit(patches, self.options), pixels, bounds)
 
     def if_enough(self, patches: list[Scene]) -> list[Scene] | None:
         """The patches to fit a region on, or None if it needs those of other ground too."""
@@ -110,8 +114,8 @@ class Model:
     recipe: Recipe
     statistics: Any
     margin_pixels: int
-    bounded: bool
-    """Whether values are held to the range of a normalised index, -1 to 1."""
+    bounds: tuple[float, float] | None
+    """Values are held within these."""
 
     def read_tile(self, source: Source, tile: Window) -> Scene:
         return source.read(tile, self.margin_pixels, self.recipe.margin.coarse_cells)
@@ -126,8 +130,8 @@ class Model:
         used = scene if screened is None else replace(scene, fine=screened)
         quality = classify(used, days)
         mark_snow(quality, scene, days)
-        if self.bounded:
-            np.clip(values, -1, 1, out=values)
+        if self.bounds:
+            np.clip(values, *self.bounds, out=values)
         unseen = quality[0] == Quality.NODATA
         if unseen.any():
             for layer in (values,) if sd is None else (values, sd):
