@@ -1,11 +1,15 @@
 """Update jobs on their schedules, from this one process."""
 
 import os
+import re
 import signal
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
+
+from cronsim import CronSim, CronSimError
 
 from catalogs.errors import CatalogError, ServiceError
 from catalogs.publishing import find_previous
@@ -61,7 +65,6 @@ def _checked(jobs: dict[Path, Job]) -> dict[Path, Job]:
 
 
 def _check_schedules(jobs: dict[Path, Job]) -> None:
-    from prefect._vendor.croniter import CroniterBadDateError, croniter
     from prefect.client.schemas.schedules import CronSchedule
 
     for path, job in jobs.items():
@@ -71,13 +74,22 @@ def _check_schedules(jobs: dict[Path, Job]) -> None:
             raise CatalogError(f"Unknown timezone '{job.timezone}' in {path}. Write it as in Europe/Paris.") from None
         try:
             CronSchedule(cron=str(job.schedule))
-            croniter(str(job.schedule)).get_next()
-        except CroniterBadDateError:
-            raise CatalogError(
-                f"The schedule '{job.schedule}' in {path} names a day that never comes. {_EXAMPLE}"
-            ) from None
         except ValueError:
             raise CatalogError(f"The schedule '{job.schedule}' in {path} is no cron expression. {_EXAMPLE}") from None
+        if not _ever_comes(str(job.schedule)):
+            raise CatalogError(f"The schedule '{job.schedule}' in {path} names a day that never comes. {_EXAMPLE}")
+
+
+def _ever_comes(cron: str) -> bool:
+    """Prefect accepts 30 February, and would then wait for ever."""
+    # cronsim does not know all that Prefect does, such as @daily, so it is shown only the day and the month.
+    match cron.split():
+        case [_, _, day, month, "*" | "?", *_] if re.fullmatch(r"\d+([-,]\d+)*", day):
+            try:
+                CronSim(f"0 0 {day} {month} *", datetime.now())
+            except CronSimError as error:
+                return "day-of-month" not in str(error)
+    return True
 
 
 def _serve(jobs: dict[Path, Job]) -> None:
