@@ -83,17 +83,18 @@ def read_json(href: str) -> Json:
         content = b"".join(stream_object(_unquoted(href))) if is_remote(href) else _read_file(Path(href))
     except OSError as error:
         raise CatalogError(f"Could not read {redact(href)}: {error.strerror}.") from None
-    return _parse(content, href)
+    return parse_json(content, href)
 
 
-def request_json(
-    url: str,
-    method: str = "GET",
-    parameters: Json | None = None,
-    headers: Mapping[str, str] | None = None,
-    pauses: Sequence[float] | None = None,
-) -> Json:
+def request_json(url: str, headers: Mapping[str, str] | None = None, pauses: Sequence[float] | None = None) -> Json:
     """The JSON object that a server answers with. ``pauses`` are as for :func:`with_retries`."""
+    return parse_json(request(url, "GET", None, headers, pauses), url)
+
+
+def request(
+    url: str, method: str, parameters: Json | None, headers: Mapping[str, str] | None, pauses: Sequence[float] | None
+) -> bytes:
+    """The content of a server's answer. Raises Refused or ServiceError unless that is a success."""
     payload: Json = {"params" if method == "GET" else "json": parameters}
     response = with_retries(
         url, lambda: _session().request(method, url, headers=headers, timeout=TIMEOUTS, **payload), pauses
@@ -101,7 +102,7 @@ def request_json(
     if not response.ok:
         status = response.status_code
         raise Refused(f"{redact(url)} answered HTTP {status}. Check the address and your access to it.", status)
-    return _parse(response.content, url)
+    return response.content
 
 
 def get(url: str, headers: Mapping[str, str] | None = None) -> requests.Response:
@@ -218,7 +219,7 @@ def _in_bucket(url: str) -> Iterator[tuple[Any, str]]:
         raise kind(f"Could not read {redact(url)}: {redact(str(error).splitlines()[0])}") from None
 
 
-def _parse(content: bytes, href: str) -> Json:
+def parse_json(content: bytes | str, href: str) -> Json:
     try:
         document = json.loads(content)
     except (ValueError, RecursionError):

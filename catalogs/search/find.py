@@ -196,6 +196,12 @@ class _Search:
                 f"{redact(self.catalog)} holds no catalog.json, and no file of '{product.name}'. {holds} Choose "
                 "another product or catalog; downloaded files must keep their names."
             )
+        if not served and isinstance(self.source, Api) and not self.source.serves(product.collection):
+            raise NotServed(
+                f"{redact(self.catalog)} lists no collections, and a search of it for any item of "
+                f"'{product.collection[0]}', for product '{product.name}', gives none. Choose another product or "
+                "catalog."
+            )
         if served and not set(served) & set(product.collection):
             other_catalog = " or pass --coarse-catalog" if product.role == "coarse" else ""
             listed = (

@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from catalogs.access.documents import Refused, absolute, is_http, is_remote, links_to, read_json
+from catalogs.access.documents import Json, Refused, absolute, is_http, is_remote, links_to, read_json
 from catalogs.errors import CatalogError, redact, suggest
 from catalogs.products import PROVIDERS
 from catalogs.search.api import Api
@@ -34,11 +34,20 @@ def open_catalog(catalog: str, omissions: Omissions) -> Source:
     if not is_http(href):
         return _in_bucket(href.rstrip("/"), omissions)
     root = read_json(href)
-    # The address of one of an API's collections stands for the API.
-    if links_to(root, "items") and not links_to(root, "search") and (up := links_to(root, "root")):
-        href = absolute(up[0]["href"], href)
-        root = read_json(href)
+    if links_to(root, "items") and not links_to(root, "search"):
+        href, root = _above_collection(href, root)
     return Api(href, root) if links_to(root, "search") else StaticCatalog(href, root, omissions)
+
+
+def _above_collection(href: str, collection: Json) -> tuple[str, Json]:
+    """The API that one of its collections stands for, or else the root. CMR's root is a list of many APIs."""
+    parents, roots = ([absolute(one["href"], href) for one in links_to(collection, rel)] for rel in ("parent", "root"))
+    landing_page, is_below = re.subn(r"/collections/[^/?]+/?(?=\?|$)", "", href)
+    for url in dict.fromkeys([*[landing_page] * is_below, *parents, *roots]):
+        with suppress(Refused):
+            if links_to(document := read_json(url), "search"):
+                return url, document
+    return (roots[0], read_json(roots[0])) if roots else (href, collection)
 
 
 def _in_bucket(url: str, omissions: Omissions) -> Source:

@@ -8,7 +8,7 @@ from catalogs.access.documents import Json, absolute, is_remote, links_to, read_
 from catalogs.access.threads import THREADS, network_pool
 from catalogs.errors import CatalogError, ServiceError, redact
 from catalogs.products import Product
-from catalogs.search.api import matched_count
+from catalogs.search.counts import matched_count
 from catalogs.search.granule import Listing
 from catalogs.search.omissions import Omissions
 from catalogs.search.region import Region
@@ -47,6 +47,11 @@ class StaticCatalog:
             return
         if not isinstance(document.get("links"), list) or depth > _DEEPEST:
             raise CatalogError(f"{redact(href)} is not a STAC catalog, collection or item, or its links never end.")
+        if depth and is_remote(href) and "conformsTo" in document and links_to(document, "search"):
+            raise CatalogError(
+                f"{redact(self._href)} is a list of STAC APIs, too large to be read item by item. Give one of them as "
+                f"the catalog, such as {redact(href)}."
+            )
         if kind == "Collection" or "extent" in document:
             collection = str(document.get("id"))
             self._collections.add(collection)

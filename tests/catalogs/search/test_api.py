@@ -10,6 +10,8 @@ import shapely
 from catalogs.access import documents
 from catalogs.errors import CatalogError, ServiceError
 from catalogs.loading import ReadOptions, load_coarse
+from catalogs.products import NotServed, find_provider
+from catalogs.search import api
 from tests.support.archive import find, modis_grid, utm_grid
 from tests.support.file_server import HANG_UP, Response
 
@@ -73,7 +75,6 @@ def test_a_page_that_fails_for_a_while_is_asked_for_again(server):
 @pytest.mark.parametrize(
     ("answer", "kind", "message", "tries"),
     [
-        (504, ServiceError, r"failed 6 times \(HTTP 504\)", 6),
         (403, CatalogError, "answered HTTP 403", 1),
         (404, CatalogError, "answered HTTP 404", 1),
         (Response(200, b"<html>Busy</html>"), CatalogError, "not a STAC document", 1),
@@ -85,6 +86,88 @@ def test_a_page_that_never_comes_is_an_error_and_not_a_short_list(server, answer
     with pytest.raises(kind, match=message):
         days_found()
     assert sum(map(is_page_two, server.searches)) == tries
+
+
+def test_a_later_page_that_keeps_failing_is_got_round_by_halves_of_the_period(server):
+    server.fail("/stac/search", 504, when=is_page_two)
+    assert days_found() == DAYS
+
+
+def test_a_server_that_goes_down_after_its_first_page_is_an_error_and_not_a_short_list(server):
+    server.fail("/stac/search", 504, when=lambda _: len(server.searches) > 1)
+    with pytest.raises(ServiceError, match=r"failed 6 times \(HTTP 504\)"):
+        days_found()
+    assert len(server.searches) == 1 + 6 + 6
+
+
+def test_a_failing_page_within_one_day_is_an_error(server):
+    for row in (29, 30):
+        server.landsat(str(DAYS[0]), row=row)
+    server.fail("/stac/search", 502, when=is_page_two)
+    with pytest.raises(ServiceError, match="HTTP 502"):
+        days_found()
+
+
+def count_pages(server, monkeypatch, count):
+    """Make each page state ``count(page)`` as the number of matches."""
+    page = server._page
+    monkeypatch.setattr(server, "_page", lambda request: (one := page(request)) | {"numberMatched": count(one)})
+
+
+def test_halves_that_fall_short_of_the_count_are_an_error(server, monkeypatch):
+    count_pages(server, monkeypatch, lambda _: 6 if server.searches[-1].body == server.searches[0].body else None)
+    server.fail("/stac/search", 504, when=is_page_two)
+    with pytest.raises(ServiceError, match="only 5 of 6 came"):
+        days_found()
+
+
+@pytest.mark.parametrize("answer", [500, 400, Response(200, b"<html>")])
+@pytest.mark.parametrize(("limit", "searches"), [(100, 1), (1, 2)], ids=["a short page", "a full page"])
+def test_a_page_beyond_the_count_cannot_end_the_search(start_provider, monkeypatch, answer, limit, searches):
+    server = start_provider("earth-search")
+    server.sentinel2(recording="earth-search/sentinel-2-c1-l2a/S2B*", keys=("red", "nir", "scl"))
+    monkeypatch.setattr(api, "_PAGE_SIZE", limit)
+    count_pages(server, monkeypatch, lambda _: 1)
+    server.fail("/stac/search", answer, when=lambda request: b'"next"' in request.body)
+    assert len(find("earth-search", "sentinel-2-l2a")) == 1
+    assert len(server.searches) == searches
+
+
+@pytest.mark.parametrize("count", [lambda page: len(page["features"]), lambda _: 1], ids=["the page's own", "too low"])
+def test_a_count_that_is_wrong_loses_no_item(server, monkeypatch, count):
+    monkeypatch.setattr(api, "_PAGE_SIZE", 2)
+    count_pages(server, monkeypatch, count)
+    assert days_found() == DAYS
+
+
+def test_pystac_client_makes_the_search(server, monkeypatch):
+    monkeypatch.setattr("pystac_client.ItemSearch.pages_as_dicts", lambda _: [{"features": server.items[:1]}])
+    assert days_found() == DAYS[:1]
+
+
+def test_a_collection_whose_root_is_a_list_of_apis_stands_for_its_own_api(server, monkeypatch):
+    monkeypatch.delenv("STACFUSE_PLANETARY_COMPUTER_URL")
+    links = [{"rel": "root", "href": f"{server.url}/all"}, {"rel": "items", "href": "landsat-c2-l2/items"}]
+    server.fail("/stac/collections/*", Response.json({"type": "Collection", "id": "landsat-c2-l2", "links": links}))
+    server.fail("/all", Response.json({"type": "Catalog", "links": [{"rel": "child", "href": server.api}]}))
+    assert days_found(f"{server.api}/collections/landsat-c2-l2") == DAYS
+    assert "/all" not in [request.path for request in server.requests]
+    with pytest.raises(CatalogError, match=f"a list of STAC APIs.*such as {server.api}"):
+        days_found(f"{server.url}/all")
+
+
+def test_a_collection_of_a_provider_is_that_provider():
+    assert find_provider("https://cmr.earthdata.nasa.gov/stac/LPCLOUD/collections/HLSL30_2.0/").name == "earthdata"
+
+
+@pytest.mark.parametrize("refuses", [False, True])
+def test_an_api_that_lists_no_collections_is_asked_for_one_item(server, refuses):
+    server.fail("/stac/collections", 404)
+    if refuses:
+        server.fail("/stac/search", 404, when=lambda request: b"modis" in request.body)
+    assert find("planetary-computer", start="2019-01-01", end="2019-12-31") == []
+    with pytest.raises(NotServed, match="modis-13Q1-061"):
+        find("planetary-computer", "modis-13Q1-061")
 
 
 def test_retry_after_is_obeyed_up_to_a_bound(server, monkeypatch):
