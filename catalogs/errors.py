@@ -6,7 +6,10 @@ from collections.abc import Iterable, Mapping
 from numbers import Integral
 
 _URL_QUERY = re.compile(r"(?P<address>[a-z][a-z0-9+]*://[^\s?'\"]*)\?[^\s'\")]*", re.IGNORECASE)
-_URL_LOGIN = re.compile(r"(?<=://)[^\s/@'\"]+@")
+# Where NASA asks a user to accept its terms. The page needs this query, which is public.
+_TERMS_PAGE = re.compile(r"https://urs\.earthdata\.nasa\.gov/\w+\?client_id=[\w-]+")
+# In abfs://container@account.dfs.core.windows.net, what comes before the @ is no login.
+_URL_LOGIN = re.compile(r"(?<=://)(?![a-z\d-]+@\w+\.(?:dfs|blob)\.)[^\s/@'\"]+@")
 _SECRET_FIELD = re.compile(r"\b(sig|token|signature|credential|api[_-]?key)=[^\s&'\")]+", re.IGNORECASE)
 _FAILURES_SHOWN = 10
 
@@ -37,7 +40,9 @@ class UnreadableInputs(CatalogError):
 
 def redact(text: str) -> str:
     """Strip logins and query strings, where tokens travel, from every URL in ``text``."""
-    without_queries = _URL_QUERY.sub(r"\g<address>", _URL_LOGIN.sub("", text))
+    without_queries = _URL_QUERY.sub(
+        lambda url: url[0] if _TERMS_PAGE.fullmatch(url[0]) else url["address"], _URL_LOGIN.sub("", text)
+    )
     return _SECRET_FIELD.sub("[secret]", without_queries)
 
 

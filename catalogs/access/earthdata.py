@@ -15,7 +15,7 @@ from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
 from time import time
-from urllib.parse import urljoin, urlsplit
+from urllib.parse import parse_qsl, urlencode, urljoin, urlsplit
 
 import requests
 from requests.auth import HTTPBasicAuth
@@ -73,7 +73,13 @@ def _follow(first_url: str, headers: dict[str, str]) -> requests.Response:
         asks_again = at_login and response.ok and "text/html" in response.headers.get("Content-Type", "")
         if not response.is_redirect:
             if is_nasas and (response.status_code in (401, 403) or asks_again):
-                response.close()
+                with response:
+                    terms = _terms_to_accept(response)
+                if terms:
+                    raise LoginError(
+                        f"NASA refused {redact(first_url)} until the Earthdata account accepts the data's terms. Do "
+                        f"that at {terms} and run this again."
+                    )
                 break
             return response
         response.close()
@@ -82,6 +88,17 @@ def _follow(first_url: str, headers: dict[str, str]) -> requests.Response:
         f"NASA refused the Earthdata login for {redact(first_url)}. It may have expired, or the account may not have "
         f"accepted the data's terms. Renew it at https://{_LOGIN_HOST}."
     )
+
+
+def _terms_to_accept(refusal: requests.Response) -> str | None:
+    """The page to which a refusal points. Of its query, only the public id of NASA's application is kept."""
+    with suppress(ValueError, LookupError, TypeError, AttributeError):
+        address = urlsplit(refusal.json()["resolution_url"])
+        public = [pair for pair in parse_qsl(address.query) if pair[0] == "client_id"]
+        url = address._replace(query=urlencode(public), fragment="").geturl()
+        if needs_login(url) and url.isprintable():
+            return url
+    return None
 
 
 class _Bearer(requests.auth.AuthBase):

@@ -22,12 +22,12 @@ from catalogs.access.cutting import cut_out_layer, outside_the_login
 from catalogs.access.documents import NO_ANSWER, is_http, is_passing, is_remote, range_status
 from catalogs.access.signing import Tokens
 from catalogs.errors import ServiceError, redact
+from catalogs.storage import clouds
 
 _LOST_IN_A_ROW = 8
 _RENEWALS = 2
 _TRIES_OF_A_DAMAGED_FILE = 4
 _HEADER_BYTES = 2**14
-_STORES = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
 _DRIVERS = ["GTiff", "JP2OpenJPEG"]
 # JPEG 2000's own threads would open the file again, without the credentials that were set for this one.
 _ONE_THREAD = {"GDAL_NUM_THREADS": "1"}
@@ -154,8 +154,8 @@ def _gdal_path(asset: Asset, token: str | None) -> str:
     if is_http(asset.href):
         return f"/vsicurl/{_signed(asset, token)}"
     scheme, _, rest = asset.href.partition("://")
-    if scheme in _STORES:
-        return _STORES[scheme] + rest
+    if rest and scheme in clouds.BUCKET_SCHEMES:
+        return clouds.gdal_path(asset.href)
     if rest or asset.href.startswith("/vsi"):
         raise ReadFailure(f"{redact(asset.href)} is not a path or an http, s3, gs or az URL")
     return asset.href
@@ -189,6 +189,7 @@ def _redact_record(record: logging.LogRecord) -> bool:
     return "failed with response_code" not in record.msg
 
 
-# These log whole URLs, tokens included.
-for _name in ("rasterio._env", "rasterio._err", "rasterio._base", "rasterio._io", "urllib3.connectionpool"):
+# These log whole URLs, tokens included. A filter on their public parents would not see their records.
+URL_LOGGERS = ("rasterio._env", "rasterio._err", "rasterio._base", "rasterio._io", "urllib3.connectionpool")
+for _name in URL_LOGGERS:
     logging.getLogger(_name).addFilter(_redact_record)

@@ -28,6 +28,8 @@ def connect(location: str, *, login: clouds.Login | None = None, patience: int =
         # Rooted at the drive, because the folder itself may not exist yet.
         return _drive(location)
     config = (login or clouds.login(location)).obstore if scheme in clouds.BUCKET_SCHEMES else {}
+    # The login names the account of abfs://container@account.host, and obstore refuses to be told twice.
+    location = clouds.without_account(location)
     return _connect(location, tuple(config.items()), PATIENCE[patience], _RETRY["max_retries"], os.getpid())
 
 

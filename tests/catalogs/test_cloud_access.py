@@ -8,6 +8,7 @@ import sys
 import time
 from datetime import UTC, datetime, timedelta
 
+import obstore
 import pytest
 from azure.storage.blob import ContainerSasPermissions, generate_container_sas
 from cryptography.hazmat.primitives import serialization
@@ -15,13 +16,14 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from google.auth import jwt
 from moto.server import create_backend_app
 
+from catalogs.access import documents
 from catalogs.access.opening import Asset, Opener
-from catalogs.errors import CatalogError, ServiceError
+from catalogs.errors import CatalogError, ServiceError, redact
 from catalogs.publishing import rasters
 from catalogs.storage import Store, clouds, connect, upload
 from tests.support import azure, gcs
 from tests.support.known_result import NDVI, make_series, stored_values
-from tests.support.s3 import serving
+from tests.support.s3 import put_keys_in_variables, serving
 
 SERIES = make_series()
 COG = rasters.data_cog(stored_values(SERIES, "ndvi", 0), NDVI, SERIES.geobox, {})
@@ -164,7 +166,9 @@ def test_a_google_service_account_signs_its_own_token(monkeypatch, tmp_path):
         for name in ("GOOGLE_BASE_URL", "GOOGLE_APPLICATION_CREDENTIALS"):
             monkeypatch.delenv(name)
         server.tokens.append(clouds.login("gs://any").obstore["bearer_token"])
-        assert jwt.decode(server.tokens[0], verify=False)["iss"] == "writer@example.org"
+        claims = jwt.decode(server.tokens[0], verify=False)
+        assert claims["iss"] == claims["sub"] == "writer@example.org"
+        assert (claims["scope"], claims.get("aud")) == ("https://www.googleapis.com/auth/cloud-platform", None)
         round_trip(f"gs://{gcs.BUCKET}")
 
 
@@ -184,6 +188,45 @@ def test_azure_takes_a_sas_or_a_connection_string_and_says_when_it_has_neither(b
     text = f"AccountName={azure.ACCOUNT};AccountKey={azure.KEY};BlobEndpoint={azurite_url};"
     monkeypatch.setenv("AZURE_STORAGE_CONNECTION_STRING", text)
     round_trip(bucket)
+
+
+@pytest.mark.parametrize("bucket", ["azurite"], indirect=True)
+@pytest.mark.parametrize(
+    "form", ["abfs://{}", "abfs://{}@farm.dfs.core.windows.net", "abfss://{}@farm.blob.core.windows.net"]
+)
+def test_azures_other_urls_are_written_and_read(bucket, monkeypatch, form):
+    url = form.format(bucket[5:])
+    if "@" in url:
+        monkeypatch.delenv("AZURE_STORAGE_ACCOUNT_NAME")
+    round_trip(f"{url}/folder")
+    assert len(documents.list_objects(f"{url}/folder")) == 1
+    assert redact(url) == url
+
+
+@pytest.mark.parametrize(
+    "name", ["REGION", "DEFAULT_REGION", "ENDPOINT_URL", "PROFILE", "SESSION_TOKEN", "NO_SIGN_REQUEST"]
+)
+def test_an_empty_variable_is_not_set(s3, monkeypatch, name):
+    bucket, signed = s3.new_bucket(), set()
+
+    def recording(environ, start_response):
+        region = environ.get("HTTP_AUTHORIZATION", "//").split("/")[2]
+        signed.add((region, "HTTP_X_AMZ_SECURITY_TOKEN" in environ))
+        return s3(environ, start_response)
+
+    with serving(recording) as url:
+        monkeypatch.delenv("AWS_REGION")
+        monkeypatch.setenv("AWS_ENDPOINT_URL_S3", url)
+        monkeypatch.setenv(f"AWS_{name}", "")
+        round_trip(bucket)
+    assert signed == {("us-east-1", False)}
+
+
+def test_an_empty_endpoint_leaves_amazons(monkeypatch):
+    put_keys_in_variables(monkeypatch)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", "")
+    address = obstore.sign(connect.connect("s3://only-signed"), "GET", "key", timedelta(minutes=1))
+    assert address.startswith("https://s3.us-east-1.amazonaws.com/only-signed/key")
 
 
 def test_azures_chain_gives_a_machines_identity_and_renews_it(monkeypatch):

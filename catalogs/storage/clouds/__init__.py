@@ -1,6 +1,7 @@
 """Credentials and endpoints, found by each cloud's own SDK and put in the words of both obstore and GDAL."""
 
 import os
+import re
 import threading
 import time
 from dataclasses import dataclass
@@ -8,9 +9,9 @@ from types import ModuleType
 from urllib.parse import urlsplit
 
 from catalogs.storage.clouds import aws, azure, google
-from catalogs.storage.clouds.login import Login, Source
+from catalogs.storage.clouds.login import Login, Source, unset_empty_variables
 
-__all__ = ["BUCKET_SCHEMES", "Login", "login"]
+__all__ = ["BUCKET_SCHEMES", "Login", "gdal_path", "login", "without_account"]
 
 _CLOUDS: dict[str, ModuleType] = {
     **dict.fromkeys(("s3", "s3a"), aws),
@@ -18,6 +19,7 @@ _CLOUDS: dict[str, ModuleType] = {
     **dict.fromkeys(("az", "abfs", "abfss", "azure", "adl"), azure),
 }
 BUCKET_SCHEMES = tuple(_CLOUDS)
+_GDAL_PREFIXES = {aws: "/vsis3/", google: "/vsigs/", azure: "/vsiaz/"}
 
 # An SDK renews what has an expiry by itself. This is for the rest, such as the keys that a program prints.
 _SEARCH_AGAIN_SECONDS = 900
@@ -39,8 +41,7 @@ def login(url: str) -> Login:
     """What a request to the bucket of ``url`` needs now. Ask for every request: credentials expire and are rotated."""
     address = urlsplit(url)
     cloud, account_host = _CLOUDS[address.scheme], address.netloc.partition("@")[2]
-    variables = {name: os.environ[name] for name in os.environ if name.startswith(cloud.VARIABLES)}
-    settings = os.getpid(), variables, list(map(_version, cloud.files()))
+    settings = os.getpid(), unset_empty_variables(cloud.VARIABLES), list(map(_version, cloud.files()))
     with _lock:
         found = _found.get((cloud, account_host))
         if found and found.settings == settings and time.monotonic() < found.until:
@@ -50,6 +51,16 @@ def login(url: str) -> Login:
         seconds = _SEARCH_AGAIN_SECONDS_IF_NONE if current.is_anonymous else _SEARCH_AGAIN_SECONDS
         _found[cloud, account_host] = _Found(source, settings, time.monotonic() + seconds)
         return current
+
+
+def without_account(url: str) -> str:
+    """``abfs://container/key`` for ``abfs://container@account.dfs.core.windows.net/key``. Other URLs are unchanged."""
+    return re.sub(r"^(\w+://[^/@]*)@[^/]*", r"\1", url) if _CLOUDS.get(url.partition("://")[0]) is azure else url
+
+
+def gdal_path(url: str) -> str:
+    scheme, _, rest = without_account(url).partition("://")
+    return _GDAL_PREFIXES[_CLOUDS[scheme]] + rest
 
 
 def _version(path: str) -> tuple[int, int, int] | None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from catalogs.errors import CatalogError, ServiceError, redact
-from catalogs.storage.clouds.login import UNSIGNED, Login, Source, is_on, variable
+from catalogs.storage.clouds.login import UNSIGNED, Login, Source, is_on, unset_empty_variables, variable
 
 VARIABLES = ("AWS_",)
 
@@ -48,6 +48,7 @@ def public_login() -> Login | None:
     """The login for reading inputs, if AWS_NO_SIGN_REQUEST says that they are public."""
     if not is_on("AWS_NO_SIGN_REQUEST"):
         return None
+    unset_empty_variables(VARIABLES)
     endpoint = variable("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT").rstrip("/")
     return unsigned(place_of(endpoint, variable("AWS_REGION", "AWS_DEFAULT_REGION")))
 

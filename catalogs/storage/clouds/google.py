@@ -60,16 +60,15 @@ def _key_file(*names: str) -> str:
 
 def _credentials(key: dict[str, Any]) -> Any:
     import google.auth
-    from google.oauth2 import credentials, service_account
+    from google.auth import jwt
+    from google.oauth2 import credentials
 
     if token := variable("GOOGLE_BEARER_TOKEN"):
         return credentials.Credentials(token)
     if key:
-        # The account signs its own tokens, so the address for them, which the library insists on, is never used.
-        account = service_account.Credentials.from_service_account_info({"token_uri": "", **key}, scopes=_SCOPES)
-        account = account.with_always_use_jwt_access(True)
-        account._create_self_signed_jwt(None)
-        return account
+        # The account signs its own tokens. They name a scope, and so must name no audience.
+        claims = {"scope": " ".join(_SCOPES)}
+        return jwt.Credentials.from_service_account_info(key, audience=None, additional_claims=claims)
     named = _key_file("GOOGLE_APPLICATION_CREDENTIALS")
     with suppress(*(() if named else (google.auth.exceptions.DefaultCredentialsError,))):
         return google.auth.default(_SCOPES)[0]

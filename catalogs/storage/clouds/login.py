@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from catalogs.errors import CatalogError
@@ -40,6 +41,20 @@ Source = Callable[[], Login]
 """Gives the login, with credentials that it renews when they are about to expire."""
 
 UNSIGNED = {"skip_signature": "true"}
+
+
+def unset_empty_variables(prefixes: tuple[str, ...]) -> dict[str, str]:
+    """Unset the empty environment variables that begin with one of ``prefixes``, and return the others.
+
+    Docker Compose and CI services leave such variables behind. obstore, GDAL and the clouds' own
+    libraries each read the environment and would take them at their word.
+    """
+    found = {name: os.environ.get(name, "") for name in os.environ if name.startswith(prefixes)}
+    for name in [name for name, value in found.items() if not value.strip()]:
+        del found[name]
+        with suppress(KeyError):  # Another thread came first.
+            del os.environ[name]
+    return found
 
 
 def variable(*names: str) -> str:

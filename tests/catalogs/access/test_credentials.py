@@ -1,5 +1,6 @@
 """Each provider by name: tokens, requester-pays buckets, and secrets that stay secret."""
 
+import importlib
 import logging
 import pickle
 import traceback
@@ -7,7 +8,7 @@ import traceback
 import numpy as np
 import pytest
 
-from catalogs.access import documents, signing
+from catalogs.access import documents, opening, signing
 from catalogs.errors import CatalogError, ServiceError, UnreadableInputs
 from catalogs.loading import ReadOptions, load_coarse, load_fine
 from tests.support.archive import NDVI, RED, find, utm_grid
@@ -105,6 +106,12 @@ def test_no_token_reaches_a_log_or_a_message(planetary_computer, scenes, caplog,
     assert "landsat-c2/" in said
     assert not any(token in said for token in planetary_computer.tokens)
     assert b"SECRET" not in pickle.dumps(scenes)
+
+
+@pytest.mark.parametrize("name", opening.URL_LOGGERS)
+def test_each_logger_that_sees_addresses_is_still_where_its_tokens_are_hidden(name, caplog):
+    importlib.import_module(name).log.error("Cannot open %s", "https://host/red.tif?sig=SECRET")
+    assert [(record.name, record.message) for record in caplog.records] == [(name, "Cannot open https://host/red.tif")]
 
 
 @pytest.mark.parametrize("name", PAID)

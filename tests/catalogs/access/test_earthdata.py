@@ -14,10 +14,11 @@ from catalogs.access import earthdata
 from catalogs.errors import CatalogError, UnreadableInputs
 from catalogs.loading import ReadOptions, load_coarse, load_fine
 from catalogs.search import check_login
-from tests.support.archive import NDVI, find, utm_grid
+from tests.support.archive import AREA, NDVI, find, utm_grid
 from tests.support.downloads import write_granule, write_hls
 from tests.support.earthdata import PASSWORD, TOKEN, USER, Earthdata
-from tests.support.file_server import HANG_UP
+from tests.support.file_server import HANG_UP, Response
+from tests.support.jobs import stacfuse
 
 GRID = utm_grid(size=16, edge=0)
 VIIRS = {"500 m 16 days NDVI": (2400, np.int16(7778)), "500 m 16 days pixel reliability": (2400, np.int8(0))}
@@ -137,3 +138,13 @@ def test_a_download_that_breaks_is_tried_again_and_a_missing_one_is_named(nasa):
     nasa.files.fail("*A2021145*", 404)
     with pytest.raises(UnreadableInputs, match=r"1 input item:\s+VJ113A1.A2021145.*HTTP 404"):
         viirs()
+
+
+def test_terms_that_are_not_accepted_are_named_with_the_page_that_accepts_them(nasa):
+    page = "https://urs.earthdata.nasa.gov/approve_app?client_id=FtSFfbOeuxDcdf4px-elGw"
+    refusal = {"error_description": "EULA Acceptance Failure", "resolution_url": f"{page}&state=SECRET"}
+    nasa.fail("/lp-prod-protected/*", Response.json(refusal, 403))
+    job = {"catalog": "earthdata", "fine": "hls", "coarse": "none", "bbox": AREA.bounds, "start": "2021-06-01"}
+    outcome = stacfuse("check", **job, end="2021-06-30", out=nasa.folder.parent / "out")
+    assert f"at {page} and" in outcome.out
+    assert "SECRET" not in outcome.out + outcome.err
