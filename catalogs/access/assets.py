@@ -17,6 +17,19 @@ class CutOut(NamedTuple):
     bounds: tuple[float, float, float, float]
 
 
+class Member(NamedTuple):
+    """A file inside an archive. ``names`` lead to it through any archives in between."""
+
+    names: tuple[str, ...]
+    size: int
+    offset: int | None
+    """Where its bytes lie in the outermost archive, if they lie there as they are."""
+
+    @property
+    def is_compressed(self) -> bool:
+        return self.offset is None
+
+
 @dataclass(frozen=True)
 class Asset:
     """Where a file is and how to get at it. ``href`` carries no token of ours.
@@ -28,8 +41,8 @@ class Asset:
     token_url: str | None = None
     requester_pays: bool = False
     search: str = field(default="", repr=False, compare=False)
-    member: tuple[int, int] | None = None
-    """The offset and size of the GeoTIFF, if ``href`` is a tar file that holds it."""
+    member: Member | None = None
+    """The file itself, if ``href`` is an archive that holds it."""
     layer: str | None = None
     cut_out: CutOut | None = None
     """The layer, and all that is wanted along with it, if ``href`` is an HDF file."""

@@ -1,11 +1,11 @@
-"""What GDAL can open in place of a layer of an HDF granule, or of a GeoTIFF behind NASA's login.
+"""What GDAL can open in place of a layer of an HDF granule, a compressed file, or a GeoTIFF behind NASA's login.
 
 A granule is fetched and unpacked once, not for each tile: the job's part of each layer becomes a small local GeoTIFF.
 """
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +16,12 @@ from rasterio.env import Env
 from rasterio.io import MemoryFile
 from rasterio.session import DummySession
 
-from catalogs.access import documents, earthdata, granule_cache, hdf
+from catalogs.access import archives, documents, earthdata, granule_cache, hdf
 from catalogs.access.assets import Asset, CutOut, ReadFailure
 from catalogs.access.documents import is_http, is_remote, without_query
 from catalogs.access.lattice import Window
-from catalogs.errors import CatalogError
 
-_CHUNK_BYTES = 2**20
+_CHUNK_BYTES = 2**16
 _ADDRESSES_KEPT = 2**14
 
 _signed_addresses: dict[tuple[str, str], str] = {}
@@ -30,27 +29,41 @@ _signed_addresses: dict[tuple[str, str], str] = {}
 _downloads_at_once = threading.Semaphore(4)
 
 
-def cut_out_layer(asset: Asset, token: str | None) -> Path:
-    """The GeoTIFF of ``asset.layer``. ``token`` is the query string that its address needs, if any."""
-    assert asset.layer is not None
+def is_copied(asset: Asset) -> bool:
+    """Whether GDAL is given a file of the granule cache in place of ``asset``."""
+    return bool(asset.layer or (asset.member and asset.member.is_compressed))
+
+
+def local_copy(asset: Asset, token: str | None, *, distrust: bool = False) -> Path:
+    """The GeoTIFF of ``asset.layer``, or else the whole file, unpacked. A damaged copy is made again.
+
+    ``token`` is the query string that its address needs, if any. With ``distrust``, a copy that has passed its test
+    is tested again.
+    """
+    granule, search = _name(asset), None if distrust else asset.search
+    path = (
+        _layer_path(asset, asset.layer) if asset.layer else granule_cache.folder() / f"{granule}{granule_cache.CUT_OUT}"
+    )
+    if not granule_cache.is_kept(path, search):
+        with _downloads_at_once, granule_cache.writing(granule):
+            if not granule_cache.is_kept(path):
+                if asset.layer:
+                    _cut(asset, token)
+                else:
+                    _fetch(asset, token, path)
+    return path
+
+
+def _cut(asset: Asset, token: str | None) -> None:
     assert asset.cut_out is not None
-    granule = granule_cache.name_for(without_query(asset.href), asset.version, _changed(asset.href))
-    folder, wanted = granule_cache.folder(), asset.cut_out
-    paths = {
-        layer: folder / f"{granule}-{granule_cache.name_for(layer, wanted.bounds)}{granule_cache.CUT_OUT}"
-        for layer in wanted.layers
-    }
-    if granule_cache.is_kept(paths[asset.layer]):
-        return paths[asset.layer]
-    with _downloads_at_once, granule_cache.writing(granule):
-        if not granule_cache.is_kept(paths[asset.layer]):
-            with _on_disk(asset, token, folder / f"{granule}{granule_cache.DOWNLOAD}") as source:
-                images = _read(source, wanted)
-            for layer, image in images.items():
-                _save([_geotiff(*image)], paths[layer])
-            if asset.layer not in images:
-                raise ReadFailure("the file has no such layer")
-    return paths[asset.layer]
+    with _on_disk(asset, token) as source:
+        images = _read(source, asset.cut_out)
+    for layer, image in images.items():
+        path = _layer_path(asset, layer)
+        if not granule_cache.is_kept(path):
+            granule_cache.save([_geotiff(*image)], path)
+    if asset.layer not in images:
+        raise ReadFailure("the file has no such layer")
 
 
 def outside_the_login(asset: Asset, *, renew: bool = False) -> str:
@@ -65,28 +78,47 @@ def outside_the_login(asset: Asset, *, renew: bool = False) -> str:
             _signed_addresses[key] = response.url
     if not earthdata.needs_login(address := _signed_addresses.get(key, asset.href)):
         return address
-    granule = granule_cache.name_for(asset.href, asset.version)
-    path = granule_cache.folder() / f"{granule}{granule_cache.CUT_OUT}"
-    if not granule_cache.is_kept(path):
-        with granule_cache.writing(granule):
-            if not path.exists():
-                _fetch(asset, None, path)
-    return str(path)
+    if renew:
+        # The copy could not be read, and the provider may have repaired its own since.
+        with granule_cache.writing(_name(asset)):
+            _fetch(asset, None, granule_cache.folder() / f"{_name(asset)}{granule_cache.CUT_OUT}")
+    return str(local_copy(asset, None))
 
 
-def _changed(href: str) -> tuple[int, int] | None:
-    if is_remote(href) or not Path(href).is_file():
-        return None
-    status = Path(href).stat()
-    return status.st_size, status.st_mtime_ns
+def is_fetched(asset: Asset) -> bool:
+    """Whether the cache has the layer ``asset`` or its granule, so that reading it would download nothing."""
+    return _layer_path(asset, asset.layer).exists() or _download_path(asset).exists()
+
+
+def _name(asset: Asset) -> str:
+    is_file = not is_remote(asset.href) and Path(asset.href).is_file()
+    changed = ((status := Path(asset.href).stat()).st_size, status.st_mtime_ns) if is_file else None
+    return granule_cache.name_for(without_query(asset.href), asset.version, changed, asset.member)
+
+
+def _layer_path(asset: Asset, layer: str | None) -> Path:
+    part = granule_cache.name_for(layer, asset.cut_out and asset.cut_out.bounds)
+    return granule_cache.folder() / f"{_name(asset)}-{part}{granule_cache.CUT_OUT}"
+
+
+def _download_path(asset: Asset) -> Path:
+    return granule_cache.folder() / f"{_name(asset)}{granule_cache.DOWNLOAD}"
 
 
 @contextmanager
-def _on_disk(asset: Asset, token: str | None, download: Path) -> Iterator[Path]:
-    if not is_remote(asset.href):
+def on_disk(asset: Asset) -> Iterator[Path]:
+    """The HDF file of ``asset``, downloaded or unpacked if need be. It can be read inside the ``with`` block."""
+    is_plain = not is_remote(asset.href) and not asset.member
+    with nullcontext() if is_plain else granule_cache.writing(_name(asset)), _on_disk(asset, None) as path:
+        yield path
+
+
+@contextmanager
+def _on_disk(asset: Asset, token: str | None) -> Iterator[Path]:
+    if not is_remote(asset.href) and not asset.member:
         yield Path(asset.href)
         return
-    if not granule_cache.is_kept(download):
+    if not granule_cache.is_kept(download := _download_path(asset)):
         _fetch(asset, token, download)
     try:
         yield download
@@ -98,9 +130,12 @@ def _on_disk(asset: Asset, token: str | None, download: Path) -> Iterator[Path]:
 
 def _fetch(asset: Asset, token: str | None, path: Path) -> None:
     """Download the whole of ``asset``, starting again if the connection breaks."""
+    if asset.member:
+        granule_cache.save(archives.stream(asset.href, asset.member), path)
+        return
     if not is_http(asset.href):
         try:
-            _save(documents.stream_object(asset.href), path)
+            granule_cache.save(documents.stream_object(asset.href), path)
         except documents.Refused:
             raise ReadFailure("no such file") from None
         return
@@ -111,7 +146,7 @@ def _fetch(asset: Asset, token: str | None, path: Path) -> None:
         with ask(url) as response:
             if not response.ok:
                 raise ReadFailure(f"HTTP {response.status_code}")
-            _save(response.iter_content(_CHUNK_BYTES), path)
+            granule_cache.save(response.iter_content(_CHUNK_BYTES), path)
         return response
 
     documents.with_retries(url, download)
@@ -150,19 +185,3 @@ def _geotiff(window: Window, pixels: NDArray[Any], fill: float | None) -> bytes:
         with memory.open("GTiff", count=1, dtype=pixels.dtype, nodata=nodata, **grid, **layout) as file:
             file.write(pixels, 1)
         return bytes(memory.read())
-
-
-def _save(chunks: Iterable[bytes], path: Path) -> None:
-    partial = path.with_name(f"{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.writelines(chunks)
-        partial.replace(path)
-    except requests.RequestException:
-        raise
-    except OSError as error:
-        raise CatalogError(
-            f"Cannot write in {path.parent}: {error.strerror}. Free some space, or set STACFUSE_CACHE_DIR."
-        ) from None
-    finally:
-        partial.unlink(missing_ok=True)

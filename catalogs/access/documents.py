@@ -190,6 +190,11 @@ def read_range(url: str, start: int, length: int) -> bytes:
         return bytes(bucket.get_range(key, start=start, length=length))
 
 
+def object_size(url: str) -> int:
+    with _in_bucket(url) as (bucket, key):
+        return int(bucket.head(key)["size"])
+
+
 def list_objects(url: str) -> list[tuple[str, int, str]]:
     """The name below the prefix ``url``, the size and the entity tag of every object there."""
     with _in_bucket(url) as (bucket, prefix):

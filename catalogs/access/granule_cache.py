@@ -1,13 +1,15 @@
-"""The machine's bounded folder of downloaded granules and of the layers cut out of them. All processes share it."""
+"""The machine's bounded folder of downloaded granules, their cut-out layers and unpacked bands, for all processes."""
 
 import hashlib
 import os
 import tempfile
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from time import time
+from time import monotonic, time
 
+import requests
 from filelock import FileLock, Timeout
 
 from catalogs.access.blocks import configured_bytes
@@ -16,6 +18,11 @@ from catalogs.errors import CatalogError
 DOWNLOAD, CUT_OUT = ".download", ".tif"
 _DEFAULT_BYTES = 10 * 2**30
 _IN_USE_SECONDS = 60
+_TESTS_REMEMBERED = 2**16
+
+_tested: set[tuple[Path, str | None]] = set()
+last_progress = float("-inf")
+"""The monotonic time at which this process last added bytes to a file, as it does throughout a download."""
 
 
 def name_for(*identity: object) -> str:
@@ -35,13 +42,56 @@ def folder() -> Path:
     raise CatalogError(f"Cannot write in {chosen or usual}. Set STACFUSE_CACHE_DIR to a folder for NASA's granules.")
 
 
-def is_kept(path: Path) -> bool:
-    """Whether the cache holds ``path``, which then counts as just used."""
+def is_kept(path: Path, search: str | None = None) -> bool:
+    """Whether the cache holds ``path`` undamaged, which then counts as just used.
+
+    Its checksum is tested once for each ``search``, or at every call that names none.
+    """
     try:
         os.utime(path)
-    except FileNotFoundError:
+        if search is None or (path, search) not in _tested:
+            if not _is_whole(path):
+                return False
+            if len(_tested) > _TESTS_REMEMBERED:
+                _tested.clear()
+            _tested.add((path, search))
+    except OSError:
         return False
     return True
+
+
+def _is_whole(path: Path) -> bool:
+    with path.open("rb") as file:
+        checksum, left = 0, os.fstat(file.fileno()).st_size - len(_seal(0))
+        while left > 0 and (chunk := file.read(min(left, 2**20))):
+            checksum, left = zlib.crc32(chunk, checksum), left - len(chunk)
+        return file.read() == _seal(checksum)
+
+
+def _seal(checksum: int) -> bytes:
+    """What ends each file. GDAL and the HDF libraries do not look beyond a file's proper end."""
+    return b"crc" + checksum.to_bytes(4)
+
+
+def save(chunks: Iterable[bytes], path: Path) -> None:
+    """Put a file in the cache, whole or not at all."""
+    global last_progress
+    partial, checksum = path.with_name(f"{path.name}.partial"), 0
+    try:
+        with partial.open("wb") as file:
+            for chunk in chunks:
+                file.write(chunk)
+                checksum, last_progress = zlib.crc32(chunk, checksum), monotonic()
+            file.write(_seal(checksum))
+        partial.replace(path)
+    except requests.RequestException:
+        raise
+    except OSError as error:
+        raise CatalogError(
+            f"Cannot write in {path.parent}: {error.strerror}. Free some space, or set STACFUSE_CACHE_DIR."
+        ) from None
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 @contextmanager

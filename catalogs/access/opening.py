@@ -8,7 +8,6 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import TypeVar
 
 import rasterio
@@ -18,7 +17,7 @@ from rasterio.io import DatasetReader
 from catalogs.access import documents, earthdata
 from catalogs.access.assets import Asset, ReadFailure
 from catalogs.access.buckets import GdalSession
-from catalogs.access.cutting import cut_out_layer, outside_the_login
+from catalogs.access.cutting import is_copied, local_copy, outside_the_login
 from catalogs.access.documents import NO_ANSWER, is_http, is_passing, is_remote, range_status
 from catalogs.access.signing import Tokens
 from catalogs.errors import ServiceError, redact
@@ -73,8 +72,13 @@ class Opener:
 
     def use(self, asset: Asset, action: Callable[[DatasetReader], T], reader: type = DatasetReader) -> T:
         """The result of ``action`` on the opened file: ReadFailure if the file is at fault, else ServiceError."""
-        if asset.layer:
-            return self._use(Asset(str(_cut_out(asset))), action, reader)
+        if is_copied(asset):
+            token = _tokens.get(asset.token_url) if asset.token_url else None
+            copy = local_copy(asset, token)
+            with suppress(ReadFailure):
+                return self._use(Asset(str(copy)), action, reader)
+            # The copy may have been damaged or deleted since it was tested, for which the input is not to blame.
+            return self._use(Asset(str(local_copy(asset, token, distrust=True))), action, reader)
         if not earthdata.needs_login(asset.href):
             return self._use(asset, action, reader)
         try:
@@ -114,16 +118,11 @@ class Opener:
         raise ReadFailure(reason)
 
 
-def _cut_out(asset: Asset) -> Path:
-    token = _tokens.get(asset.token_url) if asset.token_url else None
-    return cut_out_layer(asset, token)
-
-
 def _attempt(asset: Asset, token: str | None, action: Callable[[DatasetReader], T], reader: type) -> T:
     path, settings = _gdal_path(asset, token), _LOCAL_SETTINGS
     session = GdalSession(asset.href, requester_pays=asset.requester_pays)
     if asset.member:
-        path = f"/vsisubfile/{asset.member[0]}_{asset.member[1]},{path}"
+        path = f"/vsisubfile/{asset.member.offset}_{asset.member.size},{path}"
     if remote := is_remote(asset.href):
         settings = {name: os.environ.get(name, value) for name, value in _REMOTE_SETTINGS.items()} | _ONE_THREAD
         if is_http(asset.href) and "signature=" in asset.href.lower():

@@ -8,8 +8,11 @@ from datetime import date, datetime
 from shapely.geometry.base import BaseGeometry
 
 from catalogs.search.checks import Found
-from catalogs.search.granule import Listing
+from catalogs.search.clips import is_whole
+from catalogs.search.file_names import is_from_appeears
+from catalogs.search.granule import Granule, Listing
 from catalogs.search.omissions import Omissions
+from catalogs.search.placing import shared_ground, true_grid
 from catalogs.search.stated_grid import footprints
 
 # Reprocessing may move the start of a data strip by a second or two, and a footprint's edge by a few pixels.
@@ -22,7 +25,9 @@ def latest_copies(found: Sequence[Found], area: BaseGeometry, omissions: Omissio
     kept: dict[tuple[str, date], list[Found]] = defaultdict(list)
     for granule, listing in sorted(found, key=_age, reverse=True):
         later = kept[granule.product.acquisition(granule.id), granule.start]
-        if any(granule.tile or _replaces(its, listing, area) for _, its in later):
+        alike = (one for one, its in later if granule.tile or _replaces(its, listing, area))
+        # Downloads have no footprints, and the two may have been clipped for different places.
+        if any(not listing.contents or _covers(one, granule) for one in alike):
             omissions.leave_out(granule.product.name, granule.id, "replaced by a later processing")
         else:
             later.append((granule, listing))
@@ -31,8 +36,14 @@ def latest_copies(found: Sequence[Found], area: BaseGeometry, omissions: Omissio
 
 def _age(entry: Found) -> tuple:
     granule, listing = entry
-    collection = re.search(r"\.h\d\dv\d\d\.(\d{3})", granule.id)
+    collection = re.search(r"\.(?:h\d\dv\d\d|aid\d{4})\.(\d{3})", granule.id)
     return collection[1] if collection else "", listing.revision(granule.product), granule.version
+
+
+def _covers(later: Granule, earlier: Granule) -> bool:
+    grid = true_grid(later)
+    is_the_scene = grid is None or (is_whole(grid) and not is_from_appeears(later.id))
+    return is_the_scene or true_grid(earlier) is None or shared_ground(earlier, later) >= _SAME_GROUND_SHARE
 
 
 def _replaces(later: Listing, earlier: Listing, area: BaseGeometry) -> bool:

@@ -1,4 +1,4 @@
-"""What the name of a downloaded file says: NASA's granules, Landsat Collection 2 scenes and HLS."""
+"""What the name of a downloaded file says: NASA's granules, their GeoTIFFs from AppEEARS, Landsat scenes and HLS."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -7,41 +7,86 @@ from typing import NamedTuple
 from catalogs.access.documents import Json
 
 BUNDLE, GRANULE = "bundle", "granule"
-_NASA = re.compile(r"(((?:M[OYC]D|VNP|VJ\d)\w+)\.A(\d{7})\.h\d\dv\d\d\.\d{3}\.\d{13})\.(?:hdf|h5|he5)", re.IGNORECASE)
+SENTINEL_PRODUCT = r"S2([A-Z])_MSIL2A_(\d{8}T\d{6})_N(\d\d)(\d\d)_R\d{3}_(T\d\d[A-Z]{3})_\d{8}T\d{6}"
+_PACKED = r"(?:\.(?:tar|zip|tgz|gz|bz2|xz|7z|rar))+"
+_COARSE = r"(?:M[OYC]D|VNP|VJ\d)\w+"
+_NASA = re.compile(rf"(({_COARSE})\.A(\d{{7}})\.h\d\dv\d\d\.\d{{3}}\.\d{{13}})\.(?:hdf|h5|he5)", re.IGNORECASE)
+# AppEEARS has written the day as doy2021145, as doy2021145000000 and as 20210525T000000.
+_APPEEARS = re.compile(
+    rf"({_COARSE})\.(\d{{3}})_+(\w+)_(?:doy(\d{{7}})(?:\d{{6}})?|(\d{{8}})T\d{{6}})[_.](aid\d{{4}})\.tiff?",
+    re.IGNORECASE,
+)
 _HLS = re.compile(r"(HLS\.([LS]30)\.T\w{5}\.(\d{7}T\d{6})\.v2\.0)\.(\w+)\.tiff?", re.IGNORECASE)
-_LANDSAT = re.compile(r"(L[COTE]0(\d)_L2S[PR]_\d{6}_(\d{8})_\d{8}_02_(\w\w))(?:_(\w+)\.tiff?|\.tar)", re.IGNORECASE)
+_LANDSAT = re.compile(
+    rf"(L[COTE]0(\d)_L2S[PR]_\d{{6}}_(\d{{8}})_\d{{8}}_02_(\w\w))(?:_(\w+)\.tiff?|{_PACKED})", re.IGNORECASE
+)
+_SENTINEL_BUNDLE = re.compile(rf"({SENTINEL_PRODUCT})(?:\.SAFE)?{_PACKED}")
 _LANDSAT_FLAGS = {"QA_PIXEL": "qa_pixel", "QA_RADSAT": "qa_radsat", "SR_QA_AEROSOL": "qa_aerosol"}
-_OLI_BANDS, _TM_BANDS = {"SR_B4": "red", "SR_B5": "nir08"}, {"SR_B3": "red", "SR_B4": "nir08"}
+_LANDSAT_KEYS = ("blue", "green", "red", "nir08", "swir16", "swir22")
+_OLI_BANDS, _TM_BANDS = (
+    {f"SR_B{number}": key for number, key in zip(numbers, _LANDSAT_KEYS, strict=True)}
+    for numbers in ("234567", "123457")
+)
 _LANDSAT_LOCAL_HOUR = 10.25
+# What browsers and file managers add to a second copy, and what wget keeps of an address.
+_ADDED = re.compile(
+    r"^Copy of |(?:\?|%3F).*|(?: ?\([^)]*\)| - \w+| (?:copy|copie|copia|Kopie)| \d{1,2}|-\d{1,2})+(?=\.|$)",
+    re.IGNORECASE,
+)
 
 
 class Named(NamedTuple):
-    """A file of the item ``id``. ``key`` is its asset's, or BUNDLE for a tar of them, or GRANULE for an HDF file."""
+    """A file of the item ``id``. ``key`` is its asset's, or BUNDLE for an archive, or GRANULE for an HDF file."""
 
     id: str
     collection: str
     """As a provider calls it. Of NASA's granules every version is taken for the current one."""
     key: str
     properties: Json
+    fault: str = ""
+    """Why the file cannot be used, though it is known."""
+
+    def properties_at(self, longitude: float) -> Json:
+        """A Landsat name has only the UTC day, which east of 154° is not the local one. The hour follows from there."""
+        if self.collection != "landsat-c2-l2":
+            return self.properties
+        hour = timedelta(hours=(_LANDSAT_LOCAL_HOUR - longitude / 15) % 24, microseconds=1)
+        return self.properties | dated(datetime.fromisoformat(self.properties["datetime"]) + hour)
 
 
-def recognise(name: str, longitude: float = 0.0) -> Named | None:
-    """``longitude`` is the area's. A Landsat name has only the UTC day, which east of 154° is not the local one."""
+def tidied(name: str) -> str:
+    """A file's name without marks such as " (1)" and " - Copy"."""
+    return _ADDED.sub("", name)
+
+
+def recognise(name: str) -> Named | None:
     try:
         if found := _NASA.fullmatch(name):
-            product, day = found[2].upper(), datetime.strptime(found[3], "%Y%j")
-            return Named(found[1], f"{product}_{'061' if product[0] == 'M' else '002'}", GRANULE, _at(day))
+            return Named(found[1], _at_nasa(found[2]), GRANULE, dated(datetime.strptime(found[3], "%Y%j")))
+        if found := _APPEEARS.fullmatch(name):
+            day = datetime.strptime(found[4], "%Y%j") if found[4] else datetime.fromisoformat(found[5])
+            item_id = f"{found[1].upper()}.A{day:%Y%j}.{found[6].lower()}.{found[2]}"
+            return Named(item_id, _at_nasa(found[1]), found[3], dated(day))
         if found := _HLS.fullmatch(name):
             key = "Fmask" if found[4].lower() == "fmask" else found[4].upper()
-            return Named(found[1], f"HLS{found[2].upper()}_2.0", key, _at(datetime.strptime(found[3], "%Y%jT%H%M%S")))
+            return Named(found[1], f"HLS{found[2].upper()}_2.0", key, dated(datetime.strptime(found[3], "%Y%jT%H%M%S")))
         if found := _LANDSAT.fullmatch(name):
             keys, band = _LANDSAT_FLAGS | (_OLI_BANDS if found[2] in "89" else _TM_BANDS), (found[5] or "").upper()
-            hour = timedelta(hours=(_LANDSAT_LOCAL_HOUR - longitude / 15) % 24, microseconds=1)
-            facts = _at(datetime.fromisoformat(found[3]) + hour) | {"landsat:collection_category": found[4].upper()}
+            facts = dated(datetime.fromisoformat(found[3])) | {"landsat:collection_category": found[4].upper()}
             return Named(found[1].upper(), "landsat-c2-l2", keys.get(band, band) if band else BUNDLE, facts)
+        if found := _SENTINEL_BUNDLE.fullmatch(name):
+            return Named(found[1], "sentinel-2-l2a", BUNDLE, dated(datetime.fromisoformat(found[3])))
     except ValueError:
         return None
     return None
+
+
+def is_from_appeears(item_id: str) -> bool:
+    return re.search(r"\.A\d{7}\.aid\d{4}\.", item_id) is not None
+
+
+def _at_nasa(product: str) -> str:
+    return f"{product.upper()}_{'061' if product[0] in 'Mm' else '002'}"
 
 
 def with_named_assets(item: Json) -> Json:
@@ -58,5 +103,5 @@ def with_named_assets(item: Json) -> Json:
     return item | {"id": named[on_the_web_last[0]].id, "assets": assets}
 
 
-def _at(moment: datetime) -> Json:
+def dated(moment: datetime) -> Json:
     return {"datetime": moment.replace(tzinfo=UTC).isoformat()}

@@ -1,33 +1,32 @@
 """The search itself: list, filter, drop superseded copies, check. Whatever is listed and not used is counted."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from shapely.geometry.base import BaseGeometry
 
 from catalogs.access import earthdata, hdf
-from catalogs.access.assets import ReadFailure
-from catalogs.access.documents import is_remote
 from catalogs.access.lattice import SINUSOIDAL
 from catalogs.access.opening import Opener
-from catalogs.access.rasters import Raster
 from catalogs.access.threads import network_pool
 from catalogs.errors import CatalogError, redact, suggest
-from catalogs.products import PROVIDERS, NotServed, Product, find_provider
+from catalogs.products import PROVIDERS, NotServed, Product, QualityRule, find_provider
 from catalogs.products.providers import is_of_other_satellite
 from catalogs.search import checks
 from catalogs.search.api import Api
 from catalogs.search.checks import Found
 from catalogs.search.copies import latest_copies
-from catalogs.search.file_names import with_named_assets
+from catalogs.search.file_names import is_from_appeears, with_named_assets
 from catalogs.search.folder import Folder
 from catalogs.search.granule import Access, Granule, Listing, to_granule
 from catalogs.search.omissions import OUTSIDE_AREA, OUTSIDE_DATES, Omissions
+from catalogs.search.placing import shared_ground, with_grid, with_layers
 from catalogs.search.region import Region, middle
 from catalogs.search.sentinel import with_usual_keys
 from catalogs.search.sources import Source, open_catalog
@@ -36,6 +35,8 @@ from catalogs.search.stated_grid import footprints
 logger = logging.getLogger(__name__)
 
 _MALFORMED = (AttributeError, LookupError, TypeError, ValueError)
+# The two lowest bits tell good cells from marginal ones. The others mark mixed cloud, snow and shadow.
+_VI_QUALITY = {"bits": (0, 1), "keep": {0: 1, 1: 0.5}, "reject_bits": (10, 14, 15)}
 _CMR = "https://cmr.earthdata.nasa.gov/"
 
 
@@ -113,10 +114,12 @@ class _Search:
 
     def of(self, product: Product, found_before: int) -> list[Found]:
         found = checks.without_unsure_offsets(self._copies(product, found_before), self.omissions)
-        found = [(_with_layers(one), listing) for one, listing in latest_copies(found, self.area, self.omissions)]
+        found = [(with_layers(one), listing) for one, listing in latest_copies(found, self.area, self.omissions)]
         # One part of the area may hold nothing but the odd items.
         if self.area is self.whole_area or not self.omissions.skip_unreadable:
             checks.check_assets(found)
+        if any(asset.href.lower().endswith(".hdf") for one, _ in found for asset in one.assets.values()):
+            hdf.hdf4_error()  # Says what to install, before anything is downloaded.
         checks.check_payment(found, self.access.requester_pays)
         for check in (checks.other_scaling, checks.other_dates, checks.undated_pixels):
             self._warn_once(product, check, check(found))
@@ -168,7 +171,8 @@ class _Search:
                     continue
                 is_cmr = self.access.provider == "earthdata" or listing.base.startswith(_CMR)
                 listing = replace(listing, item=(with_named_assets if is_cmr else with_usual_keys)(listing.item))
-                granule = to_granule(listing, product, longitude, self.access, wanted)
+                granule = to_granule(listing, _with_the_flags_at_hand(product, listing), longitude, self.access, wanted)
+                granule = replace(granule, product=product)
             except _MALFORMED as error:
                 fault = _fault(error)
                 self.omissions.cannot_read(name, fault, f"Item {name} of {redact(listing.base)} is {fault}.")
@@ -223,7 +227,9 @@ class _Search:
         listed = []
         with suppress(NotServed):
             listed = latest_copies(self._copies(companion, 0), self.area, self.omissions) if found else []
-        flags = {(granule.start, granule.tile): granule for granule, _ in listed}
+        flags = defaultdict(list)
+        for granule, _ in listed:
+            flags[granule.start, granule.tile].append(granule)
         if found and not flags:
             raise CatalogError(
                 f"The cloud flags of '{product.name}' are in {collection}, of which {redact(self.catalog)} has nothing "
@@ -231,7 +237,9 @@ class _Search:
             )
         paired = []
         for granule, listing in found:
-            if other := flags.get((granule.start, granule.tile)):
+            if others := flags.get((granule.start, granule.tile)):
+                # There are several where a granule was clipped for several places.
+                other = max(others, key=partial(shared_ground, granule)) if others[1:] else others[0]
                 both: dict = {"assets": {**granule.assets, **other.assets}, "version": granule.version + other.version}
                 both["contents"] = granule.contents.joined(other.contents)
                 paired.append((replace(granule, **both), listing))
@@ -244,7 +252,7 @@ class _Search:
         region, opener = Region.around(self.area, product), Opener()
         granules = [granule for granule, _ in found]
         if not all(granule.grid for granule in granules):
-            granules = list(network_pool().map(lambda granule: _with_grid(granule, opener), granules))
+            granules = list(network_pool().map(lambda granule: with_grid(granule, opener), granules))
         absent = absent_tiles(granules, self.area)
         placed = []
         for granule, (_, listing) in zip(granules, found, strict=True):
@@ -279,23 +287,13 @@ def _is_near(granule: Granule, listing: Listing, region: Region) -> bool:
     return region.touches_grid(granule.grid) and (granule.grid.lattice.crs == SINUSOIDAL or all(touching[:1]))
 
 
-def _with_layers(granule: Granule) -> Granule:
-    """A local HDF file may be a subset, of the tile and of the layers. Loading names those that cannot be opened."""
-    file = next((asset for asset in granule.assets.values() if asset.layer and not is_remote(asset.href)), None)
-    if file is None:
-        return granule
-    with suppress(ReadFailure), hdf.open_fields(Path(file.href)) as fields:
-        present = {key: asset for key, asset in granule.assets.items() if hdf.plain_name(key) in fields}
-        if present:
-            return replace(granule, assets=present, grid=fields[hdf.plain_name(next(iter(present)))].window)
-    return granule
-
-
-def _with_grid(granule: Granule, opener: Opener) -> Granule:
-    """Take from a file the grid that its item does not state. Loading names the items for which that fails."""
-    if granule.grid is not None or not granule.value_keys:
-        return granule
-    try:
-        return replace(granule, grid=Raster.of(granule.assets[granule.value_keys[0]]).header(opener).window)
-    except ReadFailure:
-        return granule
+def _with_the_flags_at_hand(product: Product, listing: Listing) -> Product:
+    """AppEEARS sends VI_Quality with every vegetation index, and the pixel reliability only to those who ask."""
+    assets = listing.item["assets"]
+    for rule in product.quality if is_from_appeears(listing.item["id"]) else ():
+        flags = rule.asset.replace("pixel_reliability", "VI_Quality")
+        if rule.asset not in assets and flags in assets:
+            instead = QualityRule.model_validate({"asset": flags, **_VI_QUALITY})
+            rules = tuple(instead if one is rule else one for one in product.quality)
+            return product.model_copy(update={"quality": rules})
+    return product

@@ -1,151 +1,185 @@
 """A folder or a bucket's prefix of downloaded files, as a catalog."""
 
-import io
-import os
+import logging
 import re
-import tarfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from datetime import date, timedelta
-from pathlib import Path
-from typing import Any, NamedTuple
 
-from catalogs.access.documents import Json, list_objects, read_range
-from catalogs.errors import CatalogError, redact
+from catalogs.access.archives import ARCHIVES
+from catalogs.access.assets import ReadFailure
+from catalogs.access.documents import Json
+from catalogs.errors import redact
 from catalogs.products import Product
-from catalogs.search.file_names import BUNDLE, Named, recognise
-from catalogs.search.granule import MEMBER, Listing
-from catalogs.search.omissions import OUTSIDE_DATES, Omissions
+from catalogs.search import clips, downloads
+from catalogs.search.clips import Band, Clip
+from catalogs.search.downloads import File
+from catalogs.search.file_names import BUNDLE, GRANULE, Named, is_from_appeears, recognise, tidied
+from catalogs.search.granule import IS_HDF, MEMBER, Listing
+from catalogs.search.omissions import OUTSIDE_AREA, OUTSIDE_DATES, Omissions
 from catalogs.search.region import Region, middle
+
+logger = logging.getLogger(__name__)
 
 _WHY_PASSED_OVER = (
     (r"L[COTE]0\d_L1", "Landsat Level 1, where Level 2 is needed"),
-    (r"L[COTE]0\d_L2.*\.(tar\.gz|tgz|zip)$", "compressed Landsat scenes, which must be unpacked first"),
+    (r"S2._MSIL1C|T\w{5}_\d{8}T\d{6}_B\w\w\.jp2", "Sentinel-2 Level 1C, where Level 2A is needed"),
     (r"", "not a granule or a band known by its name"),
 )
+_SECOND_COPY = "a second copy of another file"
+_USUAL_ENDINGS = (".tif", ".tiff", ".tar", ".hdf", ".h5", ".he5")
 
 
-class _File(NamedTuple):
-    name: str
-    """Its path inside the folder."""
-    href: str
-    size: int
-    tag: str = ""
-    """A bucket's mark of the content."""
+@dataclass
+class _Scene:
+    """All the files of one id. ``bundles`` are archives named after it, which are opened only if it is wanted."""
+
+    named: Named
+    bands: list[Band] = field(default_factory=list)
+    bundles: list[File] = field(default_factory=list)
+    faults: dict[str, str] = field(default_factory=dict)
+    """Why a file, by its address, could not be read."""
+
+    @property
+    def files(self) -> list[File]:
+        return [*(file for _, file in self.bands), *self.bundles]
 
 
 class Folder:
-    """Files are known by their names, at any depth."""
+    """Files are known by their names and their content, at any depth and inside archives."""
 
     def __init__(self, place: str, omissions: Omissions) -> None:
         self._place, self._omissions = place, omissions
-        self._files: dict[str, list[_File]] = defaultdict(list)
-        self.is_empty = True
-        for file in sorted(_in_bucket(place) if "://" in place else _on_disk(Path(place))):
-            self.is_empty = False
-            name = file.name.rpartition("/")[2]
-            if named := recognise(name):
-                self._files[named.collection].append(file)
-            else:
-                reason = next(reason for pattern, reason in _WHY_PASSED_OVER if re.match(pattern, name))
-                omissions.leave_out("", file.name, reason)
-        for collection, files in self._files.items():
-            omissions.unsought.setdefault((place, collection), [file.name for file in files])
+        self._scenes: dict[str, dict[str, _Scene]] = defaultdict(dict)
+        files = downloads.list_files(place)
+        self.is_empty = not files
+        self._add([one for file in files for one in self._unpacked(*downloads.by_content(file))])
+        for collection, scenes in self._scenes.items():
+            names = [file.name for scene in scenes.values() for file in scene.files]
+            omissions.unsought.setdefault((place, collection), names)
 
     def collections(self) -> list[str]:
-        return sorted(self._files)
+        return sorted(self._scenes)
 
     def listings(self, product: Product, region: Region, start: date, end: date) -> Iterator[Listing]:
-        """An item for each scene or granule of the product. A name does not tell where a scene lies."""
+        """An item for each scene or granule of the product, or for each clip of it. A name tells no place."""
         longitude = middle(region.shape)[0]
         for collection in product.collection:
             self._omissions.unsought[self._place, collection] = []
-            scenes: dict[str, list[tuple[_File, Named]]] = defaultdict(list)
-            for file in self._files.get(collection, ()):
-                if named := recognise(file.name.rpartition("/")[2], longitude):
-                    scenes[named.id].append((file, named))
-            for item_id, files in scenes.items():
-                properties = files[0][1].properties
-                day = date.fromisoformat(properties["datetime"][:10])
-                # Left out here, so that no tar file is opened for nothing.
+            for item_id, scene in list(self._scenes.get(collection, {}).items()):
+                day = date.fromisoformat(scene.named.properties["datetime"][:10])
+                # Left out here, so that no archive is opened for nothing.
                 if not start - timedelta(product.period_days or 1) <= day <= end + timedelta(1):
                     self._omissions.leave_out(product.name, item_id, OUTSIDE_DATES)
-                elif assets := self._assets(item_id, files):
-                    item = {"id": item_id, "properties": properties, "assets": assets}
-                    contents = sorted(
-                        {(file.size, file.tag) for file, named in files if named.key in {*assets, BUNDLE}}
-                    )
-                    yield Listing(item, self._place + "/", collection, contents=repr(contents))
+                    continue
+                bands = self._bands(scene)
+                for number, files in enumerate(self._clips(scene, bands, product, region), 1):
+                    item = {
+                        "id": f"{item_id}~{number}" if number > 1 else item_id,
+                        "properties": scene.named.properties_at(longitude),
+                        "assets": {key: _entry(key, file) for key, file in files.items()},
+                    }
+                    yield Listing(item, self._place + "/", collection, contents=_contents(scene, files.values()))
 
-    def _assets(self, item_id: str, files: list[tuple[_File, Named]]) -> Json:
-        """Of two files of one name the larger is taken, as the other may be a broken download or a subset."""
-        if odd := next((file.href for file, _ in files if re.search("[\ud800-\udfff]", file.href)), None):
-            reason = "the name of its folder is not UTF-8"
-            self._omissions.cannot_read(item_id, reason, f"Could not read {odd!a}: {reason}.")
-            return {}
-        largest: dict[str, _File] = {}
-        for file, named in sorted(files, key=lambda entry: -entry[0].size):
-            if largest.setdefault(named.key, file) is not file:
-                self._omissions.leave_out("", file.name, "a second copy of another file")
-        assets = {key: {"href": file.href} for key, file in largest.items() if key != BUNDLE}
-        if bundle := largest.get(BUNDLE):
+    def _unpacked(self, file: File, kind: str | None) -> list[File]:
+        """The files in an archive whose name does not tell what it holds. Any other file stands for itself."""
+        named = recognise(tidied(file.base_name))
+        # Archivers name a zip after the first of the files that go into it. Only Copernicus' own is sure to hold one.
+        is_any_zip = named and file.base_name.lower().endswith(".zip") and not named.id.startswith("S2")
+        if not is_any_zip and (named or kind not in (*ARCHIVES, ".7z", ".rar")):
+            return [file]
+        found: list[File] = []
+        try:
+            found.extend(downloads.inside(file))
+        except ReadFailure as failure:
+            if named:
+                return [file]
+            if any(one.member for one in found):
+                self._cannot_read(file.base_name, file.href, str(failure))
+            else:
+                logger.warning("Nothing is taken from %s: %s.", redact(file.href), failure)
+                self._omissions.leave_out("", file.name, "an archive that could not be opened")
+            return []
+        if not any(one.member for one in found):
+            self._pass_over(file)
+        return [one for one in found if one.member]
+
+    def _pass_over(self, file: File) -> None:
+        reason = next(reason for pattern, reason in _WHY_PASSED_OVER if re.match(pattern, file.base_name))
+        self._omissions.leave_out("", file.name, reason)
+
+    def _add(self, files: Sequence[File]) -> None:
+        for file, named in downloads.identify(files, self._place):
+            if named is None:
+                self._pass_over(file)
+                continue
+            scene = self._scenes[named.collection].setdefault(named.id, _Scene(named))
+            if named.fault:
+                scene.faults[file.href] = named.fault
+            elif named.key == BUNDLE:
+                scene.bundles.append(file)
+            else:
+                scene.named = named
+                scene.bands.append((named.key, file))
+
+    def _bands(self, scene: _Scene) -> list[Band]:
+        """With those in its bundles. One that is slow to open is not, if the whole scene lies unpacked beside it."""
+        bands = list(scene.bands)
+        for bundle in scene.bundles:
+            if not bundle.name.lower().endswith((".tar", ".zip")) and clips.is_whole(clips.grid_of(scene.bands)):
+                continue
             try:
-                assets = _in_tar(bundle, item_id) | assets
-            except (tarfile.TarError, OSError):
-                reason = "its tar file is cut short or damaged"
-                self._omissions.cannot_read(item_id, reason, f"Could not read {redact(bundle.href)}: {reason}.")
-                return {}
-        return assets
+                found = downloads.identify([one for one in downloads.inside(bundle) if one.member], self._place)
+                ours = [(named, file) for file, named in found if named and named.id == scene.named.id]
+                if fault := ours[0][0].fault if ours else "it holds no band of the scene that it is named after":
+                    raise ReadFailure(fault)
+            except ReadFailure as failure:
+                scene.faults[bundle.href] = str(failure)
+                continue
+            scene.named = ours[0][0]
+            bands += [(named.key, file) for named, file in ours]
+        return bands
+
+    def _clips(self, scene: _Scene, bands: list[Band], product: Product, region: Region) -> list[dict[str, File]]:
+        """The files, by key, of each clip that is needed. A broken copy is no fault if another lies over the area."""
+        if odd := next((file.href for _, file in bands if re.search("[\ud800-\udfff]", file.href)), None):
+            self._cannot_read(scene.named.id, ascii(odd), "the name of its folder is not UTF-8")
+            return []
+        if len(dict(bands)) == len(bands) and not scene.faults:
+            near, far = [Clip(None, bands)], []
+        else:
+            found = clips.split(bands, may_be_masked=is_from_appeears(scene.named.id))
+            near = [clip for clip in found if clip.grid and region.touches_grid(clip.grid)]
+            far = [clip for clip in found if clip.grid and clip not in near]
+            broken = {
+                file.href: "it is cut short or damaged" for clip in found if not clip.grid for _, file in clip.bands
+            }
+            if not near and (faults := scene.faults | broken):
+                self._cannot_read(scene.named.id, *min(faults.items()))
+                return []
+        chosen = [clip.best() for clip in near]
+        used = {file.href for files in chosen for file in files.values()}
+        elsewhere = {file.href for clip in far for _, file in clip.bands} - used
+        for clip in far:
+            self._omissions.leave_out(
+                product.name, f"{clip.bands[0][1].folder}/{scene.named.id}".lstrip("/"), OUTSIDE_AREA
+            )
+        for file in scene.files:
+            if file.href not in used | elsewhere:
+                self._omissions.leave_out("", file.name, _SECOND_COPY)
+        return chosen
+
+    def _cannot_read(self, name: str, href: str, reason: str) -> None:
+        self._omissions.cannot_read(name, reason, f"Could not read {redact(href)}: {reason}.")
 
 
-def _on_disk(folder: Path) -> Iterator[_File]:
-    def refuse(error: OSError) -> None:
-        raise CatalogError(f"Could not list {error.filename}: {error.strerror}. Its scenes would be missed.")
-
-    visited = {folder.resolve()}
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        targets = {Path(parent, name).resolve(): name for name in sorted(folders)}
-        folders[:] = [name for target, name in targets.items() if target not in visited and not _is_result(target)]
-        visited.update(targets)
-        for path in (Path(parent, name) for name in names):
-            yield _File(path.relative_to(folder).as_posix(), str(path), path.stat().st_size if path.exists() else 0)
+def _entry(key: str, file: File) -> Json:
+    return {"href": file.href, MEMBER: file.member} | ({IS_HDF: True} if key == GRANULE else {})
 
 
-def _is_result(folder: Path) -> bool:
-    """A result may be kept among its inputs, and its thousands of files are none."""
-    return (folder / ".stacfuse").exists() or all((folder / name).exists() for name in ("revisions", "catalog.json"))
-
-
-def _in_bucket(prefix: str) -> Iterator[_File]:
-    return (_File(key, f"{prefix}/{key}", size, tag) for key, size, tag in list_objects(prefix))
-
-
-def _in_tar(bundle: _File, item_id: str) -> Json:
-    """The scene's files, which GDAL reads where they lie."""
-    with tarfile.open(bundle.href, "r:", _RangeReader(bundle) if "://" in bundle.href else None) as archive:
-        members, end = archive.getmembers(), archive.offset
-    assets: dict[str, Any] = {}
-    for member in members:
-        if member.isfile() and (named := recognise(member.name.rpartition("/")[2])) and named.id == item_id:
-            assets[named.key] = {"href": bundle.href, MEMBER: (member.offset_data, member.size)}
-    # tarfile takes half a header for the end, which a whole file marks with an empty block.
-    if not assets or end + tarfile.BLOCKSIZE > bundle.size:
-        raise tarfile.ReadError
-    return assets
-
-
-class _RangeReader(io.RawIOBase):
-    """An object in a bucket, of which tarfile reads only the headers."""
-
-    def __init__(self, file: _File) -> None:
-        self._file, self._position = file, 0
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + self._position * (whence == io.SEEK_CUR)
-        return self._position
-
-    def read(self, size: int = -1) -> bytes:
-        size = min(size, self._file.size - self._position)
-        content = read_range(self._file.href, self._position, size) if size > 0 else b""
-        self._position += len(content)
-        return content
+def _contents(scene: _Scene, used: Iterable[File]) -> str:
+    """What changes with the files. As in stored results, the unused copies count if they have the usual names."""
+    names = ((file, re.split(r"[/\\]", file.href)[-1]) for file in scene.files if not file.member)
+    usual = [file for file, name in names if recognise(name) and name.lower().endswith(_USUAL_ENDINGS)]
+    return repr(sorted({(file.size, file.tag) for file in (*usual, *used)}))

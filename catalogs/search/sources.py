@@ -4,6 +4,8 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+from catalogs.access import archives
+from catalogs.access.assets import ReadFailure
 from catalogs.access.documents import Json, Refused, absolute, is_http, is_remote, links_to, read_json
 from catalogs.errors import CatalogError, redact, suggest
 from catalogs.products import PROVIDERS
@@ -16,14 +18,14 @@ Source = Api | StaticCatalog | Folder
 
 
 def open_catalog(catalog: str, omissions: Omissions) -> Source:
-    """A folder or a prefix is its catalog.json or collection.json if it has one, and else its files."""
+    """A folder or a prefix is its catalog.json or collection.json, if any. Else, like an archive, it is its files."""
     href = absolute(catalog, "") if catalog.startswith("file://") else catalog.strip()
     if not is_remote(href):
         path = Path(href).expanduser().absolute()
         root_file = next(
             (one for one in (path, path / "catalog.json", path / "collection.json") if one.is_file()), None
         )
-        if root_file is None and path.is_dir():
+        if (root_file is None and path.is_dir()) or (root_file == path and _is_archive(path)):
             return Folder(str(path), omissions)
         if root_file is None:
             advice = suggest(catalog, PROVIDERS) if re.fullmatch(r"[\w -]+", catalog) else "A URL starts with https://."
@@ -37,6 +39,12 @@ def open_catalog(catalog: str, omissions: Omissions) -> Source:
     if links_to(root, "items") and not links_to(root, "search"):
         href, root = _above_collection(href, root)
     return Api(href, root) if links_to(root, "search") else StaticCatalog(href, root, omissions)
+
+
+def _is_archive(path: Path) -> bool:
+    with suppress(ReadFailure):
+        return archives.kind_of(str(path)) in archives.ARCHIVES
+    return False
 
 
 def _above_collection(href: str, collection: Json) -> tuple[str, Json]:

@@ -2,20 +2,21 @@
 
 import tarfile
 
+import h5py
 import numpy as np
 import rasterio
 from pyhdf.SD import SD, SDC
 
 from catalogs.simulation.successors import grid_structure, write_hdf5
-from tests.support.archive import CLEAR, NIR, RED, modis_grid, utm_grid, write_tiff
+from tests.support.archive import CLEAR, NIR, RED, SITE, modis_grid, utm_grid, write_tiff
 
 SENTINEL_GRID = utm_grid(size=96, resolution=10, edge=0)
 _TYPES = {"int8": SDC.INT8, "uint8": SDC.UINT8, "int16": SDC.INT16, "uint16": SDC.UINT16, "uint32": SDC.UINT32}
 
 
-def write_granule(folder, product, layers, day=2021145, stamp=2022001000000):
+def write_granule(folder, product, layers, day=2021145, stamp=2022001000000, site=SITE):
     """``layers`` maps each name to its cells per tile and its values. The file covers 24 km around the test site."""
-    outer = modis_grid(cells_per_tile=1200)
+    outer = modis_grid(site, cells_per_tile=1200)
     grids = {name: outer.zoom_to((cells // 50, cells // 50)) for name, (cells, _) in layers.items()}
     layers = {
         name: (grids[name], np.broadcast_to(values, grids[name].shape.yx)) for name, (_, values) in layers.items()
@@ -24,9 +25,12 @@ def write_granule(folder, product, layers, day=2021145, stamp=2022001000000):
     path = folder / f"{product}.A{day}.h19v04.{ending.format(stamp)}"
     if path.suffix == ".h5":
         write_hdf5(path, layers)
+        with h5py.File(path, "a") as file:
+            file.attrs["LocalGranuleID"] = np.bytes_(path.name)
         return path
     file = SD(str(path), SDC.WRITE | SDC.CREATE)
     setattr(file, "StructMetadata.0", grid_structure(layers))
+    setattr(file, "CoreMetadata.0", f'OBJECT = LOCALGRANULEID\n NUM_VAL = 1\n VALUE = "{path.name}"')
     for name, (_, values) in layers.items():
         layer = file.create(name, _TYPES[values.dtype.name], values.shape)
         layer[:] = np.ascontiguousarray(values)
@@ -35,10 +39,10 @@ def write_granule(folder, product, layers, day=2021145, stamp=2022001000000):
     return path
 
 
-def write_landsat(folder, day="20210601", satellite="LC08", tier="T1", grid=None, *, as_tar=False):
+def write_landsat(folder, day="20210601", satellite="LC08", tier="T1", grid=None, *, as_tar=False, red_value=RED):
     name = f"{satellite}_L2SP_190028_{day}_20220101_02_{tier}"
     red, nir, other = ("B4", "B5", "B3") if satellite == "LC08" else ("B3", "B4", "B5")
-    layers = {f"SR_{red}": RED, f"SR_{nir}": NIR, f"SR_{other}": 30000, "QA_PIXEL": CLEAR, "QA_RADSAT": 0}
+    layers = {f"SR_{red}": red_value, f"SR_{nir}": NIR, f"SR_{other}": 30000, "QA_PIXEL": CLEAR, "QA_RADSAT": 0}
     paths = [folder / f"{name}_{band}.TIF" for band in layers]
     for path, value in zip(paths, layers.values(), strict=True):
         write_tiff(path, grid or utm_grid(), np.uint16(value))

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from catalogs.access import earthdata
+from catalogs.access import earthdata, rasters
 from catalogs.errors import CatalogError, UnreadableInputs
 from catalogs.loading import ReadOptions, load_coarse, load_fine
-from catalogs.search import check_login
+from catalogs.search import Omissions, check_login
 from tests.support.archive import AREA, NDVI, find, utm_grid
 from tests.support.downloads import write_granule, write_hls
 from tests.support.earthdata import PASSWORD, TOKEN, USER, Earthdata
@@ -148,3 +148,34 @@ def test_terms_that_are_not_accepted_are_named_with_the_page_that_accepts_them(n
     outcome = stacfuse("check", **job, end="2021-06-30", out=nasa.folder.parent / "out")
     assert f"at {page} and" in outcome.out
     assert "SECRET" not in outcome.out + outcome.err
+
+
+def zeroed(content):
+    """With its size, its header and its end, as a power cut may leave it."""
+    return content[:200] + bytes(len(content) - 210) + content[-10:]
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda content: content[:300], lambda _: b"", zeroed], ids=["cut", "empty", "zeros"]
+)
+@pytest.mark.parametrize("when", ["between runs", "during a run"])
+def test_a_damaged_file_in_the_cache_is_made_again(nasa, tmp_path, damage, when):
+    found = find("earthdata", "VJ113A1")
+    expected = load_coarse(found, GRID, 0, ReadOptions()).values
+    for path in (tmp_path / "granules").glob("*.*"):
+        path.write_bytes(damage(path.read_bytes()))
+    rasters._raster.cache_clear()
+    found = found if when == "during a run" else find("earthdata", "VJ113A1")
+    np.testing.assert_array_equal(load_coarse(found, GRID, 0, ReadOptions()).values, expected)
+    assert len(nasa.downloads(".h5")) == 6
+
+
+def test_without_pyhdf_viirs_is_read_and_modis_says_what_to_install(nasa, monkeypatch):
+    write_granule(nasa.folder, "MOD13A1", {"500m 16 days NDVI": (2400, np.int16(7778))})
+    for name in ("pyhdf", "pyhdf.error", "pyhdf.SD"):
+        monkeypatch.setitem(sys.modules, name, None)
+    np.testing.assert_allclose(viirs(), NDVI, atol=5e-4)
+    for catalog in ("earthdata", nasa.folder):
+        with pytest.raises(CatalogError, match=r"needs the package pyhdf.*conda install"):
+            find(catalog, "MOD13A1", omissions=Omissions(skip_unreadable=True))
+    assert nasa.downloads(".hdf") == []
