@@ -49,7 +49,7 @@ _EXPLANATIONS = (
     ("Permission denied", "permission denied", 403),
     ("Access ?Denied|Access Key Id|signature we calculated", "access denied; check your credentials", 403),
     ("reduce your request rate|SlowDown|internal error", "the store is overloaded", 503),
-    ("not recognized as", "not a GeoTIFF or JPEG 2000 file", None),
+    ("not recognized as", "not a GeoTIFF", None),
     ("TIFF[A-Z]|IReadBlock|opj_|code-stream|JP2", "the file is cut short or damaged", None),
 )
 
@@ -115,7 +115,7 @@ class Opener:
             raise ServiceError(
                 f"{redact(asset.href)} failed {tries} times ({reason}). Check the network, or try later."
             )
-        raise ReadFailure(reason)
+        raise ReadFailure(reason.replace("GeoTIFF", "JPEG 2000 file") if asset.href.endswith(".jp2") else reason)
 
 
 def _attempt(asset: Asset, token: str | None, action: Callable[[DatasetReader], T], reader: type) -> T:
