@@ -95,7 +95,7 @@ def load(job_file: JobFile = None, *, progress: bool = True, **keys: Any) -> "xr
 
 
 def check(job_file: JobFile = None, **keys: Any) -> "Checks":
-    """Try a job's catalogs, login, one pixel of each product and a write to ``out``, in under a minute.
+    """Try a job's catalogs, login, one pixel of each product and a write to ``out``.
 
     Returns
     -------

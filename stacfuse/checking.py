@@ -1,5 +1,6 @@
-"""Try, in under a minute, all that a job needs from outside."""
+"""Try all that a job needs from outside, in under a minute unless a download is still making progress."""
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +12,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from catalogs.access import documents, earthdata
+from catalogs.access import documents, earthdata, granule_cache
 from catalogs.errors import CatalogError, redact
 from catalogs.loading import ReadOptions
 from catalogs.loading.pixel import read_pixel
@@ -24,6 +25,8 @@ from flows.job.request import Request, Source, today
 from flows.planning.plan import continued
 from flows.planning.searching import AreaSearch
 from flows.progress import counted
+
+logger = logging.getLogger(__name__)
 
 SECONDS = 50.0
 _RECENT = timedelta(48)
@@ -63,12 +66,18 @@ def check_job(job: Job) -> Checks:
     trials.append(_Trial("out", partial(_try_output, request)))
     # Daemon threads, so that a server that never answers cannot keep the process alive.
     threads = [threading.Thread(target=trial.run, daemon=True) for trial in trials]
-    deadline = time.monotonic() + SECONDS
+    began = time.monotonic()
+
+    def seconds_left() -> float:
+        """A whole granule may take minutes on a link that is slow but good, so the time runs from its latest bytes."""
+        return max(began, granule_cache.last_progress) + SECONDS - time.monotonic()
+
     with documents.impatience():
         for thread in threads:
             thread.start()
         for thread in threads:
-            thread.join(max(deadline - time.monotonic(), 0))
+            while thread.is_alive() and (seconds := seconds_left()) > 0:
+                thread.join(seconds)
     return Checks(tuple(finding for trial in trials for finding in trial.outcome()))
 
 
@@ -115,6 +124,8 @@ def _try_product(request: Request, candidates: Sequence[Source]) -> Iterator[str
     granule = granules[-1]
     if any(earthdata.needs_login(asset.href) for asset in granule.assets.values()):
         yield "NASA accepts the Earthdata login"
+    if any(asset.layer and documents.is_remote(asset.href) for asset in granule.assets.values()):
+        logger.info("Reading a pixel of %s takes its whole file, which may be minutes on a slow link.", granule.id)
     value = read_pixel(granule, request.area, ReadOptions(job.index, bands=request.recipe.needs_bands))
     yield f"read a pixel of {granule.id}: {'masked or missing' if np.isnan(value) else f'{job.index} {value:.3f}'}"
 

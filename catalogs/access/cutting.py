@@ -5,7 +5,7 @@ A granule is fetched and unpacked once, not for each tile: the job's part of eac
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from catalogs.access import archives, documents, earthdata, granule_cache, hdf
 from catalogs.access.assets import Asset, CutOut, ReadFailure
 from catalogs.access.documents import is_http, is_remote, without_query
 from catalogs.access.lattice import Window
+from catalogs.errors import CatalogError
 
 _CHUNK_BYTES = 2**16
 _ADDRESSES_KEPT = 2**14
@@ -88,6 +89,18 @@ def outside_the_login(asset: Asset, *, renew: bool = False) -> str:
 def is_fetched(asset: Asset) -> bool:
     """Whether the cache has the layer ``asset`` or its granule, so that reading it would download nothing."""
     return _layer_path(asset, asset.layer).exists() or _download_path(asset).exists()
+
+
+def download_bytes(asset: Asset) -> int | None:
+    """The size of a remote file, if its server tells that when asked for one byte."""
+    with suppress(CatalogError, ValueError):
+        if not is_http(asset.href):
+            return documents.object_size(asset.href)
+        ask = earthdata.get if earthdata.needs_login(asset.href) else documents.get
+        with ask(asset.href, {"Range": "bytes=0-0"}) as response:
+            whole = response.headers.get("Content-Range", "").rpartition("/")[2]
+            return int(whole or response.headers.get("Content-Length", "")) if response.ok else None
+    return None
 
 
 def _name(asset: Asset) -> str:

@@ -3,13 +3,17 @@
 import math
 import time
 import zlib
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from catalogs.access import cutting
+from catalogs.access.assets import Asset
+from catalogs.access.documents import is_remote
 from catalogs.loading.decoding import Reading, ReadOptions
-from catalogs.search import GranuleIndex
+from catalogs.search import Granule, GranuleIndex
 from flows.planning.plan import Plan, ground_of
 from fusion_core.tiling import Window
 
@@ -19,6 +23,9 @@ _REQUESTS_TO_OPEN = 2
 _REQUESTS_PER_ITEM = 11
 # Stored bytes for each pixel, measured on real and on simulated imagery.
 _BYTES_PER_OUTPUT, _BYTES_PER_SCENE = 8.0, 1.0
+# Compressed bytes for each cell of a band and of flags, and for a granule whose server does not tell its size.
+_BYTES_PER_CELL, _BYTES_PER_GRANULE = {"float32": 1.5, "uint16": 0.15}, 80_000_000
+_JPEG_2000_BLOCK = 1024
 _SECONDS = {
     "tiles": 0.03,
     "windows": 0.001,
@@ -41,6 +48,8 @@ class Estimate(NamedTuple):
     writes: int
     """Requests to the output's store, which are mostly writes."""
     stored_bytes: float
+    downloaded_bytes: float
+    """Of the inputs, on one machine."""
 
 
 def estimate(plan: Plan) -> Estimate:
@@ -61,7 +70,44 @@ def estimate(plan: Plan) -> Estimate:
         round(counts["reads"]),
         round(counts["writes"]),
         counts["bytes"],
+        _whole_files(plan.inputs.granules) + sum(_blocks_fetched(plan, one, options) for one in plan.inputs.granules),
     )
+
+
+def _whole_files(granules: Sequence[Granule]) -> float:
+    """The bytes of the HDF files that are not in the cache yet. One file stands for all that are named like it."""
+    layers = (asset for one in granules for asset in one.assets.values() if asset.layer and is_remote(asset.href))
+    kinds = defaultdict(list)
+    for asset in {(asset.href, asset.member): asset for asset in layers}.values():
+        if not cutting.is_fetched(asset):
+            kinds[asset.href.rpartition("/")[2].partition(".")[0] if not asset.member else asset.href].append(asset)
+    return sum(len(assets) * _size_of(assets[len(assets) // 2]) for assets in kinds.values())
+
+
+def _size_of(asset: Asset) -> int:
+    return (asset.member.size if asset.member else cutting.download_bytes(asset)) or _BYTES_PER_GRANULE
+
+
+def _blocks_fetched(plan: Plan, granule: Granule, options: ReadOptions) -> float:
+    """The bytes of a granule's remote rasters that lie under the job's ground, in whole blocks."""
+    if (grid := granule.grid) is None:
+        return 0
+    west, south, east, north = ground_of(plan.geobox, Window(0, 0, *plan.series.shape)).bounds_in(grid.lattice.crs)
+    left, bottom, right, top = grid.bounds
+    width = (min(east, right) - max(west, left)) / grid.lattice.cell_width if west < east else grid.width
+    height = (min(north, top) - max(south, bottom)) / grid.lattice.cell_height
+    total = 0.0
+    for key, dtype in Reading.plan(granule, options, days=True).dtypes.items():
+        asset = granule.assets.get(key)
+        if asset is None or asset.layer or not is_remote(asset.href):
+            continue
+        if asset.member and asset.member.is_compressed:
+            total += asset.member.size
+            continue
+        block = _JPEG_2000_BLOCK if asset.href.endswith(".jp2") else math.isqrt(_BLOCK_PIXELS)
+        cells = min(max(width, 0) + block, grid.width) * min(max(height, 0) + block, grid.height)
+        total += cells * _BYTES_PER_CELL[dtype]
+    return total
 
 
 def _counts(plan: Plan, tile: Window, index: GranuleIndex, files: dict[int, int]) -> dict[str, int]:

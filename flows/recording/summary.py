@@ -103,6 +103,7 @@ def _describe_plan(plan: Plan) -> str:
         ],
         "Time": [_time_line(plan, cost)],
         "Requests": [f"about {_rounded(cost.reads):,} for the inputs, and {_rounded(cost.writes):,} for the output"],
+        "Download": [f"about {_size(cost.downloaded_bytes)}"] if cost.downloaded_bytes else [],
     }
     return f"Dry run: nothing is written.\n{labelled(rows)}"
 

@@ -163,7 +163,7 @@ def _harmonics(parser: Parser) -> None:
 
 COMMANDS: dict[str, tuple[Callable[[Parser], None], str]] = {
     "demo": (_demo, "fuse a simulated season, with no network and no account"),
-    "check": (_update, "try a job's catalogs, login, products and output, in under a minute"),
+    "check": (_update, "try a job's catalogs, login, products and output"),
     "run": (_job, "fuse an area, and publish it as COGs, a Zarr cube and a STAC catalog"),
     "update": (_update, "add new dates to a result, and revise those that new scenes affect"),
     "serve": (_serve, "update results on the schedules in their job files"),
