@@ -15,13 +15,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import boto3
 import numpy as np
+import psutil
 import shapely
 import yaml
 from distributed import Client
@@ -42,12 +43,18 @@ from tests.support.s3 import seaweedfs
 TILE_SIZE, WORKERS = 64, 2
 SMALL = shapely.box(14.9, 50.01, 15.15, 50.17)
 _KILLED_AT = 0.3
+_FIGURES = {
+    "seconds": "time for a tile",
+    "fusing_seconds": "the same, fit and fusion alone",
+    "cpu_seconds": "CPU time for a tile, servers included",
+}
 
 
 class Run(NamedTuple):
     tiles: int
     seconds: float
     fusing_seconds: float
+    cpu_seconds: float
     driver_gb: float
     foretold: Estimates
 
@@ -73,7 +80,7 @@ def measure(height: float, picture: Path | None) -> Iterator[Row]:
             whole = run("whole", country.area, lambda: os.kill(client.run(os.getpid).popitem()[1], signal.SIGKILL))
             after = run("after", SMALL)
         print(f"{len(items):,} items.", f"Before: {before}", f"The country: {whole}", f"After: {after}", sep="\n")
-        for field, name in (("seconds", "time for a tile"), ("fusing_seconds", "the same, fit and fusion alone")):
+        for field, name in _FIGURES.items():
             ours, *small = (getattr(one, field) / one.tiles for one in (whole, before, after))
             yield Row(name, ours, float(np.mean(small)), 1.3, "s", f"{before.tiles} tiles", at_most=True)
         yield Row("the driver's peak memory", whole.driver_gb, 1, 1, "GB", "the limit", at_most=True)
@@ -110,6 +117,7 @@ def _cluster(folder: Path) -> Iterator[Client]:
 def _run(job: Path, midway: Callable[[], object]) -> Run:
     command, foretold = [sys.executable, "-m", "stacfuse", "run", str(job)], estimates(str(job))
     start, stages, tiles, calls = time.perf_counter(), {}, 0, [midway]
+    cpu_before = _cpu_seconds()
     process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
     for line in process.stderr:
         print(f"{time.perf_counter() - start:6.0f} s  {line}", end="", flush=True)
@@ -123,7 +131,17 @@ def _run(job: Path, midway: Callable[[], object]) -> Run:
     if status:
         sys.exit("The job failed.")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Run(tiles, time.perf_counter() - start, stages["Writing"] - stages["Fitting"], peak / 1e9, foretold)
+    times = time.perf_counter() - start, stages["Writing"] - stages["Fitting"], _cpu_seconds() - cpu_before
+    return Run(tiles, *times, peak / 1e9, foretold)
+
+
+def _cpu_seconds() -> float:
+    """Of this process and all that it has started, ended or not."""
+    total = 0.0
+    for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
+        with suppress(psutil.Error):
+            total += sum(process.cpu_times()[:4])
+    return total
 
 
 def _score(out: str, area: shapely.Geometry) -> None:
