@@ -33,7 +33,16 @@ _SIGNATURES = {
 _TAR_SIGNATURE = slice(257, 262)
 _DECOMPRESSORS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _DEEPEST = 4
-_DAMAGE = (OSError, EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, struct.error)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    tarfile.TarError,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+    struct.error,
+)
 _ZIP_HEADER = struct.Struct("<26xHH")  # It ends with the lengths of the name and of the extra field that follow it.
 _SMALL_READS, _LARGE_READS = 2**14, 2**22
 

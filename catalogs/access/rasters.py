@@ -13,6 +13,7 @@ import numpy as np
 import rasterio
 from affine import Affine
 from numpy.typing import NDArray
+from pyproj.exceptions import ProjError
 from rasterio.enums import MaskFlags
 from rasterio.io import DatasetReader
 from rasterio.session import DummySession
@@ -236,6 +237,8 @@ def _read_header(stated: Window | None, dataset: DatasetReader) -> Header:
         return _header_on(Window.of(crs, dataset.transform, dataset.shape), dataset)
     except ValueError as error:
         raise ReadFailure(str(error)) from None
+    except (ArithmeticError, ProjError):
+        raise ReadFailure("its georeference is damaged") from None
 
 
 def _header_like(sibling: Header, dataset: DatasetReader) -> Header | None:

@@ -20,6 +20,7 @@ _PLAIN = re.compile(
     r"\.(tiff?|jp2|json|xml|xsd|gml|html?|txt|md|csv|pdf|jpe?g|png|met|safe|docx|xlsx|kmz|npz)$", re.IGNORECASE
 )
 _SIDECAR = re.compile(r"\.(ovr|msk|aux|rrd|xml|met|md5|jpe?g|png)$|(^|/)\._[^/]*$", re.IGNORECASE)
+_SCENE_NAME = re.compile(rb"L[COTE]0\d_L2S|S2._MSIL2A_|HLS\.[LS]30\.|(M[OYC]D|VNP|VJ\d)\d\d\w{2,3}\.(A\d{7}|\d{3}_)")
 
 
 class File(NamedTuple):
@@ -97,6 +98,13 @@ def inside(archive: File) -> Iterator[File]:
     for name, member in archives.members(archive.href, is_wanted):
         path = f"{archive.name}/{name}" if name else archive.name
         yield archive._replace(name=re.sub(r"\.(gz|bz2|xz)$", "", path, flags=re.IGNORECASE), member=member)
+
+
+def begins_with_an_input(archive: File) -> bool:
+    """Whether the start of an archive names a scene. A zip that is cut short has lost its list of names."""
+    with suppress(ReadFailure):
+        return _SCENE_NAME.search(next(archives.stream(archive.href, None), b"")) is not None
+    return False
 
 
 def identify(files: Sequence[File], place: str) -> Iterator[tuple[File, Named | None]]:

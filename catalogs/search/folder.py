@@ -95,7 +95,7 @@ class Folder:
         except ReadFailure as failure:
             if named:
                 return [file]
-            if any(one.member for one in found):
+            if any(one.member for one in found) or downloads.begins_with_an_input(file):
                 self._cannot_read(file.base_name, file.href, str(failure))
             else:
                 logger.warning("Nothing is taken from %s: %s.", redact(file.href), failure)

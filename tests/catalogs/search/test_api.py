@@ -12,7 +12,9 @@ from catalogs.errors import CatalogError, ServiceError
 from catalogs.loading import ReadOptions, load_coarse
 from catalogs.products import NotServed, find_provider
 from catalogs.search import api
-from tests.support.archive import find, modis_grid, utm_grid
+from flows import load_job
+from flows.job.request import Request
+from tests.support.archive import AREA, find, modis_grid, utm_grid
 from tests.support.file_server import HANG_UP, Response
 
 DAYS = [date(2021, 3, 1) + timedelta(16 * step) for step in range(5)]
@@ -242,3 +244,11 @@ def test_planetary_computer_serves_13a1(planetary_computer, product, prefixes):
     found = find("planetary-computer", product)
     assert [granule.id[:3] for granule in found] == prefixes
     np.testing.assert_allclose(load_coarse(found, utm_grid(), 0, ReadOptions()).values, 0.5)
+
+
+def test_a_job_that_names_nasa_too_keeps_taking_mod13a1_from_there(tmp_path):
+    keys = {"bbox": AREA.bounds, "start": "2021-06-01", "end": "2021-06-30", "out": str(tmp_path), "coarse": "MOD13A1"}
+    (sources,) = Request.resolve(
+        load_job(None, **keys, coarse_catalog=["planetary-computer", "earthdata"])
+    ).coarse_sources
+    assert [source.catalog for source in sources] == ["earthdata", "planetary-computer"]

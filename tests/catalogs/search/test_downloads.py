@@ -262,7 +262,7 @@ def test_a_granule_is_known_by_its_content(tmp_path, product, size, change):
     assert_green(coarse(tmp_path, product).values)
 
 
-@pytest.mark.parametrize(("name", "how"), [("{}.tar.gz", "w:gz"), ("{}.zip", zipfile.ZIP_STORED), ("download", "w")])
+@pytest.mark.parametrize(("name", "how"), [("{}.tar.gz", "w:gz"), ("{}.zip", 0), ("order.zip", 0), ("download", "w")])
 def test_an_archive_of_scenes_that_is_cut_short_stops_the_search_or_is_listed(tmp_path, name, how):
     write_landsat(tmp_path, "20210617")
     path = pack(tmp_path / "scene", tmp_path / name.format(write_landsat(tmp_path / "scene")), how)
@@ -271,6 +271,15 @@ def test_an_archive_of_scenes_that_is_cut_short_stops_the_search_or_is_listed(tm
         find(tmp_path)
     assert len(find(tmp_path, omissions=(omissions := Omissions(skip_unreadable=True)))) == 1
     assert len(omissions.unreadable) == 1
+
+
+def test_a_broken_archive_of_something_else_is_only_reported(tmp_path, caplog):
+    write_landsat(tmp_path)
+    (tmp_path / "letter.txt").write_text("Dear all")
+    path = pack(tmp_path / "letter.txt", tmp_path / "letters.zip", zipfile.ZIP_STORED)
+    path.write_bytes(path.read_bytes()[:50])
+    assert_green(fine(tmp_path))
+    assert "letters.zip: the archive is cut short" in caplog.text
 
 
 def test_spare_copies_leave_a_scenes_version_as_it_is(tmp_path):
