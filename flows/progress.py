@@ -1,5 +1,7 @@
 """Tell the user how far a job has come."""
 
+import shlex
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -85,3 +87,8 @@ def counted(count: int, noun: str) -> str:
 def labelled(rows: Mapping[str, Sequence[str]]) -> str:
     """Each group of lines, with its label beside the first."""
     return "\n".join(f"  {'' if i else name:<10}{line}" for name, lines in rows.items() for i, line in enumerate(lines))
+
+
+def shell_word(text: str) -> str:
+    """``text`` as one word of a command that the user may paste. Windows' prompt does not know single quotes."""
+    return subprocess.list2cmdline([text]) if sys.platform == "win32" else shlex.quote(text)

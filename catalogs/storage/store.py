@@ -2,6 +2,8 @@
 
 import os
 import re
+import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -37,13 +39,26 @@ _MEDIA_TYPES = {
 }
 _NO_BUCKET = "NoSuchBucket|ContainerNotFound"
 _DENIED = "Access is denied. Check the credentials and their rights."
+# Windows words its errors in the user's language, so they are known by number, as Python and obstore each write it.
+_WINDOWS = r"(?:WinError|os error) (?:{})\b" if sys.platform == "win32" else r"WinError (?:{})\b"
+_IN_USE = _WINDOWS.format("5|32|33")  # Replacing a file that is open is refused with "access is denied", which is 5.
+_PAUSES_WHILE_IN_USE = (0.05, 0.2, 0.5, 1, 2)
 # The first pattern that the library's message matches gives the cause, and whether waiting may help.
 _CAUSES = (
-    (r"No space left|quota exceeded|File too large", "The disk is full. Free some space and run it again.", False),
+    (
+        f"No space left|quota exceeded|File too large|{_WINDOWS.format('39|112')}",
+        "The disk is full. Free some space and run it again.",
+        False,
+    ),
+    (_IN_USE, "Another program has it open, or permission is denied. Close that program and run this again.", True),
     (_NO_BUCKET, "The bucket does not exist. Create it, or correct its name.", False),
     (r"Permission denied|Read-only file|not permitted", "Permission is denied. Choose another folder.", False),
-    (r"Not a directory|Is a directory|File exists", "A file is in the way. Choose another folder.", False),
-    (r"name too long", "The path is too long. Choose a shorter one.", False),
+    (
+        f"Not a directory|Is a directory|File exists|{_WINDOWS.format('80|183|267')}",
+        "A file is in the way. Choose another folder.",
+        False,
+    ),
+    (f"name too long|{_WINDOWS.format(206)}", "The path is too long. Choose a shorter one.", False),
     (r"redirect without LOCATION|PermanentRedirect", "The bucket is in another region. Set AWS_REGION.", False),
     (r"\b40[13] [A-Z]|privileges|credentials|ExpiredToken", _DENIED, False),
     (r"\b(5\d\d|429) [A-Z][a-z]", "The store keeps answering that it is busy or broken. Try again later.", True),
@@ -155,7 +170,7 @@ class Store:
                 if self.folder and (self.folder / key).samefile(self.folder / source):
                     return
             try:
-                obstore.copy(self.backend, self.path(source), self.path(key))
+                _patiently(obstore.copy, self.backend, self.path(source), self.path(key))
             except exceptions.BaseError:
                 # In a folder a copy is a hard link, which some file systems lack.
                 if not self.folder or (content := self.get(source)) is None:
@@ -190,7 +205,7 @@ class Store:
                 self.each(self._delete_one, doomed)
                 return
             for key in doomed:
-                (self.folder / key).unlink(missing_ok=True)
+                _patiently((self.folder / key).unlink, missing_ok=True)
         for folder in sorted({parent for key in doomed for parent in Path(key).parents[:-1]}, reverse=True):
             with suppress(OSError):
                 (self.folder / folder).rmdir()
@@ -237,7 +252,7 @@ class Store:
         with self._explained("write", key):
             try:
                 if self.folder:
-                    obstore.put(self.backend, self.path(key), content, mode=mode, use_multipart=False)
+                    _patiently(obstore.put, self.backend, self.path(key), content, mode=mode, use_multipart=False)
                 else:
                     media_type = _MEDIA_TYPES.get(Path(key).suffix, "application/octet-stream")
                     cache = _CACHE_FOR_GOOD if immutable else "no-cache"
@@ -271,3 +286,15 @@ class Store:
             ):
                 advice = "No credentials were found. Set them as for that cloud's own tools, as in AWS_ACCESS_KEY_ID."
             raise (ServiceError if passes else CatalogError)(f"Cannot {verb} {self.href(key)}. {advice}") from None
+
+
+def _patiently(change: Callable[..., object], *arguments: Any, **keywords: Any) -> object:
+    """On Windows a file cannot be replaced or deleted while a reader or a virus scanner has it open, which is brief."""
+    for pause in _PAUSES_WHILE_IN_USE:
+        try:
+            return change(*arguments, **keywords)
+        except (exceptions.BaseError, OSError) as error:
+            if not re.search(_IN_USE, str(error)):
+                raise
+        time.sleep(pause)
+    return change(*arguments, **keywords)

@@ -1,6 +1,5 @@
 """What a user could add to a job, where its inputs fall short."""
 
-import shlex
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from datetime import date
@@ -9,7 +8,7 @@ from catalogs.products import PROVIDERS, known_holes
 from flows.job.request import plain_catalog
 from flows.planning.identity import ENDED_AFTER
 from flows.planning.plan import Plan
-from flows.progress import counted
+from flows.progress import counted, shell_word
 from fusion_core import Quality
 from fusion_core.methods import DEFAULT_METHOD
 
@@ -42,8 +41,8 @@ def _on_no_coarse(plan: Plan) -> list[str]:
         lines.append(f"no coarse data{f' since {max(ends)}' if ends else ''}, so the fine series goes on alone")
         if successor := next((name for name in _SUCCESSORS if name not in names), None):
             catalogs = [*(plain_catalog(plan.found.sources[name].catalog) for name in names), "earthdata"]
-            flags = [f"--coarse {shlex.quote(name)}" for name in (*names, successor)]
-            flags += [f"--coarse-catalog {shlex.quote(catalog)}" for catalog in dict.fromkeys(catalogs)]
+            flags = [f"--coarse {shell_word(name)}" for name in (*names, successor)]
+            flags += [f"--coarse-catalog {shell_word(catalog)}" for catalog in dict.fromkeys(catalogs)]
             lines.append(f"to add VIIRS, update with {' '.join(flags)}")
     if days := plan.beyond_the_method:
         lines.append(f"{plan.recipe.name} needs coarse data, so {DEFAULT_METHOD} made {days[0]} to {days[-1]}")
@@ -71,7 +70,7 @@ def _on_few_scenes(plan: Plan, tally: Counter[str]) -> list[str]:
     sentinel = "--fine sentinel-2-l2a"
     if plain_catalog(plan.job.catalog) in PROVIDERS.keys() - {"planetary-computer", "earth-search"}:
         sentinel += " --catalog planetary-computer"
-    own = " ".join(f"--fine {shlex.quote(product.name)}" for product in plan.request.fine)
+    own = " ".join(f"--fine {shell_word(product.name)}" for product in plan.request.fine)
     return [
         f"a pixel was clear only every {interval:.0f} days, and more scenes are the surest gain in accuracy",
         f"to add Sentinel-2, give {own} {sentinel}, or make a new result with --fine hls",

@@ -1,6 +1,5 @@
 """What a run says of itself, before and after."""
 
-import shlex
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +12,7 @@ from catalogs.result import Result
 from catalogs.search import Granule
 from catalogs.storage import Store
 from flows.planning.plan import Plan
-from flows.progress import counted, labelled
+from flows.progress import counted, labelled, shell_word
 from flows.recording import blackouts, late
 from flows.recording.advice import advice
 from flows.recording.estimate import Estimate, estimate
@@ -67,7 +66,7 @@ class Summary:
         on_blackouts = blackouts.advice(plan.job.history, plan.job.max_gap) if rows["Blackout"] else []
         rows["Advice"] = [*on_blackouts, *advice(plan, manifest.provenance["holes"], tally)]
         rows["Catalog"] = [catalog]
-        out = shlex.quote(store.location)
+        out = shell_word(store.location)
         rows["Next"] = [f"stacfuse browse {out}", f"stacfuse profile {out} --fields FILE --out DIR"]
         headline = "Done." if plan.due else f"Up to date: {counted(len(plan.dates), 'date')}, and no raster to rewrite."
         thumbnail = (new or manifest.items)[-1].files["thumbnail"].key

@@ -1,6 +1,5 @@
 """What all maps of a result share: where they may go, when they are up to date, and the way from tiles to catalog."""
 
-import shlex
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -24,7 +23,7 @@ from catalogs.publishing.manifest import FOLDERS
 from catalogs.result import Result
 from catalogs.storage import Store
 from flows.fusing.stages import write_items
-from flows.progress import Progress, counted, labelled
+from flows.progress import Progress, counted, labelled, shell_word
 from flows.workers import Workers, connect_workers
 from fusion_core.tiling import Window, tiles
 
@@ -138,7 +137,7 @@ class Maps:
                 with connect_workers(to.scheduler, to.workers) as workers:
                     manifest = self._revise(lay_out(workers), publication, workers, progress)
             lines = rows(manifest)
-        lines |= {"Catalog": [store.href("catalog.json")], "Next": [f"stacfuse browse {shlex.quote(store.location)}"]}
+        lines |= {"Catalog": [store.href("catalog.json")], "Next": [f"stacfuse browse {shell_word(store.location)}"]}
         return Result(store, manifest, f"{headline}\n{labelled(lines)}")
 
     def _revise(self, layout: Layout, publication: Publication, workers: Workers, progress: Progress) -> Manifest:

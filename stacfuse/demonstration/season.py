@@ -2,7 +2,6 @@
 
 import json
 import os
-import shlex
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +14,7 @@ from unittest.mock import patch
 
 from catalogs.errors import CatalogError
 from catalogs.storage import Store
-from flows.progress import Progress
+from flows.progress import Progress, shell_word
 from flows.scheduling.api import NO_TELEMETRY, is_configured, local_server, use_api
 
 if TYPE_CHECKING:
@@ -50,7 +49,7 @@ def run_demo(out: str, progress: Progress) -> "Result":
     with progress.stage("Comparing with the truth"):
         scores = _scores(simulation, result)
         draw(simulation, result, folder / _PICTURE)
-    place, fields, profiles = (shlex.quote(path) for path in (str(folder), str(folder / _FIELDS), f"{folder}-profiles"))
+    place, fields, profiles = (shell_word(path) for path in (str(folder), str(folder / _FIELDS), f"{folder}-profiles"))
     text = "\n".join(
         [
             summary.text.rpartition("\n  Next")[0],

@@ -3,6 +3,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
@@ -115,3 +116,21 @@ def test_places_that_cannot_be_used(tmp_path):
         Store.at("s3://key:hunter2@bucket/x")
     assert "hunter2" not in str(refusal.value)
     assert Store.at((tmp_path / "a b").as_uri()) == Store.at(tmp_path / "a b")
+
+
+def test_a_file_that_is_open_on_windows_is_waited_for_and_then_named(tmp_path, monkeypatch):
+    store, unlink = Store.at(tmp_path), Path.unlink
+    refusals = [PermissionError("[WinError 32] Der Prozess kann nicht auf die Datei zugreifen")] * 8
+
+    def refusing(path, **options):
+        if refusals:
+            raise refusals.pop()
+        unlink(path, **options)
+
+    store.put("a.tif", b"1")
+    monkeypatch.setattr(Path, "unlink", refusing)
+    monkeypatch.setattr("catalogs.storage.store.time.sleep", lambda _: None)
+    with pytest.raises(ServiceError, match="Another program has it open"):
+        store.delete(["a.tif"])
+    store.delete(["a.tif"])
+    assert (store.keys(), refusals) == ([], [])
