@@ -1,5 +1,6 @@
 """Leave a result to itself for simulated years of updates on S3, while things go wrong and a reader keeps reading."""
 
+import json
 import math
 import random
 from collections import Counter
@@ -10,22 +11,27 @@ from pathlib import Path
 
 import numpy as np
 import obstore
+import shapely
 
 from benchmarks.soak.archive import Archive
 from benchmarks.soak.reader import Reader
-from benchmarks.soak.writers import FREEZE, KILLS, REQUEST_FAULTS, RIVAL, Writer
+from benchmarks.soak.writers import AIMED_KILLS, FREEZE, KILLS, REQUEST_FAULTS, RIVAL, Crash, Writer
 from catalogs import open_result
 from catalogs.storage import Store
 from tests.support.jobs import assert_plain_cube_is_right, flags, stored, succeed
+from tests.support.processes import finish, start_command
 from tests.support.schemas import read_catalog
 
 _FIRST = date(2020, 1, 1)
+_ROOM_FOR_A_SEASON = timedelta(64)
 _ITEM_FAULT_SHARE = 0.05
 _WEIGHTS = {**dict.fromkeys(KILLS, 7), FREEZE: 2, RIVAL: 2} | dict(
     zip(REQUEST_FAULTS, (26, 20, 16, 16, 4), strict=True)
 )
 _MOST_TRIES = 30
 _SPARE_UPDATES = 12
+_AIMED_KILL_EVERY = 3
+_FOLDER_UPDATE_EVERY = 8
 
 
 @dataclass
@@ -41,7 +47,8 @@ class Report:
 class Soak:
     """``updates`` updates of ``out``, ``days`` apart, and more until ``faults`` have happened.
 
-    ``upstream`` is the URL of the S3 server.
+    ``upstream`` is the URL of the S3 server, and ``out`` ends in ``/result``. The job also keeps season maps and a
+    profile current beside it. Now and then a twin in a folder is updated too, since files are copied otherwise there.
     The seed fixes the faults and the numbers of the requests that they hit. Which request has that number depends on
     how the threads are scheduled.
     """
@@ -56,8 +63,11 @@ class Soak:
         self._archive = Archive(
             folder / "archive", self._days[0], self._days[-1], in_items, self._chance, timedelta(days * _SPARE_UPDATES)
         )
-        self._job = {"catalog": self._archive.catalog, "bbox": self._archive.bbox, "start": _FIRST, "method": method}
-        self._job |= {"tile_size": 24, "workers": 2}
+        self._job = {"catalog": self._archive.catalog, "bbox": self._archive.bbox, "method": method}
+        self._job |= {"start": _FIRST - _ROOM_FOR_A_SEASON, "tile_size": 24, "workers": 2}
+        self._job_file = folder / "analyses.yaml"
+        profile = {"out": f"{out}-profile", "fields": shapely.box(*self._archive.bbox).wkt}
+        self._job_file.write_text(json.dumps({"analyses": {"seasons": f"{out}-seasons", "profile": profile}}))
         self._final: dict[str, object] = {}
         self._requests = 200
         self.report = Report(faults=Counter(self._archive.counts))
@@ -70,10 +80,16 @@ class Soak:
                 break
             day = self._days[0] + done * (self._days[1] - self._days[0])
             self._archive.advance(day)
-            words = ["update", *flags(**self._job, end=day, out=self._store.location, keep_days=keep_seconds / 86_400)]
+            settings = self._job | {"end": day, "out": self._store.location, "keep_days": keep_seconds / 86_400}
+            words = ["update", str(self._job_file), *flags(**settings)]
             # A fault is lost if its request never comes, so the last updates, and some spare ones, catch up.
             updates_left = max((len(self._days) - done) * 9 // 10, 1)
-            self._update(words, math.ceil((self._faults - report.faults.total()) / updates_left))
+            count = math.ceil((self._faults - report.faults.total()) / updates_left)
+            if not self._update(words, count, [] if done % _AIMED_KILL_EVERY else list(AIMED_KILLS)):
+                return report
+            self._check_analyses()
+            if done % _FOLDER_UPDATE_EVERY == 0 or done == 1:
+                self._update_the_twin(day)
             largest = max(largest, self._bytes())
             if not done:
                 reader.start()
@@ -85,7 +101,7 @@ class Soak:
         self._compare_with_one_run(day, largest)
         return report
 
-    def _update(self, words: list[str], count: int) -> None:
+    def _update(self, words: list[str], count: int, aimed: list[str]) -> bool:
         """Run the update until it succeeds, as a scheduler would. A fault that a try missed waits for the next."""
         waiting = Counter(self._chance.choices(list(_WEIGHTS), list(_WEIGHTS.values()), k=max(count, 0)))
         for _ in range(_MOST_TRIES):
@@ -94,17 +110,24 @@ class Soak:
                 chosen.append(self._chance.choice(kills))
             numbers = self._chance.sample(range(1, self._requests + len(chosen)), len(chosen))
             faults = dict(zip(numbers, chosen, strict=True))
-            writer = Writer(words, self._upstream, faults, lambda: self._run(Writer(words, self._upstream, {})))
+            aim = aimed[0] if aimed else None
+            writer = Writer(words, self._upstream, faults, aim, lambda: self._run(Writer(words, self._upstream, {})))
             succeeded = self._run(writer)
             self._check()
             waiting -= writer.planted
+            aimed = [kill for kill in aimed if not writer.planted[kill]]
             if succeeded:
                 self._requests = max(writer.requests, self._requests * 9 // 10)
-                return
+                return True
         self.report.violations.append(f"No update succeeded in {_MOST_TRIES} tries: {words}")
+        return False
 
     def _run(self, writer: Writer) -> bool:
-        outcome = writer.run()
+        try:
+            outcome = writer.run()
+        except Crash as crash:
+            self.report.violations.append(str(crash))
+            outcome = None
         self.report.faults += writer.planted
         if outcome is None:
             kind = "killed"
@@ -121,7 +144,7 @@ class Soak:
 
     def _check(self) -> None:
         """Every link and checksum holds, and no final date has changed."""
-        if self._store.get("catalog.json") is None and not self._final:
+        if self._store.get("catalog.json") is None and self._store.get("collection.json") is None:
             return
         try:
             documents = read_catalog(self._store.location)
@@ -135,6 +158,25 @@ class Soak:
             f"The final {name} changed." for name, was in self._final.items() if final.get(name) != was
         ]
         self._final = final
+
+    def _check_analyses(self) -> None:
+        """After an update that succeeded, the maps are whole and both analyses are those of the newest revision."""
+        out = self._store.location
+        result, seasons = open_result(out).manifest, open_result(f"{out}-seasons").manifest
+        read_catalog(f"{out}-seasons")
+        profiles = (Store.at(f"{out}-profile").get("profiles.csv") or b"").decode()
+        if seasons.provenance["sources"][0]["revision"] != result.revision or str(result.dates[-1]) not in profiles:
+            self.report.violations.append(f"The analyses are behind the revision {result.revision}.")
+
+    def _update_the_twin(self, end: date) -> None:
+        """Kill an update in a folder once it has copied the cube's chunks, and run it again."""
+        twin = self._folder / "twin"
+        words = ["update", *flags(**self._job, end=end, out=twin)]
+        if finish(start_command(words, at=r"zarr\.json$")) is None:
+            self.report.faults["killed in a folder's cube"] += 1
+        succeed(*words)
+        assert_plain_cube_is_right(twin)
+        self.report.violations += [f"{path} was left behind." for path in list(twin.rglob("*#*"))[:1]]
 
     def _compare_with_one_run(self, end: date, largest: int) -> None:
         out, once, report = self._store.location, self._folder / "once", self.report

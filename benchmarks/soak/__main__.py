@@ -9,7 +9,7 @@ from pathlib import Path
 import boto3
 
 from benchmarks.soak import Soak
-from tests.support.s3 import seaweedfs
+from tests.support.s3 import KEYS, seaweedfs
 
 
 def main() -> int:
@@ -25,7 +25,7 @@ def main() -> int:
 
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         del os.environ[name]
-    os.environ |= {"AWS_ACCESS_KEY_ID": "soak", "AWS_SECRET_ACCESS_KEY": "soak", "AWS_REGION": "us-east-1"}
+    os.environ |= KEYS | {"AWS_REGION": "us-east-1", "AWS_SHARED_CREDENTIALS_FILE": os.devnull}
     os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "AWS_CONFIG_FILE": os.devnull, "PREFECT_API_URL": ""}
     with seaweedfs() as url, tempfile.TemporaryDirectory() as folder:
         os.environ["AWS_ENDPOINT_URL"] = url

@@ -17,7 +17,7 @@ from werkzeug.serving import make_server
 from tests.support.processes import free_port, running, server_program, wait_for
 
 KINDS = ("moto", "seaweedfs")
-_KEYS = {"AWS_ACCESS_KEY_ID": "test-key-id", "AWS_SECRET_ACCESS_KEY": "test-secret-value"}
+KEYS = {"AWS_ACCESS_KEY_ID": "test-key-id", "AWS_SECRET_ACCESS_KEY": "test-secret-value"}
 _NOT_RELAYED = ("connection", "transfer-encoding", "date", "server", "expect")
 
 
@@ -67,7 +67,7 @@ def serving(application):
 
 def put_keys_in_variables(monkeypatch):
     """And nowhere else."""
-    for name, value in (_KEYS | {"AWS_SHARED_CREDENTIALS_FILE": os.devnull}).items():
+    for name, value in (KEYS | {"AWS_SHARED_CREDENTIALS_FILE": os.devnull}).items():
         monkeypatch.setenv(name, value)
 
 
@@ -128,7 +128,7 @@ def seaweedfs():
         words += ["-volume.max=500", "-master.volumeSizeLimitMB=256", "-volume.preStopSeconds=0", "-s3.port.iceberg=0"]
         words += ["-master.peers=none", *(f"-{name}={port}" for name, port in ports.items())]
         log, url = Path(folder, "log"), f"http://127.0.0.1:{ports['s3.port']}"
-        with running(program, *words, log=log, cwd=folder, env=os.environ | _KEYS) as process:
+        with running(program, *words, log=log, cwd=folder, env=os.environ | KEYS) as process:
 
             def is_up():
                 assert process.poll() is None, log.read_text()
