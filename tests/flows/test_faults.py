@@ -90,14 +90,16 @@ def test_a_killed_run_goes_on_where_it_stopped(sparse, sparse_result, moment, tm
 
 
 @pytest.mark.parametrize("path", ["*.json", "*.[tT][iI][fF]"], ids=["in the search", "in the fit"])
-def test_a_run_killed_while_it_reads_blocks_nothing(sparse, sparse_result, sparse_catalog, path, tmp_path):
+def test_a_run_killed_while_it_reads_blocks_nothing(sparse, sparse_catalog, path, tmp_path):
     with FileServer(sparse_catalog.parent) as server:
-        words = ["run", *flags(**sparse | {"catalog": f"{server.url}/catalog.json"}, out=tmp_path)]
+        job = sparse | {"catalog": f"{server.url}/catalog.json"}
+        words = ["run", *flags(**job, out=tmp_path / "out")]
         started = start_command(words)
         server.fail(path, 500, times=1, when=lambda _: started[0].kill() or True)
         assert finish(started) is None
         succeed(*words)
-    assert_as_undisturbed(tmp_path, sparse_result)
+        succeed("run", **job, out=tmp_path / "undisturbed")
+    assert_as_undisturbed(tmp_path / "out", tmp_path / "undisturbed")
 
 
 @pytest.mark.parametrize("moment", MOMENTS)

@@ -42,10 +42,14 @@ def flags(**settings):
 
 def stacfuse(*words, **settings):
     """Run the command in this process. Keywords become flags."""
+    return outcome_of(lambda: main([*map(str, words), *flags(**settings)]))
+
+
+def outcome_of(command):
     out, err = io.StringIO(), io.StringIO()
     try:
         with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
-            status = main([*map(str, words), *flags(**settings)])
+            status = command()
     except SystemExit as stop:
         status = stop.code
     finally:

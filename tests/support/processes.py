@@ -44,7 +44,8 @@ def finish(started):
 
 def _command(words, environment, at, nth, then, sender):
     from catalogs.storage import Store
-    from tests.support.jobs import stacfuse
+    from stacfuse.__main__ import main
+    from tests.support.jobs import outcome_of
 
     # As in a terminal: a test run that was started in the background ignores Ctrl-C, and passes that on.
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -62,7 +63,8 @@ def _command(words, environment, at, nth, then, sender):
         write(store, key, *rest)
 
     Store._put = watched
-    sender.send(stacfuse(*words))
+    sys.argv = ["stacfuse", *map(str, words)]
+    sender.send(outcome_of(main))
 
 
 @contextlib.contextmanager
