@@ -41,10 +41,47 @@ gc.set_threshold(50_000)  # As the command does: the libraries' lasting objects 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# Whole jobs with every default, and what rests most on the raster and storage libraries.
+_QUICK = (
+    "catalogs/access/test_rasters.py",
+    "catalogs/loading/test_decoding.py",
+    "catalogs/loading/test_nasa_files.py",
+    "catalogs/loading/test_values.py",
+    "catalogs/search/test_api.py",
+    "catalogs/search/test_folder.py",
+    "catalogs/test_area_files.py",
+    "catalogs/test_cogs.py",
+    "catalogs/test_publishing.py",
+    "catalogs/viewer/test_images.py",
+    "flows/test_defaults.py",
+    "flows/test_job.py",
+    "flows/test_stored_formats.py",
+    "fusion_core/test_lanes.py",
+    "fusion_core/test_tiling.py",
+    "stacfuse/reports/test_folder.py",
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="only a short set, which needs no server to be installed")
+
+
+def pytest_configure(config):
+    if config.getoption("quick"):
+        config.args = [str(Path(__file__).parent / name) for name in _QUICK]
+
 
 def pytest_collection_modifyitems(items):
     """The long files first, so that no worker is left alone with one at the end."""
-    order = ("tests/flows/test_prefect", "tests/flows", "tests/test_docs", "tests/stacfuse", "tests/catalogs", "")
+    order = (
+        "tests/flows/test_prefect",
+        "tests/test_bench",
+        "tests/flows",
+        "tests/test_docs",
+        "tests/stacfuse",
+        "tests/catalogs",
+        "",
+    )
     items.sort(key=lambda item: next(rank for rank, start in enumerate(order) if item.nodeid.startswith(start)))
 
 
