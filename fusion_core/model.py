@@ -10,7 +10,7 @@ import numpy as np
 from fusion_core.errors import FusionError
 from fusion_core.methods import WITHOUT_COARSE, find_method
 from fusion_core.methods.base import Margin, Method, parse_options
-from fusion_core.quality import Quality, classify, mark_snow
+from fusion_core.quality import Quality, classify, mark_radar, mark_snow
 from fusion_core.sampling import sample_pixels
 from fusion_core.scene import Scene
 from fusion_core.tiling import Window
@@ -65,11 +65,13 @@ class Recipe:
     def needs_bands(self) -> bool:
         return self.method.needs_bands(self.options)
 
-    def margin_pixels(self, cell_pixels: float, reach: float) -> int:
+    def margin_pixels(self, cell_pixels: float, reach: float, has_radar: bool = False) -> int:
         """The margin in fine pixels, given a true cell's width and its :attr:`CellMap.reach`."""
         margin = self.margin
         whole_cells = margin.whole_cells * max(reach, cell_pixels) * _REACH_ALLOWANCE
-        return margin.pixels + math.ceil(margin.cell_widths * cell_pixels + whole_cells)
+        return (
+            margin.pixels + margin.radar_pixels * has_radar + math.ceil(margin.cell_widths * cell_pixels + whole_cells)
+        )
 
     def require_bands(self, given: bool) -> None:
         if self.needs_bands and not given:
@@ -92,7 +94,7 @@ class Recipe:
                 "Check that they cover it, or choose a longer period."
             )
         reach = max(patch.cells.reach * patch.oversampling for patch in patches)
-        pixels = self.margin_pixels(patches[0].cell_pixels, reach)
+        pixels = self.margin_pixels(patches[0].cell_pixels, reach, has_radar=patches[0].radar is not None)
         bounds = self.bounds or (INDEX_BOUNDS if looks_like_an_index(patches) else None)
         return Model(self, self.method.fit(patches, self.options), pixels, bounds)
 
@@ -117,6 +119,11 @@ class Model:
     bounds: tuple[float, float] | None
     """Values are held within these."""
 
+    @property
+    def radar_gain(self) -> float | None:
+        """The share by which radar lowered the error on the run's own hidden images; None without radar."""
+        return self.recipe.method.radar_gain(self.statistics)
+
     def read_tile(self, source: Source, tile: Window) -> Scene:
         return source.read(tile, self.margin_pixels, self.recipe.margin.coarse_cells)
 
@@ -126,10 +133,12 @@ class Model:
 
     def predict_and_screen(self, scene: Scene, days: np.ndarray) -> tuple[Fused, Scene]:
         """:meth:`predict`, and the scene with NaN in place of the fine values that the method did not use."""
-        values, sd, screened = self.recipe.method.predict(scene, days, self.statistics, self.recipe.options)
+        values, sd, screened, by_radar = self.recipe.method.predict(scene, days, self.statistics, self.recipe.options)
         used = scene if screened is None else replace(scene, fine=screened)
         quality = classify(used, days)
         mark_snow(quality, scene, days)
+        if by_radar is not None:
+            mark_radar(quality, used, days, by_radar)
         if self.bounds:
             np.clip(values, *self.bounds, out=values)
         unseen = quality[0] == Quality.NODATA

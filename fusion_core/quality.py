@@ -33,6 +33,8 @@ class Quality(IntEnum):
     """The fine sensor's nearest cloud-free look, within 16 days, saw snow. The value is for the ground without it."""
     NEITHER_SENSOR = 7
     """Neither sensor saw the ground within 16 days of this day."""
+    RADAR = 8
+    """Neither optical sensor saw the ground within 16 days of this day, and radar carries the value."""
 
 
 # In their narrow types, so that the loops stay in narrow lanes.
@@ -93,6 +95,13 @@ def long_unseen(scene: Scene, days: np.ndarray, reach: float) -> Iterator[tuple[
     doubtful = np.flatnonzero(coarse_gaps.reshape(len(days), -1)[:, under_core].max(axis=1) > reach)
     for day, fine_gaps in zip(doubtful.tolist(), fine_gap_days(scene, days[doubtful]), strict=True):
         yield day, np.minimum(fine_gaps, coarse_gaps[day].take(cells))
+
+
+def mark_radar(quality: np.ndarray, scene: Scene, days: np.ndarray, by_radar: np.ndarray) -> None:
+    """Set RADAR in the ``(day, y, x)`` classes where ``by_radar`` is true and no optical sensor saw the ground."""
+    for day, unseen in long_unseen(scene, days, REACH_DAYS):
+        is_filled = np.isin(quality[day], [Quality.NEITHER_SENSOR, Quality.NO_COARSE_DATA, Quality.EXTRAPOLATED])
+        quality[day][is_filled & by_radar[day] & (unseen > REACH_DAYS)] = Quality.RADAR
 
 
 def mark_snow(quality: np.ndarray, scene: Scene, days: np.ndarray) -> None:

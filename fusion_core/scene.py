@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from fusion_core.cells import CellMap
 from fusion_core.tiling import Window
 
+RADAR_CHANNELS = ("vv", "vh", "hh", "hv")
+
 
 def to_days(dates: ArrayLike | Sequence[date | None]) -> np.ndarray:
     """Dates as whole days since 1970, float64, with NaN for NaT."""
@@ -53,6 +55,23 @@ class CoarseSeries:
 
 
 @dataclass(frozen=True)
+class RadarSeries:
+    """Radar passes. All windows of a region have the same times and channels, so any image may be wholly NaN."""
+
+    power: np.ndarray
+    """float32 ``(channel, time, y, x)`` gamma0 as linear power, averaged onto the fine pixels; NaN where missing.
+
+    It may be the caller's own array: never write to it.
+    """
+    channels: tuple[str, ...]
+    """The polarisations, out of :data:`RADAR_CHANNELS`."""
+    days: np.ndarray
+    """``(time,)``, never decreasing. Two tracks may share a day."""
+    tracks: tuple[str, ...]
+    """A label for each time. Passes with the same label see the ground from the same direction."""
+
+
+@dataclass(frozen=True)
 class Scene:
     fine: FineSeries
     coarse: CoarseSeries
@@ -67,6 +86,8 @@ class Scene:
     """Grid cells across one true coarse cell: above 1 when the coarse series came already resampled."""
     needs_coarse: bool = True
     """Whether a coarse series with no value at all is a fault in the input."""
+    radar: RadarSeries | None = None
+    """It covers the same pixels as the fine arrays."""
 
     def crop(self, images: np.ndarray) -> np.ndarray:
         """The core of ``(..., y, x)`` images."""

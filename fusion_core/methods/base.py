@@ -31,6 +31,8 @@ class Margin(NamedTuple):
     """Rings of true coarse cells whose values are read around all of those pixels."""
     days: int = 96
     """How long before the first wanted date, and after the last, inputs still matter."""
+    radar_pixels: int = 0
+    """Further fine pixels, which are needed only when there is radar."""
 
 
 class Estimate(NamedTuple):
@@ -45,6 +47,8 @@ class Estimate(NamedTuple):
 
     Only its days and its NaN are read.
     """
+    by_radar: np.ndarray | None = None
+    """bool ``(day, y, x)``: where radar has real weight in the value."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,9 @@ class Method(Generic[OptionsT, StatisticsT]):
     doi: str = ""
     fine_copies: float = 1
     """The memory that a prediction needs for each fine image, in units of what it needs for each wanted date."""
+    uses_radar: bool = False
+    radar_gain: Callable[[StatisticsT], float | None] = lambda _: None
+    """The share by which radar lowered the error on the run's own hidden images; None without radar."""
 
 
 def option(default: Any, description: str, *, minimum: float = -math.inf, maximum: float = math.inf) -> Any:

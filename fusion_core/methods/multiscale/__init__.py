@@ -19,4 +19,5 @@ MULTISCALE = Method(
     least_side=96,
     seconds_per_megapixel=0.14,
     fine_copies=2.2,
+    uses_radar=True,
 )
