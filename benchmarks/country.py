@@ -29,6 +29,7 @@ from distributed import Client
 
 import tests.conftest  # noqa: F401  Its settings keep every library on this machine.
 from benchmarks.job.runs import Estimates, estimate_row, estimates
+from benchmarks.size import sized
 from benchmarks.table import Row, print_table
 from catalogs.areas import area_mask
 from catalogs.result import open_result
@@ -41,7 +42,7 @@ from tests.support.processes import free_port, running
 from tests.support.s3 import seaweedfs
 
 TILE_SIZE, WORKERS = 64, 2
-SMALL = shapely.box(14.9, 50.01, 15.15, 50.17)
+SMALL = shapely.box(14.9, 50.01, *sized((15.15, 50.17), (14.93, 50.03)))
 _KILLED_AT = 0.3
 _FIGURES = {
     "seconds": "time for a tile",
@@ -60,7 +61,8 @@ class Run(NamedTuple):
 
 
 def measure(height: float, picture: Path | None) -> Iterator[Row]:
-    country = Country(shapely.box(11.2, 50, 18.8, 50 + height) | SMALL, scene_pixels=96, passes=4)
+    west, east = sized((11.2, 18.8), (14.85, 15.05))
+    country = Country(shapely.box(west, 50, east, 50 + height) | SMALL, scene_pixels=96, passes=4)
     with tempfile.TemporaryDirectory() as scratch, seaweedfs() as s3, stac_api() as api:
         os.environ["AWS_ENDPOINT_URL"] = s3
         boto3.client("s3").create_bucket(Bucket="country")
@@ -75,10 +77,9 @@ def measure(height: float, picture: Path | None) -> Iterator[Row]:
                 path.write_text(yaml.safe_dump(common | {"aoi": aoi, "out": f"s3://country/{name}"}))
                 return _run(path, midway)
 
-            run("compiling", SMALL)
-            before = run("before", SMALL)
+            before = [run(name, SMALL) for name in sized(["compiling", "before"], ["before"])][-1]
             whole = run("whole", country.area, lambda: os.kill(client.run(os.getpid).popitem()[1], signal.SIGKILL))
-            after = run("after", SMALL)
+            after = run("after", SMALL) if sized(True, False) else before
         print(f"{len(items):,} items.", f"Before: {before}", f"The country: {whole}", f"After: {after}", sep="\n")
         for field, name in _FIGURES.items():
             ours, *small = (getattr(one, field) / one.tiles for one in (whole, before, after))

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from benchmarks.accuracy.cases import REAL, real
+from benchmarks.size import each, sized
 from catalogs.simulation import simulate
 from fusion_core import fuse
 from fusion_core.growth import field_profiles, find_seasons, whole_image_sd
@@ -58,8 +59,8 @@ def print_coverage(name: str, parts: list[dict[str, np.ndarray]]) -> None:
 
 def simulated() -> None:
     hits, counts, shifts = [], [], []
-    for seed in range(3):
-        world = simulate(192, seed=seed)
+    for seed in each(range(3)):
+        world = simulate(sized(192, 64), seed=seed)
         fine, coarse = world.fine(), world.coarse()
         fused, truth = fuse(fine, coarse, DATES), world.truth(DATES)
         hits.append(interval_hits(fused, truth, world.field_ids, whole_image_sd(fine, coarse)))
@@ -85,7 +86,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, nargs="?", help="The folder that holds cases/.")
     data = parser.parse_args().data
     simulated()
-    for name in REAL if data else ():
+    for name in each(REAL) if data else ():
         print_coverage(f"{name} plots", list(real_hits(data, name)))
 
 

@@ -15,6 +15,7 @@ from scipy import ndimage
 
 import stacfuse
 from benchmarks.kernels import SHARED
+from benchmarks.size import each, sized
 from catalogs.result import open_result
 from catalogs.simulation import Simulation, simulate, write_catalog
 from flows import run_job
@@ -34,7 +35,15 @@ _SPLITS = 10
 
 def farm(seed: int, drought: int | tuple[date, date] | None, clearings: int = 8) -> Simulation:
     period = date(2021, 1, 15), date(2022, 6, 30)
-    return simulate(256, _START, _END, seed, clearings=clearings, clearing_period=period, drought=drought)
+    return simulate(
+        sized(256, 64),
+        _START,
+        _END,
+        seed,
+        clearings=min(clearings, sized(8, 1)),
+        clearing_period=period,
+        drought=drought,
+    )
 
 
 def score(simulation: Simulation, changes: xr.Dataset) -> pd.DataFrame:
@@ -71,7 +80,7 @@ def rates(scores: Sequence[pd.DataFrame]) -> dict[str, str]:
 def thresholds() -> Iterator[dict[str, str]]:
     """What the default was chosen from. These series are fused in memory, by ``kalman``."""
     scores: dict[float, list[pd.DataFrame]] = {0.04: [], 0.05: [], 0.06: [], 0.08: []}
-    for seed, drought in zip(TUNING_SEEDS, (None, _DRY_YEAR, _DRY_YEAR), strict=True):
+    for seed, drought in each(zip(TUNING_SEEDS, (None, _DRY_YEAR, _DRY_YEAR), strict=True)):
         simulation = farm(seed, drought)
         series = fuse(simulation.fine(), simulation.coarse(), _DATES, "kalman")["ndvi"]
         for threshold, found in scores.items():
@@ -80,8 +89,8 @@ def thresholds() -> Iterator[dict[str, str]]:
 
 
 def change(method: str) -> Iterator[dict[str, str]]:
-    for drought in (None, _DRY_YEAR):
-        farms, weather = [farm(seed, drought) for seed in REPORTED_SEEDS], "drought" if drought else "normal"
+    for drought in each((None, _DRY_YEAR)):
+        farms, weather = [farm(seed, drought) for seed in each(REPORTED_SEEDS)], "drought" if drought else "normal"
         on_truth = [score(simulation, detect_change(simulation.truth(_DATES))) for simulation in farms]
         yield {"series": "truth", "weather": weather} | rates(on_truth)
         published = [score(simulation, _through_the_commands(simulation, method)) for simulation in farms]
@@ -91,7 +100,7 @@ def change(method: str) -> Iterator[dict[str, str]]:
 def _through_the_commands(simulation: Simulation, method: str) -> xr.Dataset:
     with tempfile.TemporaryDirectory() as folder:
         catalog, out = write_catalog(simulation, f"{folder}/catalog"), f"{folder}/fused"
-        period = {"start": _START, "end": _END, "step": 16}
+        period = {"start": _START, "end": _END, "step": sized(16, 32)}
         run_job(load_job(catalog=catalog, bbox=simulation.bbox, **period, out=out, method=method))
         stacfuse.harmonics(out, out=f"{folder}/harmonics", progress=False)
         maps = open_result(f"{folder}/harmonics").cube()[["change_date", "change_size"]].isel(time=-1, drop=True).load()
@@ -116,9 +125,9 @@ def mato_grosso(shared: Path) -> Iterator[tuple[tuple[str, str], xr.DataArray, n
 
 def separability(shared: Path) -> Iterator[dict[str, str]]:
     """Fourier sees the labelled year alone, so the filter is tried both with its history and without."""
-    for period, series, labels in mato_grosso(shared):
+    for period, series, labels in each(mato_grosso(shared)):
         runs = [
-            [class_separability(seen, labels, period=period, seed=seed).distances for seed in range(_SPLITS)]
+            [class_separability(seen, labels, period=period, seed=seed).distances for seed in each(range(_SPLITS))]
             for seen in (series, series.sel(time=slice(*period)))
         ]
         for term in ("mean", "amplitude"):

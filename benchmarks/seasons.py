@@ -22,6 +22,7 @@ from benchmarks.accuracy.cases import real
 from benchmarks.accuracy.coarse_series import mato_grosso
 from benchmarks.job.archives import archive
 from benchmarks.job.runs import run
+from benchmarks.size import each, sized
 from catalogs.simulation import simulate
 from catalogs.simulation.growth import Growth
 from catalogs.simulation.landscape import inner
@@ -46,8 +47,8 @@ def _table(values: np.ndarray, sd: np.ndarray | None, dates: pd.DatetimeIndex) -
 def dates_on_the_simulator(seeds: int = 3) -> pd.DataFrame:
     """Each true season of each pixel against the found one with the nearest peak. Errors are median days."""
     dates, parts = pd.date_range("2021-01-01", "2021-12-31", freq="8D"), []
-    for seed in range(seeds):
-        farm = simulate(160, date(2020, 10, 1), date(2022, 3, 31), seed)
+    for seed in each(range(seeds)):
+        farm = simulate(sized(160, 32), date(2020, 10, 1), date(2022, 3, 31), seed)
         true, fine, coarse = _table(farm.truth(dates).values, None, dates), farm.fine(), farm.coarse()
         for name, method in {"fused": "multiscale", "Landsat alone": "linear", "MODIS alone": "coarse"}.items():
             cube = fuse(fine, coarse, dates, method)
@@ -101,8 +102,8 @@ class _Failing(Growth):
 def planted_failures(seeds: int = 5) -> pd.DataFrame:
     """Six years, with the failure in the inputs from April of the last. The series ends in July or in November."""
     rows = []
-    for seed, rotates in np.ndindex(seeds, 2):
-        farm = simulate(192, date(2016, 1, 1), date(2021, 11, 30), seed)
+    for seed, rotates in each(np.ndindex(seeds, 2)):
+        farm = simulate(sized(192, 48), date(2016, 1, 1), date(2021, 11, 30), seed)
         ids, parcels = farm.field_ids, inner(farm.growth.landscape.parcels)
         fails = np.random.default_rng(seed).permutation(ids.max()) < ids.max() // 10
         failing = np.unique(parcels[np.isin(ids, np.flatnonzero(fails) + 1)])

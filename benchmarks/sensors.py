@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.size import sized
 from catalogs import open_result
 from catalogs.simulation import Simulation, simulate, write_catalog
 from catalogs.simulation.successors import write_sentinel, write_viirs
@@ -41,7 +42,11 @@ def errors(farm: Simulation, out: Path, **job: object) -> pd.DataFrame:
 def handover(farm: Simulation, folder: Path, day: date) -> pd.DataFrame:
     """The step is the change, from the 48 days before to the 48 after, in the difference from VIIRS all along."""
     write_inputs(farm, folder, day)
-    job = {"catalog": folder / "landsat", "start": day - timedelta(120), "end": day + timedelta(180)}
+    job = {
+        "catalog": folder / "landsat",
+        "start": day - timedelta(sized(120, 48)),
+        "end": day + timedelta(sized(180, 48)),
+    }
     both = ["modis-13Q1-061", "VJ113A1"]
     runs = {"always": {"coarse": "VJ113A1", "coarse_catalog": folder / "always"}, "none": {"coarse": "none"}}
     runs |= {
@@ -73,7 +78,12 @@ def zigzag(farm: Simulation, folder: Path) -> pd.DataFrame:
         for name in ("same", "offset"):
             (folder / name).mkdir(exist_ok=True)
             (folder / name / f"{scene}_{bands.get(path.stem, path.stem.upper())}.TIF").hardlink_to(path)
-    job = {"coarse_catalog": folder / "catalog", "start": "2021-03-01", "end": "2021-10-31", "step": 2}
+    job = {
+        "coarse_catalog": folder / "catalog",
+        "start": "2021-03-01",
+        "end": sized("2021-10-31", "2021-03-05"),
+        "step": 2,
+    }
     tables = {"Landsat alone": errors(farm, folder / "out-alone", catalog=folder / "same", **job)}
     for name, offset in (("same", 0), ("offset", 0.04)):
         write_sentinel(farm, folder / name, farm.start, farm.end, offset)
@@ -85,7 +95,9 @@ def zigzag(farm: Simulation, folder: Path) -> pd.DataFrame:
 def main(seeds: int) -> None:
     tables = []
     for seed in range(seeds):
-        farm = simulate(size=192, start=FIRST, end=LAST, seed=seed)
+        farm = simulate(
+            size=sized(192, 32), start=sized(FIRST, date(2021, 1, 1)), end=sized(LAST, date(2021, 8, 31)), seed=seed
+        )
         with tempfile.TemporaryDirectory() as folder:
             day = HANDOVER + timedelta(80 * (seed % 3 - 1))
             tables.append(handover(farm, Path(folder, "handover"), day))

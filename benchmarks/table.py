@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
+from benchmarks.size import sized
+
 
 class Row(NamedTuple):
     """One figure of ours beside a peer's, both in ``unit``."""
@@ -35,7 +37,7 @@ def cpu_seconds(work: Callable[[], object], repeats: int = 3) -> float:
 def cpu_seconds_in_turns(works: Sequence[Callable[[], object]], repeats: int = 7) -> list[float]:
     """:func:`cpu_seconds` for each of ``works``. They take turns, so that a busy spell slows them all alike."""
     times: list[list[float]] = [[] for _ in works]
-    for _ in range(1 + repeats):
+    for _ in range(1 + sized(repeats, 1)):
         for work, own in zip(works, times, strict=True):
             start = time.process_time()
             work()

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import requests
 
+from benchmarks.size import sized
 from benchmarks.table import Row, print_table
 from catalogs.publishing import Publication, Series
 from catalogs.simulation import simulate
@@ -22,10 +23,10 @@ from catalogs.viewer.server import serving
 from tests.support import browser
 from tests.support.known_result import degrees_of, make_series
 
-SIDE, CHUNK = 4096, 512
+SIDE, CHUNK = sized((4096, 512), (128, 64))
 DATES = [date(2021, 1, 1) + timedelta(8 * step) for step in range(46)]
 LIMIT_MS = 300
-TRIES = 7
+TRIES = sized(7, 1)
 
 # Resolves with the milliseconds from a user's action until the frame after the page has shown all that follows.
 _TIME_IN_PAGE = """async ([selector, value]) => {

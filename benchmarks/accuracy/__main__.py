@@ -13,6 +13,7 @@ from benchmarks.accuracy import ablation, cases, coarse_series, robustness
 from benchmarks.accuracy.events import draw_curves
 from benchmarks.accuracy.events import events as simulated_events
 from benchmarks.accuracy.scoring import PROTOCOLS, REFERENCE, Misses, geometric_mean, misses
+from benchmarks.size import each
 from fusion_core import METHODS
 
 _REAL: dict[str, cases.Maker] = {name: partial(cases.real, name=name) for name in cases.REAL}
@@ -35,7 +36,7 @@ def aside(arguments: argparse.Namespace) -> None:
 def others(arguments: argparse.Namespace) -> None:
     methods = arguments.method or METHODS
     _header("MAE: dates / gaps", *methods)
-    for name, make in {**_REAL, **cases.STRESS, **cases.SET_ASIDE}.items():
+    for name, make in each({**_REAL, **cases.STRESS, **cases.SET_ASIDE}.items()):
         case = make(arguments.data)
         _row(name, *(" / ".join(f"{misses(case, p, method).mae:.4f}" for p in PROTOCOLS[:2]) for method in methods))
 
@@ -49,14 +50,14 @@ def parts(arguments: argparse.Namespace) -> None:
 
 def cuts(arguments: argparse.Namespace) -> None:
     _header("cut on the 15th of month", *(f"day {lead}: {m}" for lead in robustness.LEADS for m in ("MAE", "cover")))
-    for month, scores in robustness.cut_archive_scores(range(2, 13)).items():
+    for month, scores in robustness.cut_archive_scores(each(range(2, 13))).items():
         _row(str(month), *(f"{value:.3f}" for value in scores.ravel()))
 
 
 def clouds(arguments: argparse.Namespace) -> None:
     _header("method", "seed", "MAE", "with missed cloud", "rise")
     for method in ("multiscale", REFERENCE):
-        for seed in (6, 7, 8):
+        for seed in each((6, 7, 8)):
             without, with_cloud = robustness.missed_cloud_errors(seed, method)
             _row(method, str(seed), f"{without:.4f}", f"{with_cloud:.4f}", f"{with_cloud / without - 1:+.0%}")
 
@@ -64,7 +65,7 @@ def clouds(arguments: argparse.Namespace) -> None:
 def events(arguments: argparse.Namespace) -> None:
     _header("event", "MAE", f"MAE of {REFERENCE}", "cover", "mean sd")
     found: dict[str, list[list[Misses]]] = {}
-    for seed in (0, 1, 2):
+    for seed in each((0, 1, 2)):
         for name, event in simulated_events(seed):
             found.setdefault(name, []).append([event.misses(), event.misses(REFERENCE)])
     for name, runs in found.items():
@@ -75,7 +76,7 @@ def events(arguments: argparse.Namespace) -> None:
 
 def modis(arguments: argparse.Namespace) -> None:
     _header("MAE", "multiscale", "linear", "Savitzky-Golay")
-    for load in (coarse_series.flux_sites, coarse_series.portal, coarse_series.mato_grosso):
+    for load in each((coarse_series.flux_sites, coarse_series.portal, coarse_series.mato_grosso)):
         _row(load.__name__, *(f"{error:.4f}" for error in coarse_series.errors(load(arguments.data)).values()))
 
 
@@ -87,7 +88,7 @@ def window(arguments: argparse.Namespace) -> None:
         "simulated, to July": farms.until(date(2023, 7, 31)),
         "valley, to September": cases.real(arguments.data, "valley").until(date(2005, 9, 30)),
     }
-    for name, case in chosen.items():
+    for name, case in each(chosen.items()):
         _row(name, *(f"{difference:.4f}" for difference in robustness.window_differences(case, _MARGINS)))
 
 
@@ -99,7 +100,7 @@ def _misses(data: Path, make: cases.Maker, protocol: str, method: str) -> Misses
 def _scores(data: Path, makers: dict[str, cases.Maker]) -> None:
     _header("case", *(f"{p}: {measure}" for p in PROTOCOLS for measure in ("MAE", "ratio", "cover")))
     ratios: dict[str, list[float]] = {protocol: [] for protocol in PROTOCOLS}
-    for name, make in makers.items():
+    for name, make in each(makers.items()):
         cells = []
         for protocol in PROTOCOLS:
             ours = _misses(data, make, protocol, "multiscale")
@@ -117,7 +118,7 @@ def _draw_calibration(data: Path, path: Path) -> None:
     *intervals, sizes = figure.subplots(1, 3)
     stated = np.linspace(0.02, 0.98, 25)
     for protocol, axes, style in zip(("dates", "latest"), intervals, ("-", "--"), strict=True):
-        for colour, (name, make) in enumerate(_REAL.items()):
+        for colour, (name, make) in each(enumerate(_REAL.items())):
             found = _misses(data, make, protocol, "multiscale")
             axes.plot(stated, [found.cover(sds) for sds in norm.ppf(0.5 + stated / 2)], style, label=name)
             tenths = np.array_split(np.argsort(found.sd), 10)

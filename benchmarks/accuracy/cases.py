@@ -11,6 +11,7 @@ import rasterio
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
+from benchmarks.size import each, sized
 from catalogs.simulation import simulate
 
 REAL = ("flanders", "forest", "gwydir", "mountain", "soy", "spring", "valley")
@@ -92,21 +93,25 @@ def real(data: Path, name: str, band: int | None = None) -> Case:
     """A case as stored in ``data/cases``: NDVI, or one ``band`` (green, red, near infrared) where it has them."""
     stored = np.load(data / "cases" / f"{name}.npz")
     fine, coarse = (stored[key] if band is None else stored[f"{key}_bands"][:, band] for key in ("fine", "coarse"))
+    # At the tiny size, the cells that cover the top left 96 pixels.
+    factor, side = fine.shape[1] // coarse.shape[1], sized(max(fine.shape[1:]), 96)
+    cells = np.s_[:, : side // factor, : side // factor]
+    fine, coarse = fine[:, :side, :side], coarse[cells]
     fine, coarse = (np.where(cube == _STORED_NODATA, np.nan, cube * _STORED_SCALE) for cube in (fine, coarse))
     start, end = (stored[key].astype("datetime64[ns]") for key in ("coarse_start", "coarse_end"))
     pixel = float(stored["fine_resolution"])
     series = _cube(coarse, (start + (end - start) / 2).astype("datetime64[D]"), pixel * fine.shape[1] / coarse.shape[1])
     series = series.assign_coords(start=("time", start), end=("time", end))
     if "coarse_day" in stored:
-        observed = start[:, None, None] + stored["coarse_day"].astype("timedelta64[D]")
+        observed = start[:, None, None] + stored["coarse_day"][cells].astype("timedelta64[D]")
         series = series.assign_coords(observed=(series.dims, observed))
-    folds = [np.flatnonzero(stored["fold"] == fold).tolist() for fold in range(stored["fold"].max() + 1)]
+    folds = [np.flatnonzero(stored["fold"] == fold).tolist() for fold in each(range(stored["fold"].max() + 1))]
     series.attrs["native_resolution"] = float(stored["coarse_resolution"])
     return Case(_cube(fine, stored["fine_date"], pixel), series, folds)
 
 
 def simulated(seed: int, years: int = 1, size: int = 160) -> Case:
-    simulation = simulate(size, date(2021, 1, 1), date(2020 + years, 12, 31), seed)
+    simulation = simulate(sized(size, 32), date(2021, 1, 1), date(2020 + years, 12, 31), seed)
     fine = simulation.fine()
     return Case(fine, simulation.coarse(), []).images(np.flatnonzero(fine.count(("y", "x"))).tolist(), folds=4)
 

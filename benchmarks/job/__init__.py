@@ -8,6 +8,7 @@ from statistics import median
 
 from benchmarks.job.archives import archive
 from benchmarks.job.runs import estimate_row, estimates, floor_seconds, run
+from benchmarks.size import each, sized
 from benchmarks.table import Row
 from tests.support.file_server import FileServer
 
@@ -20,7 +21,7 @@ def measure_cost(cache: Path) -> Iterator[Row]:
     year = archive(cache, 2048, 2048)
     with tempfile.TemporaryDirectory() as scratch, FileServer(year.folder) as server:
         out, over_http = Path(scratch, "out"), year.flags(f"{server.url}/catalog.json")
-        for method, target in METHODS.items():
+        for method, target in each(METHODS.items()):
             run(out, *archive(cache, 128, 128).flags(), "--method", method)  # Compiles the kernels.
             server.reset()
             near = run(out, *over_http, "--method", method)
@@ -40,14 +41,14 @@ def measure_cost(cache: Path) -> Iterator[Row]:
             yield Row(f"bytes read, {method}", megabytes, server.bytes_sent / 1e6, 2, "MB", "the floor", at_most=True)
             yield Row(f"most fetches of one block, {method}", fetches, 1, 2, "", "once", at_most=True)
 
-            server.latency = _LATENCY
+            server.latency = sized(_LATENCY, 0)
             far = run(out, *over_http, "--method", method)
             server.latency = 0
             yield Row(f"50 ms a request, {method}", far.wall, near.wall, 2, "s", "no delay", at_most=True)
             from_disk = *year.flags(), "--method", method, "--workers"
             turns = [
                 [*(run(out, *from_disk, count).wall for count in "12"), _two_at_once(Path(scratch), *from_disk, "1")]
-                for _ in range(2)
+                for _ in each(range(2))
             ]
             one, two, pair = map(min, zip(*turns, strict=True))
             yield Row(f"one worker, from disk, {method}", one, two, 1.8, "s", "two workers")
@@ -65,11 +66,11 @@ def measure_scaling(cache: Path) -> Iterator[Row]:
     larger = {"10 × the area": archive(cache, 2048, 5120), "10 × the dates": archive(cache, 1024, 1024, years=10)}
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch, "out")
-        for method in METHODS:
+        for method in each(METHODS):
             flags = "--method", method, "--workers", "1"
             run(out, *archive(cache, 128, 128).flags(), *flags)
             base = run(out, *archive(cache, 1024, 1024).flags(), *flags)
-            for name, inputs in larger.items():
+            for name, inputs in each(larger.items()):
                 cost = run(out, *inputs.flags(), *flags)
                 yield Row(f"{name}, {method}", cost.wall, base.wall, 11, "s", "1024² and a year", at_most=True)
                 yield Row(f"{name}, {method}: peak memory", cost.peak_gb, 1.2, 1, "GB", "the limit", at_most=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
+from benchmarks.size import sized
 from catalogs.simulation import simulate, write_catalog
 
 LAST_YEAR = 2021
@@ -25,6 +26,7 @@ class Archive:
 
 
 def archive(cache: Path, rows: int, columns: int, years: int = 1) -> Archive:
+    rows, columns, years = sized((rows, columns, years), (32, 32, 1))
     folder = cache.resolve() / f"{rows}x{columns}x{years}"
     if not (folder / "bbox.json").exists():
         simulation = simulate((rows, columns), date(LAST_YEAR - years + 1, 1, 1), date(LAST_YEAR, 12, 31))

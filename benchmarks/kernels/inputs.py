@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from benchmarks.size import sized
+
 DIMS = ("time", "y", "x")
 
 
@@ -26,13 +28,15 @@ def load_forest(shared: Path) -> Forest:
         raise SystemExit(f"There is no {path}. Give the folder of reference data with --shared.")
     with np.load(path) as stored:
         time = {"time": stored["fine_date"].astype("datetime64[ns]")}
-        fine, coarse = (xr.DataArray(stored[name] / np.float32(10_000), time, DIMS) for name in ("fine", "coarse"))
+        side = sized(None, 80)
+        cubes = (stored[name][:, :side, :side] / np.float32(10_000) for name in ("fine", "coarse"))
+        fine, coarse = (xr.DataArray(cube, time, DIMS) for cube in cubes)
         return Forest(fine[[0, 2]], coarse.assign_attrs(native_resolution=float(stored["coarse_resolution"])))
 
 
-def simulated_year(size: int = 512, dates: int = 46, cell: int = 8) -> tuple[xr.DataArray, xr.DataArray]:
+def simulated_year(dates: int = 46, cell: int = 8) -> tuple[xr.DataArray, xr.DataArray]:
     """Fields with their own seasons: every date has a composite, and a fine image that is 40 % cloud."""
-    random = np.random.default_rng(0)
+    size, random = sized(512, 64), np.random.default_rng(0)
 
     def patches(width: int, count: int) -> np.ndarray:
         across = -(-size // width)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from benchmarks.accuracy.cases import REAL, Case, real
 from benchmarks.kernels import SHARED
+from benchmarks.size import each
 from fusion_core import METHODS, fuse
 from fusion_core.methods import DEFAULT_METHOD
 from fusion_core.validation import measures
@@ -52,11 +53,11 @@ def main() -> None:
     data = arguments.shared / "data"
     if not (data / "cases").is_dir():
         parser.error(f"there is no {data / 'cases'}; give the folder of reference data with --shared")
-    cases = {name: real(data, name) for name in REAL}
+    cases = {name: real(data, name) for name in each(REAL)}
     scores = {
         (protocol, method, name): score(case, protocol, method)
         for protocol in ("dates", "gaps")
-        for method in arguments.method or [name for name in METHODS if name != DEFAULT_METHOD]
+        for method in arguments.method or each(name for name in METHODS if name != DEFAULT_METHOD)
         for name, case in cases.items()
     }
     for table in (pd.DataFrame(scores).T, forest_variants(data)):

@@ -7,6 +7,7 @@ import numba
 from numba import boolean, float32, int32, int64
 from numba.types import UniTuple
 
+from benchmarks.size import each
 from benchmarks.table import Row
 from fusion_core.methods import classes, gap_filling, kalman_filter
 from fusion_core.methods.multiscale import corrections, gaps
@@ -35,7 +36,7 @@ _FEWEST_IN_A_LOOP = 6
 
 
 def measure() -> list[Row]:
-    scalar = [loop for loop, signature in _LOOPS if packed_instructions(loop, signature) < _FEWEST_IN_A_LOOP]
+    scalar = [loop for loop, signature in each(_LOOPS) if packed_instructions(loop, signature) < _FEWEST_IN_A_LOOP]
     name = "inner loops in vector instructions" + "".join(f"; not {loop.__name__}" for loop in scalar)
     return [Row(name, len(_LOOPS) - len(scalar), len(_LOOPS), 1, "loops", "all that were inspected")]
 
