@@ -52,4 +52,5 @@ def test_the_country_runs():
 def test_no_benchmark_is_left_out():
     sources = [path for path in (ROOT / "benchmarks").rglob("*.py") if "__main__" in path.name + path.read_text()]
     modules = {".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__main__") for path in sources}
-    assert modules == {command[0] for command in COMMANDS} | {"benchmarks.country", "benchmarks.job.floor", "benchmarks.soak"}
+    run_otherwise = {"benchmarks.country", "benchmarks.job.floor", "benchmarks.soak"}
+    assert modules == {command[0] for command in COMMANDS} | run_otherwise
