@@ -58,7 +58,7 @@ def test_without_coarse_data_the_fine_series_alone_beats_straight_lines(years, k
     hidden, options = fine[fine.platform == "landsat-8"].sel(time="2021")[::2], MULTISCALE.options()
     coarse = coarse[:1] * np.nan if kept == "none" else coarse.sel(time=kept)
     scene, days = whole_scene(fine.drop_sel(time=hidden.time), coarse, cells=11), to_days(hidden.time.values)
-    values, sd, _ = MULTISCALE.predict(scene, days, MULTISCALE.fit([scene], options), options)
+    values, sd, *_ = MULTISCALE.predict(scene, days, MULTISCALE.fit([scene], options), options)
     lines, clear = interpolate(scene.fine.values, scene.fine.days, days), hidden.notnull().values
     ours, plain = (np.abs(found - hidden.values)[clear] for found in (values, lines))
     assert ours.mean() < plain.mean()

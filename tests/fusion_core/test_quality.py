@@ -46,7 +46,7 @@ def scene():
 def test_classes_agree_with_their_definitions(scene):
     days = scene.fine.days[0] + np.array([-60, -5, 0, 30, 48, 55, 120])
     quality = classify(scene, days)
-    assert set(np.unique(quality)) == set(Quality) - {Quality.SNOW}
+    assert set(np.unique(quality)) == set(Quality) - {Quality.SNOW, Quality.RADAR}
     for k, y, x in np.ndindex(quality.shape):
         assert quality[k, y, x] == slow_quality(scene, days[k], y + 3, x + 2)
 
