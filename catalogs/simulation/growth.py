@@ -121,6 +121,12 @@ class Growth:
             albedo[pixels] += share * (surface.albedo - albedo[pixels])
         return albedo
 
+    def dryness(self, day: date) -> np.ndarray:
+        """How much drier than usual leaves and soil are, about -0.15 to 0.35, with the landscape's margin."""
+        usual, phase = self._draw("dryness", 0, 2)
+        by_parcel = 0.04 * usual + 0.05 * np.sin(day.toordinal() / 13.7 + 2 * phase) + 0.7 * (1 - self._weather(day))
+        return by_parcel.astype(np.float32).take(self.landscape.parcels)
+
     def water(self, day: date) -> np.ndarray:
         """True where the ground is under water, with the landscape's margin."""
         water = self.landscape.cover[self.landscape.parcels] == Cover.WATER

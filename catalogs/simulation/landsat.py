@@ -8,8 +8,9 @@ from scipy import ndimage
 
 from catalogs.simulation.chance import generator, patchy_noise, white_noise
 from catalogs.simulation.growth import Growth, ndvi_of, reflectance
-from catalogs.simulation.landscape import inner
+from catalogs.simulation.landscape import INNER, inner
 from catalogs.simulation.sky import cloud_over, cloudiness, shade, snow_over
+from catalogs.simulation.spectra import with_other_bands
 
 SCALE, OFFSET = 2.75e-05, -0.2
 _A_LANDSAT_8_PASS = date(2021, 1, 3).toordinal()
@@ -27,7 +28,7 @@ _UNUSABLE = 0b111111
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Stored uint16 values: ``bands`` is red and near infrared, (2, rows, columns), 0 where there is no data."""
+    """Stored uint16 values, 0 where there is no data. ``bands`` (band, rows, columns) has red and NIR first."""
 
     bands: np.ndarray
     qa_pixel: np.ndarray
@@ -58,13 +59,16 @@ def satellite(day: date) -> int:
     return 7 if (day.toordinal() - _A_LANDSAT_8_PASS) % (2 * _REVISIT_DAYS) else 8
 
 
-def acquire(growth: Growth, day: date, missed_cloud: float, number: int | None = None) -> Scene:
+def acquire(
+    growth: Growth, day: date, missed_cloud: float, number: int | None = None, *, all_bands: bool = False
+) -> Scene:
     """The scene of ``day``, with a share ``missed_cloud`` of its clear pixels spoilt but not flagged."""
     rng, number, land = generator(growth.seed, "landsat", day.toordinal()), number or satellite(day), growth.landscape
     opacity, shadow = _clouds(rng, inner(land.parcels).shape, day, growth.events.is_overcast(day))
     haze = _HAZE * (rng.standard_normal() + patchy_noise(rng, opacity.shape, 80, 1.5))
     ndvi = np.minimum(growth.landsat_ndvi(day) + _NDVI_OFFSET[number] + haze, 0.96)
     ground, snowy = reflectance(ndvi, inner(growth.albedo(day))), growth.events.is_snowy(day)
+    ground = with_other_bands(ground, growth, day, INNER) if all_bands else ground
     bands = cloud_over(shade(snow_over(ground) if snowy else ground, shadow), opacity)
 
     quality = _flags(number, opacity > 0, shadow > 0, inner(growth.water(day)), snowy)
@@ -72,6 +76,7 @@ def acquire(growth: Growth, day: date, missed_cloud: float, number: int | None =
         quality[_stripes(rng, quality.shape)] = _FILL
     if missed_cloud:
         bands = _spoil(generator(growth.seed, "missed", day.toordinal()), bands, quality & _UNUSABLE == 0, missed_cloud)
+    # Drawn last and band by band, so that red and near infrared are the same with or without the others.
     bands = np.maximum(bands + _NOISE[number] * np.sqrt(bands / 0.1) * white_noise(rng, bands.shape), 0.001)
     return Scene(np.rint((bands - OFFSET) / SCALE).astype(np.uint16) * (quality != _FILL), quality)
 

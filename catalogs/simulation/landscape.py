@@ -10,6 +10,7 @@ from catalogs.errors import CatalogError
 from catalogs.simulation.chance import generator, patchy_noise, white_noise
 
 MARGIN = 48  # Land beyond the Landsat raster, for the MODIS pixels around it.
+INNER = np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
 _DISTRICT_SPACING = 85
 _WOODED_SHARE = 0.11
 _PIXELS_PER_PIVOT_GROUP = 60_000
@@ -51,7 +52,7 @@ class Landscape:
 
 def inner(image: np.ndarray) -> np.ndarray:
     """``image`` without its margin."""
-    return image[MARGIN:-MARGIN, MARGIN:-MARGIN]
+    return image[INNER]
 
 
 def lay_out(size: tuple[int, int], seed: int, clearings: int, fires: int) -> Landscape:

@@ -21,8 +21,9 @@ from catalogs.errors import CatalogError
 from catalogs.simulation import landsat, modis
 from catalogs.simulation.chance import generator
 from catalogs.simulation.events import Events, Period
-from catalogs.simulation.growth import Growth
-from catalogs.simulation.landscape import inner, lay_out
+from catalogs.simulation.growth import Growth, reflectance
+from catalogs.simulation.landscape import INNER, inner, lay_out
+from catalogs.simulation.spectra import BANDS, with_other_bands
 
 # On the Pannonian plain, where these crops grow. Landsat's pixel edges lie at 15 m modulo 30.
 _CRS = "EPSG:32634"
@@ -174,6 +175,16 @@ class Simulation:
         """
         times = np.atleast_1d(np.asarray(dates, "datetime64[ns]"))
         return self._series(times, self.growth.landsat_ndvi)
+
+    def true_bands(self, dates: ArrayLike | Sequence[date]) -> xr.Dataset:
+        """The true ``blue``, ``green``, ``red``, ``nir``, ``swir1`` and ``swir2``, each as `truth` gives NDVI."""
+        times, growth = np.atleast_1d(np.asarray(dates, "datetime64[ns]")), self.growth
+        images = [
+            with_other_bands(reflectance(growth.landsat_ndvi(day), inner(growth.albedo(day))), growth, day, INNER)
+            for day in times.astype("datetime64[D]").tolist()
+        ]
+        bands = np.stack(images, axis=1, dtype=np.float32)
+        return xr.Dataset({name: _cube(band, times, self.geobox) for name, band in zip(BANDS, bands, strict=True)})
 
     def fine(self) -> xr.DataArray:
         """Landsat NDVI, (time, y, x) float32, NaN where flagged, with each scene's ``platform``."""

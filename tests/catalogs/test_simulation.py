@@ -300,13 +300,13 @@ def test_rasters_are_cogs_small_or_large(archive, tmp_path):
     write_catalog(simulate((32, 600), end=date(2021, 1, 3)), tmp_path)
     paths = [asset.get_absolute_href() for items in archive[1].values() for asset in items[0].assets.values()]
     paths += tmp_path.rglob("*.tif")
-    assert len(paths) == 20
+    assert len(paths) == 48
     assert all(cog_validate(path, strict=True, quiet=True)[0] for path in paths)
 
 
 def test_an_archive_grows_without_touching_what_is_there(tmp_path):
     def write(until):
-        path = write_catalog(simulate(32, end=until + timedelta(40)), tmp_path, until=until)
+        path = write_catalog(simulate(32, end=until + timedelta(40)), tmp_path, until=until, all_bands=False)
         files = {file: file.stat().st_mtime_ns for file in tmp_path.glob("*/*/*")}
         return [item.id[:4] for item in pystac.Catalog.from_file(path).get_items(recursive=True)], files
 
