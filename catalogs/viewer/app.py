@@ -20,7 +20,7 @@ from xstatic.pkg import leaflet
 from catalogs.errors import CatalogError, redact
 from catalogs.result import Result
 from catalogs.viewer.curves import Curve, read_curve
-from catalogs.viewer.description import describe, image_times
+from catalogs.viewer.description import describe, image_times, paths_shown
 from catalogs.viewer.downloads import download
 from catalogs.viewer.geography import Frame
 from catalogs.viewer.images import chunks_under, draw
@@ -57,6 +57,7 @@ class _ImageQuery(BaseModel):
 class _PointQuery(BaseModel):
     latitude: float = Field(ge=-90, le=90)
     longitude: float = Field(ge=-360, le=360)
+    variable: str | None = None
 
 
 class _DateQuery(BaseModel):
@@ -106,13 +107,14 @@ def _items(source: Source, request: Request) -> Response:
 
 def _image(source: Source, request: Request) -> Response:
     query, result = _parse(_ImageQuery, request), _as_the_page_knows_it(source, request)
-    times = image_times(result, query.layer) if query.layer in result.manifest.series.arrays else {}
+    paths = paths_shown(result.manifest.series, query.layer)
+    times = image_times(result, paths[0]) if paths else {}
     if query.date not in times:
         raise HTTPException(404, f"The result has no image of that layer on {query.date}.")
     frame = Frame(**query.model_dump(include=set(Frame._fields)))
     if query.most_chunks and chunks_under(result, frame) > query.most_chunks:
         return Response(status_code=204)
-    image = draw(result, query.layer, times[query.date], frame)
+    image = draw(result, paths, times[query.date], frame)
     keeps = {"Cache-Control": "private, max-age=600"} if "version" in request.query_params else {}
     return Response(image, media_type="image/png", headers=keeps)
 
@@ -131,8 +133,10 @@ def _curve_csv(source: Source, request: Request) -> Response:
 
 
 def _curve_asked_for(source: Source, request: Request) -> Curve | None:
-    point = _parse(_PointQuery, request)
-    return read_curve(_as_the_page_knows_it(source, request), point.latitude, point.longitude)
+    point, result = _parse(_PointQuery, request), _as_the_page_knows_it(source, request)
+    if point.variable not in (None, *result.variables):
+        raise HTTPException(404, "The result has no such variable.")
+    return read_curve(result, point.latitude, point.longitude, point.variable)
 
 
 def _as_the_page_knows_it(source: Source, request: Request) -> Result:

@@ -10,10 +10,8 @@ from itertools import zip_longest
 import numpy as np
 
 from catalogs.result import Result
-from catalogs.viewer.description import Json, image_times, sensor_labels
+from catalogs.viewer.description import Json, image_times, sensors_of
 from catalogs.viewer.geography import to_degrees, to_grid
-
-_LAG = "observations/coarse_lag"
 
 
 @dataclass(frozen=True)
@@ -24,8 +22,8 @@ class Curve:
     row: int
     column: int
     values: dict[str, list[float | None]]
-    observations: dict[str, list[tuple[date, float]]]
-    """Each sensor's clear values, on the days when it really saw the pixel."""
+    observations: dict[str, dict[str, list[tuple[date, float]]]]
+    """By variable and role: each sensor's clear values, on the days when it really saw the pixel."""
 
     @property
     def centre(self) -> list[float]:
@@ -33,22 +31,24 @@ class Curve:
 
     def as_json(self) -> Json:
         corners = to_degrees(self.result.geobox, np.add(self.row, [0, 0, 1, 1]), np.add(self.column, [0, 1, 1, 0]))
-        seen = {name: [(str(day), value) for day, value in points] for name, points in self.observations.items()}
+        first = next(iter(self.observations.values()), {})
+        seen = {role: [(str(day), value) for day, value in points] for role, points in first.items()}
         return {"centre": self.centre, "corners": corners.tolist(), "values": self.values, "observations": seen}
 
     def as_csv(self) -> str:
         """A row for each day that has an estimate or an observation."""
         columns: dict[str, dict[date, list[object]]] = {}
         series = self.result.manifest.series
-        for layer in series.layers:
+        for layer in (layer for layer in series.layers if layer.name in self.values):
             names: dict[object, str] = {category.value: _word(category.name) for category in layer.categories}
             cells = zip(self.result.dates, self.values[layer.name], strict=True)
-            heading = _word(re.sub(r"^ndvi(?=_sd$|$)", lambda _: self.result.index, layer.name))
+            heading = _word({"value": layer.variable, "sd": f"{layer.variable}_sd"}.get(layer.kind, layer.name))
             columns[heading] = {day: [names.get(value, value)] for day, value in cells}
-        for name, label in sensor_labels(series).items():
-            column = columns[_word(f"{name}_{label}")] = {}
-            for day, value in self.observations[name]:
-                column.setdefault(day, []).append(value)  # Two composites can pick the same day.
+        for variable, by_role in self.observations.items():
+            for role, (_, label) in sensors_of(series, variable).items():
+                column = columns[_word(f"{variable}_" * (len(self.observations) > 1) + f"{role}_{label}")] = {}
+                for day, value in by_role[role]:
+                    column.setdefault(day, []).append(value)  # Two composites can pick the same day.
 
         latitude, longitude = self.centre
         place = latitude, round((longitude + 180) % 360 - 180, 6)
@@ -60,13 +60,18 @@ class Curve:
         return file.getvalue()
 
 
-def read_curve(result: Result, latitude: float, longitude: float) -> Curve | None:
-    """The curve of the pixel at a point, or None if the point is off the grid."""
+def read_curve(result: Result, latitude: float, longitude: float, variable: str | None = None) -> Curve | None:
+    """The curve of the pixel at a point, in one variable or in all. None if the point is off the grid."""
     row, column = (int(np.floor(part)) for part in to_grid(result.geobox, latitude, longitude))
     series, cube = result.manifest.series, result.stored
     if not (0 <= row < series.shape[0] and 0 <= column < series.shape[1]):
         return None
-    arrays = series.arrays
+    variables = [variable] if variable else series.variables
+    arrays = {
+        path: layer
+        for path, layer in series.arrays.items()
+        if layer.variable in variables or layer.kind in ("", "quality", "gap_days")
+    }
 
     def read(place: tuple[str, int]) -> float | None:
         layer, stored = arrays[place[0]], cube.read_pixel(*place, row, column)
@@ -76,14 +81,19 @@ def read_curve(result: Result, latitude: float, longitude: float) -> Curve | Non
     places = [(path, time) for path in arrays for time in times[path].values()]
     found = dict(zip(places, result.store.each(read, places), strict=True))
 
-    def observed(name: str) -> list[tuple[date, float]]:
-        path = f"observations/{name}"
-        lags = {time: found.get((_LAG, time)) or 0 for time in times[path].values()} if name == "coarse" else {}
+    def observed(variable: str, role: str, path: str) -> list[tuple[date, float]]:
+        lag = str(series.path_of(variable, "coarse_lag"))
+        lags = {time: found.get((lag, time)) or 0 for time in times[path].values()} if role == "coarse" else {}
         points = ((day + timedelta(lags.get(time, 0)), found[path, time]) for day, time in times[path].items())
         return sorted((day, value) for day, value in points if value is not None)
 
-    values = {layer.name: [found[layer.name, time] for time in times[layer.name].values()] for layer in series.layers}
-    return Curve(result, row, column, values, {name: observed(name) for name in sensor_labels(series)})
+    names = (layer.name for layer in series.layers if layer.name in arrays)
+    values = {name: [found[name, time] for time in times[name].values()] for name in names}
+    observations = {
+        name: {role: observed(name, role, path) for role, (path, _) in sensors_of(series, name).items()}
+        for name in variables
+    }
+    return Curve(result, row, column, values, observations)
 
 
 def _word(text: str) -> str:

@@ -5,6 +5,7 @@ from datetime import date, timedelta
 from typing import Any
 
 from catalogs.publishing import Layer, Series
+from catalogs.publishing.manifest import NO_COARSE_SERIES, TRUE_COLOUR_BANDS
 from catalogs.result import Result
 from catalogs.viewer.geography import outline
 from catalogs.viewer.source import version_of
@@ -12,6 +13,8 @@ from catalogs.viewer.source import version_of
 Json = dict[str, Any]
 
 SENSORS = ("fine", "coarse")
+TRUE_COLOUR = "true_colour"
+"""The name of a picture that is made of three layers. Its inputs are under "observations/true_colour"."""
 _SENSOR_NAMES = {"landsat": "Landsat", "sentinel": "Sentinel-2", "hls": "HLS"}
 _SENSOR_NAMES |= {r"modis|\bm[oyc]d\d": "MODIS", r"viirs|\b(vnp|vj\d)\d": "VIIRS"}
 _SENSOR_ROLE = re.compile(r"\b(?:the )?(fine|coarse)(?: sensor)?\b", re.IGNORECASE)
@@ -31,11 +34,39 @@ def describe(result: Result) -> Json:
         "dateNames": {day: fields["title"] for day, fields in series.item_properties.items()},
         "provisional": sorted({str(item.date) for item in result.manifest.items if item.status == "provisional"}),
         "layers": [_layer(layer, series) for layer in series.layers],
-        "sensors": [
-            {"name": name, "label": label, "dates": list(map(str, image_times(result, f"observations/{name}")))}
-            for name, label in sensor_labels(series).items()
-        ],
+        "sensors": _sensors(result, result.index),
+        "variables": _variables(result),
     }
+
+
+def _variables(result: Result) -> list[Json]:
+    """What the page can choose between, each with its own layers and inputs. One variable alone is no choice."""
+    series = result.manifest.series
+    shared = [layer.name for layer in series.layers if layer.kind in ("quality", "gap_days")]
+    choices = []
+    for values in (layer for layer in series.layers if layer.kind == "value" and len(series.variables) > 1):
+        own = [layer.name for layer in series.layers if layer.variable == values.variable and layer.name not in shared]
+        about = {"name": values.variable, "label": _label(values), "layers": own + shared}
+        choices.append(about | {"sensors": _sensors(result, values.variable)})
+    if series.has_true_colour:
+        # The coarse bands may come from products of different days, so only the fine ones make a picture.
+        fine = _sensors(result, "red")[0] | {"path": f"observations/{TRUE_COLOUR}"}
+        choices.append({"name": TRUE_COLOUR, "label": "True colour", "layers": shared, "sensors": [fine]})
+    return choices
+
+
+def _sensors(result: Result, variable: str) -> list[Json]:
+    return [
+        {"name": role, "label": label, "path": path, "dates": list(map(str, image_times(result, path)))}
+        for role, (path, label) in sensors_of(result.manifest.series, variable).items()
+    ]
+
+
+def paths_shown(series: Series, name: str) -> list[str]:
+    """The arrays that the picture called ``name`` is drawn from: one, the three of true colour, or none."""
+    if series.has_true_colour and name in (TRUE_COLOUR, f"observations/{TRUE_COLOUR}"):
+        return [str(series.path_of(band, "value" if name == TRUE_COLOUR else "fine")) for band in TRUE_COLOUR_BANDS]
+    return [name] if name in series.arrays else []
 
 
 def image_times(result: Result, path: str) -> dict[date, int]:
@@ -46,34 +77,40 @@ def image_times(result: Result, path: str) -> dict[date, int]:
     return {series.first_day + timedelta(time): time for time in sorted(result.manifest.slices.get(path, ()))}
 
 
-def sensor_labels(series: Series) -> dict[str, str]:
-    """For each input that the result keeps, the name that people know it by, or else its product's."""
-    products = {layer.name: layer.title for layer in series.observations if layer.name in SENSORS}
-    if series.identity.get("coarse") == []:
-        del products["coarse"]
-    return {
-        name: " and ".join(label for word, label in _SENSOR_NAMES.items() if re.search(word, product.lower()))
-        or product
-        for name, product in products.items()
-    }
+def sensors_of(series: Series, variable: str) -> dict[str, tuple[str, str]]:
+    """For each input of the variable, by role: its array, and the name that people know it by or else its product's."""
+    sensors = {}
+    for layer in series.observations:
+        if layer.variable == variable and layer.kind in SENSORS and layer.title != NO_COARSE_SERIES:
+            known = (label for word, label in _SENSOR_NAMES.items() if re.search(word, layer.title.lower()))
+            sensors[str(layer.kind)] = f"observations/{layer.name}", " and ".join(known) or layer.title
+    return sensors
+
+
+def _label(layer: Layer) -> str:
+    """A fused variable's short name, such as NDMI, Red or SWIR1."""
+    if layer.formula or len(layer.title) <= _LONGEST_LABEL:
+        return layer.title
+    return layer.variable.upper() if layer.variable.startswith(("nir", "swir")) else _in_words(layer.variable)
 
 
 def _layer(layer: Layer, series: Series) -> Json:
     names = {other.name for other in series.layers}
     is_spread = layer.name.endswith("_sd") and layer.name.removesuffix("_sd") in names
-    # The first layer's name can mislead: it is ndvi whatever the index.
     title = _COUNT_OF_DAYS.sub("", layer.title).removesuffix(_DAY_OF_YEAR)
-    label = title if len(title) <= _LONGEST_LABEL or layer.name == "ndvi" else _in_words(layer.name)
-    if is_spread:
-        label = (
-            "Uncertainty" if layer.name == "ndvi_sd" else f"{_layer(series.arrays[layer.name[:-3]], series)['label']} ±"
-        )
+    label = title if len(title) <= _LONGEST_LABEL else _in_words(layer.name)
+    if layer.kind in ("value", "sd"):
+        label = _label(layer) if layer.kind == "value" else "Uncertainty"
+    elif is_spread:
+        label = f"{_layer(series.arrays[layer.name.removesuffix('_sd')], series)['label']} ±"
     empty = "No change" if layer.name.startswith("change_") else "No season" if series.item_properties else "No data"
-    sensors, origin = sensor_labels(series), _COUNT_OF_DAYS.search(layer.title)
+    sensors, origin = sensors_of(series, layer.variable), _COUNT_OF_DAYS.search(layer.title)
 
     def by_name(text: str) -> str:
         """People know the sensors as Landsat and MODIS, not as fine and coarse."""
-        return _SENSOR_ROLE.sub(lambda role: sensors.get(role[1].lower(), role[0]), text)
+        return _SENSOR_ROLE.sub(
+            lambda role: sensors[role[1].lower()][1] if role[1].lower() in sensors else role[0], text
+        )
 
     return layer.model_dump(include={"name", "unit", "scale", "low", "high", "ramp"}) | {
         "title": title,

@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from odc.geo.geobox import GeoBox
 from PIL import Image
 
 from catalogs.publishing import Layer
+from catalogs.publishing.layers import true_colour
 from catalogs.result import Result
 from catalogs.viewer.geography import Frame, pixels_under
 from catalogs.viewer.sampling import read_samples
@@ -23,16 +25,21 @@ class _Lookup(NamedTuple):
     positions: np.ndarray
 
 
-def draw(result: Result, path: str, time: int, frame: Frame) -> bytes:
-    """A PNG in the layer's own colours, transparent where there is no data."""
-    layer, lookup = result.manifest.series.arrays[path], _lookup(result.geobox, frame)
-    entries, palette = _palette(layer)
-    stored = read_samples(result, path, time, lookup.rows, lookup.columns)
-    samples = np.append(np.uint8(0), entries.take(stored.view(f"u{stored.itemsize}")))
-    image = Image.fromarray(samples.take(lookup.positions))
-    image.putpalette(palette)
+def draw(result: Result, paths: Sequence[str], time: int, frame: Frame) -> bytes:
+    """A PNG of one array in its own colours, or of red, green and blue in true colour. No data is transparent."""
+    layers, lookup = [result.manifest.series.arrays[path] for path in paths], _lookup(result.geobox, frame)
+    stored = [read_samples(result, path, time, lookup.rows, lookup.columns) for path in paths]
     file = io.BytesIO()
-    image.save(file, "png", compress_level=1, transparency=0)
+    if len(layers) == 1 and stored[0].itemsize <= 2:
+        entries, palette = _palette(layers[0])
+        samples = np.append(np.uint8(0), entries.take(stored[0].view(f"u{stored[0].itemsize}")))
+        image = Image.fromarray(samples.take(lookup.positions))
+        image.putpalette(palette)
+        image.save(file, "png", compress_level=1, transparency=0)
+    else:
+        colours = layers[0].colour(stored[0]) if len(layers) == 1 else true_colour(*map(Layer.decode, layers, stored))
+        samples = np.vstack([np.zeros((1, 3), np.uint8), colours.reshape(3, -1).T])
+        Image.fromarray(samples[lookup.positions]).save(file, "png", compress_level=1, transparency=(0, 0, 0))
     return file.getvalue()
 
 

@@ -38,7 +38,7 @@ export class DetailsCard {
   }
 
   async #loadItem({ date, version, block }) {
-    const { layers, provisional } = this.#result;
+    const { allLayers: layers, provisional } = this.#result;
     const blocks = await askJson(address("items", { date, version }));
     const chosen = blocks[block] ?? blocks[0];
     const url = new URL(chosen.key, document.baseURI);
@@ -50,7 +50,7 @@ export class DetailsCard {
     byId("provisional").hidden = !provisional.includes(date);
     byId("block").replaceChildren(...blocks.map(({ id }) => html("option", {}, `Block ${id.split("_").at(-1)}`)));
     Object.assign(byId("block"), { hidden: blocks.length < 2, selectedIndex: blocks.indexOf(chosen) });
-    const labelled = ([name, asset]) => fileEntry(asset, url, layers.find((layer) => layer.name === name)?.label);
+    const labelled = ([name, asset]) => fileEntry(asset, url, fileLabel(layers, name));
     byId("files").replaceChildren(...Object.entries(item.assets).map(labelled));
     byId("metadata").replaceChildren(
       facts({ id: item.id, collection: item.collection, bbox: item.bbox, ...properties }),
@@ -83,6 +83,12 @@ async function showCollection() {
       Object.values(files).map((asset) => fileEntry(asset, url)),
     ),
   );
+}
+
+/** Where several layers have one label, as the variables' uncertainties do, their names tell them apart. */
+function fileLabel(layers, name) {
+  const label = layers.find((layer) => layer.name === name)?.label;
+  return layers.filter((layer) => layer.label === label).length > 1 ? name : label;
 }
 
 function fileEntry(asset, base, label = asset.title) {

@@ -5,7 +5,7 @@ import { dayOf, monthTicks, valueText, valueTicks } from "./format.js";
 
 export function legend(layer, emptyMeans) {
   const empty = html("li", {}, swatch("empty"), emptyMeans);
-  if (layer.categories.length) {
+  if (layer.categories.length || !layer.ramp) {
     const entry = ({ label, description, colour }) => html("li", { title: description }, swatch("", colour), label);
     return [html("ul", { class: "key" }, layer.categories.map(entry), empty)];
   }

@@ -1,19 +1,21 @@
 // Holds the view. Each part of the page is told of the result (`describe`) and of every change of view (`show`).
 
 import { DetailsCard } from "./details.js";
-import { byId } from "./elements.js";
+import { byId, html } from "./elements.js";
 import { nameDates } from "./format.js";
 import { Maps } from "./maps.js";
 import { PixelCard } from "./pixel.js";
 import { Outdated, ask, askJson } from "./server.js";
 import { Timeline } from "./timeline.js";
-import { readView, viewHash } from "./view.js";
+import { narrowed, readView, viewHash } from "./view.js";
 
 const CHECK_EVERY_MS = 5000;
 const ADDRESS_DELAY_MS = 350; // Safari refuses more than 100 changes of address in 30 seconds.
 
 let result;
 let view;
+/** The version of the result and the variable that the parts were last told of. */
+let described;
 let addressTimer;
 let hasFailed = false;
 
@@ -25,6 +27,10 @@ const parts = [maps, timeline, new PixelCard(change, maps), new DetailsCard(chan
 async function change(changes) {
   if (!result) return;
   const changed = (view = { ...view, ...changes });
+  if (described !== (described = `${result.version} ${view.variable}`)) {
+    byId("variable").value = view.variable;
+    for (const part of parts) part.describe(narrowed(result, view.variable));
+  }
   addressTimer ??= setTimeout(writeAddress, ADDRESS_DELAY_MS);
   document.body.dataset.state = "loading";
   const outcomes = await Promise.allSettled(parts.map((part) => part.show(changed)));
@@ -55,7 +61,8 @@ async function refresh() {
       document.title = `${result.title} · stacfuse`;
       byId("title").textContent = result.title;
       byId("description").textContent = result.description;
-      for (const part of parts) part.describe(result);
+      byId("variable").replaceChildren(...result.variables.map(({ name, label }) => html("option", { value: name }, label)));
+      byId("variable").hidden = !result.variables.length;
       await change(readView(view ? viewHash(view) : location.hash, result));
     } else if (hasFailed) {
       await change({});
@@ -65,6 +72,12 @@ async function refresh() {
   }
 }
 
+// The uncertainty of one variable gives way to that of the other, and a layer that they share stays.
+byId("variable").onchange = ({ target: { value } }) => {
+  const layer = view.layer.endsWith("_sd") ? `${value}_sd` : view.layer;
+  const beside = narrowed(result, view.variable).sensors.some(({ dates }) => dates.length) ? view.beside : null;
+  change(readView(viewHash({ ...view, variable: value, layer, beside }), result));
+};
 addEventListener("hashchange", () => result && change(readView(location.hash, result)));
 setInterval(() => document.hidden || refresh(), CHECK_EVERY_MS);
 refresh();

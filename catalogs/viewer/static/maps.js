@@ -81,8 +81,8 @@ export class Maps {
     const { layers, version } = this.#result;
     const date = nearest(sensor.dates, day);
     return this.#side.show({
-      query: { layer: `observations/${sensor.name}`, date, version, most_chunks: MOST_CHUNKS },
-      name: `${sensor.label} ${layers[0].title}`,
+      query: { layer: sensor.path, date, version, most_chunks: MOST_CHUNKS },
+      name: `${sensor.label} ${layers[0].label}`,
       note: `${sensor.name === "coarse" ? "around " : ""}${dateText(date)}, ${gapText(dayOf(date) - day)}`,
       colours: layers[0],
       emptyMeans: "Cloud or gap",

@@ -11,7 +11,7 @@ export class PixelCard {
   #maps;
   #result;
   #view;
-  /** The server's answer, with the pixel and the version of the result that it is for. */
+  /** The server's answer, with the pixel, the variable and the version of the result that it is for. */
   #loaded;
   #curves = new Follower((wanted) => this.#load(wanted));
 
@@ -27,14 +27,14 @@ export class PixelCard {
   }
 
   describe(result) {
-    this.#result = result;
+    this.#result = result.curves;
     const [corner, opposite] = [result.outline[0], result.outline[result.outline.length / 2]];
     byId("coordinates").placeholder = pointText(corner.map((degrees, i) => (degrees + opposite[i]) / 2));
   }
 
   async show(view) {
     this.#view = view;
-    await this.#curves.follow({ pixel: view.pixel, version: this.#result.version });
+    await this.#curves.follow({ pixel: view.pixel, version: this.#result.version, variable: this.#result.variable });
     this.#draw();
   }
 
@@ -49,14 +49,14 @@ export class PixelCard {
     this.#maps.reveal(point);
   }
 
-  async #load({ pixel, version }) {
+  async #load({ pixel, version, variable }) {
     const point = pixel && { latitude: pixel[0], longitude: pixel[1] };
     let curve;
     byId("pixel").setAttribute("aria-busy", true);
     try {
-      curve = pixel && (await askJson(address("curve", { ...point, version })));
+      curve = pixel && (await askJson(address("curve", { ...point, version, ...(variable && { variable }) })));
     } finally {
-      this.#loaded = { pixel, curve, version };
+      this.#loaded = { pixel, curve, version, variable };
       this.#maps.mark(curve);
       byId("csv").href = address("curve.csv", point ?? {});
       byId("coordinates").value = pixel ? pointText(curve?.centre ?? pixel) : "";
@@ -67,7 +67,7 @@ export class PixelCard {
   }
 
   #draw() {
-    if (!this.#loaded || this.#loaded.version !== this.#result.version) return;
+    if (!this.#loaded || ["version", "variable"].some((key) => this.#loaded[key] !== this.#result[key])) return;
     const { pixel, curve } = this.#loaded;
     const plot = curve && plotOf(curve, this.#result, this.#view);
     const hasValues = Boolean(plot?.values.some((value) => value !== null));
@@ -92,7 +92,7 @@ function hint(pixel, curve) {
 
 /** The layer on the map if it makes a curve here, or else the first. The observations are of the first layer alone. */
 function plotOf({ values, observations }, { layers, dates, dateNames, sensors }, view) {
-  const mapped = layers.find(({ name }) => name === view.layer);
+  const mapped = layers.find(({ name }) => name === view.layer) ?? layers[0];
   const layer = mapped.hasCurve && values[mapped.name].some((value) => value !== null) ? mapped : layers[0];
   const isToldAnyway = mapped === layer || mapped.name === layer.spread || mapped.categories.length;
   const classified = layers.find(({ categories }) => categories.length);

@@ -50,7 +50,7 @@ def test_a_curve_holds_the_pixel_and_its_observations_on_their_true_days(out, pi
 def test_the_curve_of_a_real_run_is_what_python_reads(tmp_path):
     season = date(2021, 5, 1), date(2021, 6, 15)
     simulation = simulate(32, *season)
-    catalog = str(write_catalog(simulation, tmp_path / "inputs"))
+    catalog = str(write_catalog(simulation, tmp_path / "inputs", all_bands=False))
     place = {"catalog": catalog, "bbox": simulation.bbox, "out": str(tmp_path / "out")}
     run_job(load_job(**place, start=season[0], end=season[1], method="delta"))
     result = open_result(tmp_path / "out")

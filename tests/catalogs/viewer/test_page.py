@@ -264,3 +264,30 @@ def test_an_input_of_too_many_chunks_waits_for_a_closer_look(visit, tmp_path):
         page.locator(".leaflet-control-zoom-in").click()
         expect(page.locator(f"{SIDE_MAP} img")).to_have_count(1)
         expect(page.locator("#side-pane figcaption")).not_to_contain_text("Zoom in")
+
+
+def test_a_variable_or_true_colour_is_chosen(visit, nine_variables):
+    row, column = 30, 30
+    point = "{:.6f},{:.6f}".format(*degrees_of(nine_variables.manifest.series, row, column))
+    pixel = nine_variables.cube().sel(time="2021-06-18").isel(y=row, x=column)
+    with serving(nine_variables.store.location, 0) as url, visit(f"{url}/#date=2021-06-18&pixel={point}") as page:
+        for name, label, text in (
+            ("ndmi", "NDMI", f"{pixel.ndmi.values:.3f}"),
+            ("ratio", "ratio", f"{pixel.ratio.values:.2f}"),
+        ):
+            page.select_option("#variable", name)
+            expect(page.locator("#main-pane figcaption b")).to_have_text(f"Fused {label}")
+            expect(page.locator("#side-pane figcaption b")).to_have_text(f"MODIS {label}")
+            expect(page.locator("#reading b")).to_have_text(text.replace("-", "−"))
+            expect(page.locator("#layers label")).to_have_count(4)
+        page.select_option("#variable", "true_colour")
+        expect(page.locator("#side-pane figcaption b")).to_have_text("Landsat True colour")
+        shot = np.asarray(Image.open(io.BytesIO(settled(page).locator(f"{MAP} img").screenshot())).convert("RGB"))
+        wanted = [
+            255 * (nine_variables.cube()[band][3].median(("y", "x")).values / 0.3) ** (1 / 1.6)
+            for band in ("red", "green", "blue")
+        ]
+        np.testing.assert_allclose(np.median(shot, axis=(0, 1)), wanted, atol=8)
+        table = pd.read_csv(f"{url}/{page.get_attribute('#csv', 'href')}").set_index("date")
+    assert table.loc["2021-06-18", "swir1"] == pytest.approx(pixel.swir1.values)
+    assert {"ndmi_fine_landsat", "ndmi_coarse_modis"} < set(table)
