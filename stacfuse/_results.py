@@ -37,30 +37,37 @@ def open(out: "Place | Result") -> "Result":
     return out if isinstance(out, Result) else open_result(out)
 
 
-def status(out: "Place | Result", *, max_age: float | None = None) -> "Status":
-    """How current a result is, and what it lacks. ``stale`` names what is older than ``max_age`` days."""
+def status(out: "Place | Result", *, max_age: float | None = None, variable: str | None = None) -> "Status":
+    """How current a result is, and what it lacks. ``stale`` names what is older than ``max_age`` days.
+
+    With ``variable``, only the inputs of that one count.
+    """
     from flows.recording.status import status
 
     if max_age is not None and (isinstance(max_age, str) or not max_age >= 0):
         raise CatalogError(f"Cannot use {max_age!r} for max_age: it must be a number of days, from 0.")
-    return status(_place(out), max_age=max_age)
+    return status(_place(out), max_age=max_age, variable=variable)
 
 
-def browse(out: "Place | Result", *, port: int | None = None, no_open: bool = False) -> None:
-    """Show a result on a map, and serve its catalog to QGIS and STAC Browser, until stopped."""
+def browse(
+    out: "Place | Result", *, port: int | None = None, no_open: bool = False, variable: str | None = None
+) -> None:
+    """Show a result on a map, first its ``variable``, and serve its catalog to QGIS and STAC Browser, until stopped."""
     import os
     import threading
     import webbrowser
 
     from catalogs.viewer import serve
 
+    view = "" if variable is None else f"#variable={open(out).chosen(variable)}"
+
     def announce(address: str) -> None:
-        print(f"  Map      {address}/\n  Catalog  {address}/catalog.json  (for QGIS and STAC Browser)")
+        print(f"  Map      {address}/{view}\n  Catalog  {address}/catalog.json  (for QGIS and STAC Browser)")
         print("Press Ctrl+C to stop.")
         # Without a screen, a text browser would take over the terminal.
         has_screen = sys.platform in ("darwin", "win32") or os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"}
         if has_screen and sys.stdout.isatty() and not no_open:
-            threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
+            threading.Thread(target=webbrowser.open, args=(f"{address}/{view}",), daemon=True).start()
 
     serve(_place(out), port, on_ready=announce)
 
@@ -70,6 +77,7 @@ def profile(
     *,
     fields: Place,
     out: Place | None = None,
+    variable: Names = (),
     overwrite: bool = False,
     layer: str | None = None,
     name_column: str | None = None,
@@ -92,6 +100,7 @@ def profile(
     """Give each of the ``fields`` its curve, its seasons, its standing against its normal, and its lag behind weather.
 
     The keywords are the flags of ``stacfuse profile``. With ``out``, the tables and a report are also written there.
+    ``variable`` names one or several, by default all. Each has its mean in ``profiles``; the rest is of the first.
 
     Returns
     -------
@@ -101,6 +110,7 @@ def profile(
     from catalogs.areas import read_fields
     from catalogs.storage import Store
     from stacfuse.analyses.anomalies import parse_baseline
+    from stacfuse.analyses.bands import chosen_variables
     from stacfuse.analyses.profiles import TABLES, Settings, profile_fields
     from stacfuse.analyses.weather import read_weather
     from stacfuse.reports import ReportFolder
@@ -112,6 +122,7 @@ def profile(
         raise CatalogError(f"Cannot use {date_order!r} for --date-order. Choose from: dmy, mdy.")
     settings = Settings(season_threshold, min_amplitude, max_lag, parse_baseline(baseline), group_by)
     source, folder = open(result), None if out is None else ReportFolder(Store.at(out), "profile", TABLES, overwrite)
+    variables = chosen_variables(source, variable)
     if folder:
         folder.check()
     limits: dict[str, Any] = {"max_vertices": max_vertices, "max_file_mb": max_file_mb}
@@ -121,13 +132,14 @@ def profile(
     series = read_weather(
         _listed(weather), **columns, date_order=date_order, max_bytes=int(min(max_file_mb, 1e9) * 1e6)
     )
-    return profile_fields(source, shapes, series, settings, folder, chosen_progress(progress))
+    return profile_fields(source, variables, shapes, series, settings, folder, chosen_progress(progress))
 
 
 def seasons(
     result: "Place | Result",
     *,
     out: Place,
+    variable: str | None = None,
     season_threshold: float = 0.5,
     min_amplitude: float = 0.1,
     progress: bool = True,
@@ -137,6 +149,8 @@ def seasons(
 
     Parameters
     ----------
+    variable
+        Which of the result's variables to follow. By default, the first.
     season_threshold
         The share of the rise and of the fall that marks green-up and senescence.
     min_amplitude
@@ -146,11 +160,18 @@ def seasons(
     """
     from stacfuse.analyses.seasons import map_seasons
 
-    return _publish("seasons", map_seasons, (open(result), season_threshold, min_amplitude), out, publishing, progress)
+    arguments = open(result), variable, season_threshold, min_amplitude
+    return _publish("seasons", map_seasons, arguments, out, publishing, progress)
 
 
 def anomalies(
-    result: "Place | Result", *, out: Place, baseline: Baseline = None, progress: bool = True, **publishing: Any
+    result: "Place | Result",
+    *,
+    out: Place,
+    variable: str | None = None,
+    baseline: Baseline = None,
+    progress: bool = True,
+    **publishing: Any,
 ) -> "Result":
     """Publish in ``out`` each date's ``difference`` from the pixel's normal, and the same in deviations, ``z``.
 
@@ -158,17 +179,18 @@ def anomalies(
     ----------
     baseline
         The first and last year of the normal, as in ``"2015:2024"``. By default, all the result's years.
-    **publishing
+    variable, **publishing
         As for `seasons`.
     """
     from stacfuse.analyses.anomalies import map_anomalies
 
-    return _publish("anomalies", map_anomalies, (open(result), baseline), out, publishing, progress)
+    return _publish("anomalies", map_anomalies, (open(result), variable, baseline), out, publishing, progress)
 
 
 def harmonics(
     *results: "Place | Result",
     out: Place,
+    variable: Names = (),
     process_noise: float | None = None,
     phase_noise: float | None = None,
     threshold: float | None = None,
@@ -183,8 +205,8 @@ def harmonics(
 ) -> "Result":
     """Publish in ``out`` each pixel's yearly mean, amplitude and phase through time, and maps of land-cover change.
 
-    ``results`` hold one band each. The keywords are the flags of ``stacfuse harmonics``;
-    ``publishing`` is as for `seasons`.
+    It follows the first variable of each of the ``results``, or those of one result that ``variable`` names. The
+    keywords are the flags of ``stacfuse harmonics``; ``publishing`` is as for `seasons`.
     """
     from stacfuse.analyses.harmonics import Labels, Options, map_harmonics, read_points
 
@@ -203,7 +225,8 @@ def harmonics(
         raise CatalogError(f"--{stray[0]} describes labelled points. Pass them with --points FILE.")
     if not results:
         raise CatalogError("Give the result whose harmonics are wanted: the --out of 'stacfuse run'.")
-    return _publish("harmonics", map_harmonics, (list(map(open, results)), options, labels), out, publishing, progress)
+    arguments = list(map(open, results)), variable, options, labels
+    return _publish("harmonics", map_harmonics, arguments, out, publishing, progress)
 
 
 def check_keywords(given: dict[str, Any], known: Iterable[str], place: str) -> None:

@@ -39,6 +39,7 @@ class Status:
     history: int = 0
     """The years before the first date that the result also learns from."""
     max_gap: int | None = None
+    variables: tuple[str, ...] = ()
 
     def as_json(self) -> str:
         return json.dumps(asdict(self), indent=1, default=lambda moment: moment.isoformat())
@@ -51,6 +52,7 @@ class Status:
         rows = {
             "Updated": [f"{self.last_update:%Y-%m-%d %H:%M} UTC, to revision {self.revision}"],
             "Newest": [dated(self.newest_date)],
+            "Variables": [", ".join(self.variables)] if self.variables else [],
             "Inputs": [f"{product} up to {dated(day)}" for product, day in self.newest_inputs.items()],
             "Status": [
                 f"{counted(len(open_dates), 'provisional date')}, from {open_dates[0]}"
@@ -73,10 +75,13 @@ class Status:
         return f"{self.out}\n{labelled(rows)}"
 
 
-def status(out: str | Path, *, max_age: float | None = None) -> Status:
+def status(out: str | Path, *, max_age: float | None = None, variable: str | None = None) -> Status:
     """The status of the result in ``out``. It reads the result's own record, and asks no catalog."""
     result = open_result(out)
     manifest, record = result.manifest, result.manifest.provenance
+    variables = result.variables if variable is None else (result.chosen(variable),)
+    if variable is not None:
+        record = _of_variable(record, variables[0])
     newest = {"date": manifest.dates[-1]} | {f"{role} input": day for role, day in newest_by_role(record).items()}
     ages = {what: max((_today() - day).days, 0) for what, day in newest.items()}
     return Status(
@@ -99,7 +104,16 @@ def status(out: str | Path, *, max_age: float | None = None) -> Status:
         blackouts=tuple(find_blackouts(record.get("unseen", {}), manifest.dates)),
         history=manifest.series.identity.get("history", 0),
         max_gap=manifest.series.identity.get("max_gap"),
+        variables=variables,
     )
+
+
+def _of_variable(record: dict[str, Any], variable: str) -> dict[str, Any]:
+    """A provenance without the items and holes of the coarse products that the variable was not fused with."""
+    coarse = {name: about["coarse"] for name, about in record.get("variables", {}).items()}
+    others = {product for products in coarse.values() for product in products} - set(coarse.get(variable, ()))
+    lists = (key for key in ("inputs", "holes", "late", "skipped") if key in record)
+    return record | {key: [entry for entry in record[key] if entry["product"] not in others] for key in lists}
 
 
 def newest_by_role(record: dict[str, Any]) -> dict[str, date]:

@@ -4,8 +4,8 @@ import numba
 import numpy as np
 
 _MOST_PIXELS_KEPT = 10_000
-# Larger fields are counted in bins of 0.001, and read back as evenly spaced quantiles, of which one is the median.
-_EDGES = np.linspace(-1, 1, 2001)
+# Larger fields are counted in so many bins, and read back as evenly spaced quantiles, of which one is the median.
+_BINS = 2000
 _QUANTILES = (np.arange(4001) + 0.5) / 4001
 _NARROWEST_KERNEL = 0.003
 _BINS_PER_BANDWIDTH = 4
@@ -17,33 +17,40 @@ class Density:
 
     def __init__(self, dates: int, pixels: int) -> None:
         self._parts: list[np.ndarray] = []
-        self._counts = np.zeros((dates, len(_EDGES) - 1), np.int64) if pixels > _MOST_PIXELS_KEPT else None
+        self._counts = np.zeros((dates, _BINS), np.int64) if pixels > _MOST_PIXELS_KEPT else None
+        self._limits = (-1.0, 1.0)
 
     def add(self, values: np.ndarray) -> None:
         """``(date, pixel)`` values, NaN where missing."""
         if self._counts is None:
             self._parts.append(values)
             return
+        # The bins are those of an index, unless the first values show another quantity. Then they reach well beyond.
+        if not self._counts.any() and (np.abs(values) > 1).any():
+            low, high = np.nanquantile(values, [0.001, 0.999]).tolist()
+            self._limits = low - (high - low) - 1, high + (high - low) + 1
         for counts, row in zip(self._counts, values, strict=True):
-            counts += np.histogram(row.clip(-1, 1), len(counts), (-1, 1))[0]
+            counts += np.histogram(row.clip(*self._limits), _BINS, self._limits)[0]
 
     def median_and_mode(self) -> np.ndarray:
         """``(2, date)``; NaN on a date with no value."""
         if self._counts is None:
             ordered = np.sort(np.concatenate(self._parts, axis=1), axis=1)
         else:
-            ordered = np.array([_quantiles(counts) for counts in self._counts], np.float32)
+            ordered = np.array(
+                [_quantiles(counts, np.linspace(*self._limits, _BINS + 1)) for counts in self._counts], np.float32
+            )
         result = np.full((2, len(ordered)), np.nan)
         _median_and_mode(ordered, np.isfinite(ordered).sum(axis=1), result)
         return result
 
 
-def _quantiles(counts: np.ndarray) -> np.ndarray:
+def _quantiles(counts: np.ndarray, edges: np.ndarray) -> np.ndarray:
     if not counts.any():
         return np.full(len(_QUANTILES), np.nan)
     ranks, below = _QUANTILES * counts.sum(), np.cumsum(counts) - counts
     bins = np.searchsorted(below, ranks) - 1
-    return _EDGES[bins] + (ranks - below[bins]) / counts[bins] * (_EDGES[1] - _EDGES[0])
+    return edges[bins] + (ranks - below[bins]) / counts[bins] * (edges[1] - edges[0])
 
 
 @numba.njit(nogil=True, cache=True)

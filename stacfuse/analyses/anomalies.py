@@ -15,7 +15,7 @@ from flows.progress import Progress, counted
 from flows.workers import Workers
 from fusion_core.growth.normals import FEWEST_YEARS, Normals
 from fusion_core.tiling import Window
-from stacfuse.analyses.bands import Band, bands_of
+from stacfuse.analyses.bands import Band, band_of
 from stacfuse.analyses.maps import Destination, Images, Layout, Maps
 
 Baseline = str | Sequence[int] | None
@@ -36,12 +36,14 @@ def parse_baseline(baseline: Baseline) -> tuple[int, int] | None:
     return int(years[1]), int(years[2] or years[1])
 
 
-def map_anomalies(result: Result, baseline: Baseline, destination: Destination, progress: Progress) -> Result:
-    (band,), years = bands_of([result]), parse_baseline(baseline)
+def map_anomalies(
+    result: Result, variable: str | None, baseline: Baseline, destination: Destination, progress: Progress
+) -> Result:
+    band, years = band_of(result, variable), parse_baseline(baseline)
     normals = Normals.of(pd.DatetimeIndex(result.dates), years)
-    maps = Maps("anomalies", [result], {"baseline": years and list(years)}, destination)
-    name, reach = band.layer.title, round(0.3 * (band.layer.high - band.layer.low), 2)
-    about = {"scale": band.layer.scale, "low": -reach, "high": reach, "ramp": _BELOW_TO_ABOVE}
+    maps = Maps("anomalies", [result], {"baseline": years and list(years)}, destination, [band.index])
+    name, reach = band.layer.title, float(f"{0.3 * (band.layer.high - band.layer.low):.2g}")
+    about = band.encoding | {"low": -reach, "high": reach, "ramp": _BELOW_TO_ABOVE}
     layers = (
         Layer.model_validate(
             {"name": "difference", "title": f"{name} less its normal for the day of the year", **about}

@@ -1,8 +1,9 @@
-"""The fused results that maps are made from, one band each."""
+"""The fused variables that maps and tables are made from."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +13,12 @@ from catalogs.publishing.cube import Cube
 from catalogs.result import Result
 from fusion_core.tiling import Window, tiles
 
-_VALUES = "ndvi"  # A fused result's name for its values, whatever the index.
+Names = str | Sequence[str] | None
 
 
 @dataclass(frozen=True)
 class Band:
-    """It holds no manifest, so that it is quick to send to a worker."""
+    """The variable called ``index`` of a result. It holds no manifest, so that it is quick to send to a worker."""
 
     index: str
     suffix: str
@@ -26,25 +27,36 @@ class Band:
     dates: int
 
     @property
+    def path(self) -> str:
+        """The key of its values among the cube's arrays."""
+        return str(self.cube.series.path_of(self.index, "value"))
+
+    @property
     def layer(self) -> Layer:
-        return self.cube.series.arrays[_VALUES]
+        """How its values are stored and coloured, as a pattern for a layer of maps."""
+        return self.cube.series.arrays[self.path].model_copy(update={"variable": "", "kind": "", "formula": ""})
+
+    @property
+    def encoding(self) -> dict[str, Any]:
+        """The fields of a layer that holds amounts in the same unit, such as differences."""
+        return self.layer.model_dump(include={"dtype", "nodata", "scale", "unit"})
 
     @property
     def has_sd(self) -> bool:
-        return f"{_VALUES}_sd" in self.cube.series.arrays
+        return self.cube.series.path_of(self.index, "sd") is not None
 
     @property
     def has_quality(self) -> bool:
         return "quality" in self.cube.series.arrays
 
     def read_sd(self, window: Window) -> np.ndarray | None:
-        return self.read(window, f"{_VALUES}_sd") if self.has_sd else None
+        return self.read(window, f"{self.path}_sd") if self.has_sd else None
 
-    def read(self, window: Window, name: str = _VALUES) -> np.ndarray:
+    def read(self, window: Window, name: str | None = None) -> np.ndarray:
         """Float32 ``(time, y, x)``, NaN where there is no data and where ``window`` leaves the grid."""
         values = np.full((self.dates, *window.shape), np.nan, np.float32)
         present = window.clip(self.cube.series.shape)
-        self._each_date(present, values[:, *present.within(window).slices], lambda stored: stored, name)
+        self._each_date(present, values[:, *present.within(window).slices], lambda stored: stored, name or self.path)
         return values
 
     def read_pixels(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -55,18 +67,16 @@ class Band:
             inside = (y >= 0) & (y < series.chunk) & (x >= 0) & (x < series.chunk)
             if inside.any():
                 part = np.empty((self.dates, inside.sum()), np.float32)
-                self._each_date(chunk, part, itemgetter((y[inside], x[inside])))
+                self._each_date(chunk, part, itemgetter((y[inside], x[inside])), self.path)
                 values[:, inside] = part
         return values
 
     def has_data(self, window: Window) -> bool:
         """The classes tell, where there are any, since a job's max_gap may have left out the first date's values."""
-        name = "quality" if self.has_quality else _VALUES
+        name = "quality" if self.has_quality else self.path
         return bool((self.cube.read(name, 0, *window.slices) != self.cube.series.arrays[name].nodata).any())
 
-    def _each_date(
-        self, window: Window, into: np.ndarray, pick: Callable[[np.ndarray], np.ndarray], name: str = _VALUES
-    ) -> None:
+    def _each_date(self, window: Window, into: np.ndarray, pick: Callable[[np.ndarray], np.ndarray], name: str) -> None:
         layer = self.cube.series.arrays[name]
 
         def fill(time: int) -> None:
@@ -75,23 +85,35 @@ class Band:
         self.cube.store.each(fill, range(self.dates))
 
 
-def bands_of(results: Sequence[Result]) -> list[Band]:
-    """Refuses what is not a fused result, and results that do not belong together."""
+def chosen_variables(result: Result, names: Names) -> list[str]:
+    """The result's variables that ``names`` gives, singly or with commas between. By default, all."""
+    entries = [names] if isinstance(names, str) else names or ()
+    wanted = [name for entry in entries for name in str(entry).split(",")]
+    return list(dict.fromkeys(map(result.chosen, wanted or result.variables))) or [result.chosen(None)]
+
+
+def band_of(result: Result, variable: str | None) -> Band:
+    """By default, the result's first variable."""
+    return Band(result.chosen(variable), "", result.stored, len(result.dates))
+
+
+def bands_of(results: Sequence[Result], names: Names = None) -> list[Band]:
+    """The named variables of one result, or the first of each of several. Those must belong together."""
     first, bands = results[0], dict[str, Band]()
+    if names and len(results) > 1:
+        raise CatalogError("--variable chooses among the variables of one result. Give one result, or leave it out.")
     for result in results:
         place = result.store.location
-        if _VALUES not in result.manifest.series.arrays:
-            raise CatalogError(f"The result in {place} holds no fused values. Give the --out of 'stacfuse run'.")
-        if result.index in bands:
-            raise CatalogError(f"{place} is a second result of {result.index}. Give one result for each --index.")
         if result.geobox != first.geobox or result.dates != first.dates:
             what = "grids" if result.dates == first.dates else "dates"
             raise CatalogError(
                 f"{place} and {first.store.location} differ in their {what}. "
                 "Bands must come from runs with the same area, --start, --end and --step."
             )
-        suffix = f"_{result.index}" if bands else ""
-        bands[result.index] = Band(result.index, suffix, result.stored, len(result.dates))
+        for name in chosen_variables(result, names or result.chosen(None)):
+            if name in bands:
+                raise CatalogError(f"{place} is a second result of {name}. Give one result for each variable.")
+            bands[name] = Band(name, f"_{name}" if bands else "", result.stored, len(result.dates))
     return list(bands.values())
 
 

@@ -79,6 +79,13 @@ class Maps:
     results: Sequence[Result]
     options: Json
     destination: Destination
+    variables: Sequence[str]
+    """The fused variables that are read."""
+
+    def __post_init__(self) -> None:
+        # The maps of each result's first variable have no such option, in any release.
+        if list(self.variables) != [result.index for result in self.results]:
+            self.options["variable"] = list(self.variables)
 
     @property
     def store(self) -> Store:
@@ -101,7 +108,7 @@ class Maps:
         return Series(
             id=f"stacfuse-{self.kind}-{signature(identity)}",
             identity=identity,
-            properties={"stacfuse:index": self.results[0].index, "stacfuse:method": self.kind},
+            properties={"stacfuse:index": self.variables[0], "stacfuse:method": self.kind},
             credits=fused.credits.model_copy(update={"description": None}),
             **fused.model_dump(include={"crs", "transform", "shape"}),
             **about,
@@ -175,7 +182,8 @@ class Maps:
         theirs, ours = stored.get(f"{self.kind}_of", []), [result.manifest.series.identity for result in self.results]
         is_same_job = len(theirs) == len(ours) and all(map(_is_same_job, theirs, ours))
         if is_same_job and [s["id"] for s in previous.provenance["sources"]] == [s["id"] for s in self.sources]:
-            changed = [key for key, value in self.options.items() if stored["options"].get(key) != value]
+            keys = dict.fromkeys([*self.options, "variable"])
+            changed = [key for key in keys if stored["options"].get(key) != self.options.get(key)]
             if not changed:
                 return
             what = f"{self.kind} with another {' and '.join('--' + key.replace('_', '-') for key in changed)}"

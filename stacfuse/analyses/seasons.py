@@ -17,7 +17,7 @@ from fusion_core.growth.season_maps import DATES, SeasonMaps
 from fusion_core.growth.seasons import check_season_settings
 from fusion_core.scene import to_days
 from fusion_core.tiling import Window, tiles
-from stacfuse.analyses.bands import Band, bands_of, unmarked_blackouts
+from stacfuse.analyses.bands import Band, band_of, unmarked_blackouts
 from stacfuse.analyses.maps import Destination, Images, Layout, Maps
 
 logger = logging.getLogger(__name__)
@@ -63,11 +63,16 @@ class _Finder:
 
 
 def map_seasons(
-    result: Result, threshold: float, min_amplitude: float, destination: Destination, progress: Progress
+    result: Result,
+    variable: str | None,
+    threshold: float,
+    min_amplitude: float,
+    destination: Destination,
+    progress: Progress,
 ) -> Result:
     """Publish every pixel's seasons. Season n of a year is the item of its n-th of January, so that items sort."""
     check_season_settings(threshold, min_amplitude)
-    (band,), dates = bands_of([result]), result.dates
+    band, dates = band_of(result, variable), result.dates
     if len(dates) < 3 or (dates[-1] - dates[0]).days < 2 * SHORTEST_SEASON_DAYS:
         raise FusionError(
             f"The result in {result.store.location} has {counted(len(dates), 'date')} from {dates[0]} to {dates[-1]}, "
@@ -75,7 +80,8 @@ def map_seasons(
         )
     for warning in unmarked_blackouts(result):
         logger.warning("%s", warning)
-    maps = Maps("seasons", [result], {"season_threshold": threshold, "min_amplitude": min_amplitude}, destination)
+    options = {"season_threshold": threshold, "min_amplitude": min_amplitude}
+    maps = Maps("seasons", [result], options, destination, [band.index])
     chunk = destination.chunk(len(dates), _BYTES_PER_VALUE)
     windows, years = tiles(result.geobox.shape.yx, chunk), (dates[-1] - dates[0]).days / 365
     # A cluster's workers share no memory.
@@ -117,7 +123,8 @@ def _properties(slot: date) -> dict[str, object]:
 
 def _layers(band: Band, most: int) -> tuple[Layer, ...]:
     values, name = band.layer, band.layer.title
-    layers = []
+    reach, layers = values.high - max(values.low, 0), []
+    of_integral: dict = band.encoding | {"scale": round(200 * values.scale, 12), "unit": "1"}
     for key in DATES:
         (low, high), title = _RANGES[key], key.replace("_", "-").capitalize()
         about = {"unit": "d", "low": low, "high": high, "ramp": _EARLY_TO_LATE, "can_average": False}
@@ -143,10 +150,8 @@ def _layers(band: Band, most: int) -> tuple[Layer, ...]:
         *layers,
         Layer(name="length_days", title="Season length", unit="d", high=300, ramp=_LOW_TO_HIGH),
         values.model_copy(update={"name": "peak_value", "title": f"{name} at the peak of the season"}),
-        Layer(name="amplitude", title="Amplitude", scale=values.scale, high=values.high, ramp=_LOW_TO_HIGH),
-        Layer(
-            name="integral", title=f"Integral, in {name} × days", scale=0.02, high=150 * values.high, ramp=_LOW_TO_HIGH
-        ),
+        Layer(name="amplitude", title="Amplitude", **band.encoding, high=reach, ramp=_LOW_TO_HIGH),
+        Layer(name="integral", title=f"Integral, in {name} × days", **of_integral, high=150 * reach, ramp=_LOW_TO_HIGH),
         Layer(name="count", title="Seasons a year", dtype="uint8", nodata=255, categories=counts),
         *blackouts,
     )

@@ -9,7 +9,7 @@ from stacfuse.cli.number_flags import number_of_days, positive_number, whole_num
 
 Parser = argparse.ArgumentParser
 
-_REPEATED = ("fine", "coarse", "coarse_catalog", "options")
+_REPEATED = ("fine", "coarse", "coarse_catalog", "variables", "options")
 _A_RESULT = "The folder or URL of a result of stacfuse run."
 _BASELINE = "The first and last year of the normal. Default: all."
 
@@ -55,6 +55,24 @@ def _validate(parser: Parser) -> None:
     _job(parser, leave_out=["method"])
 
 
+def _variable(parser: Parser, purpose: str = "Which of the result's variables to use. Default: the first.") -> None:
+    parser.add_argument("--variable", metavar="NAME", action=_Once, help=purpose)
+
+
+def _variables(parser: Parser, default: str) -> None:
+    purpose = f"A variable of the result; repeat it for several. Default: {default}."
+    parser.add_argument("--variable", metavar="NAME", action="append", help=purpose)
+
+
+class _Once(argparse.Action):
+    """Other commands take the flag many times, so here a second one must not silently replace the first."""
+
+    def __call__(self, parser: Parser, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        if getattr(namespace, self.dest) not in (None, value):
+            parser.error(f"{flag} takes one name here. Run the command once for each, with another --out.")
+        setattr(namespace, self.dest, value)
+
+
 def _demo(parser: Parser) -> None:
     parser.add_argument("--out", metavar="DIR", help="Default: stacfuse-demo.")
 
@@ -71,12 +89,14 @@ def _status(parser: Parser) -> None:
     add("--json", action="store_true", help="Print one JSON object.")
     too_old = "Exit with 1 if the newest date, fine input or coarse input is older than this."
     add("--max-age", type=number_of_days, metavar="DAYS", help=too_old)
+    _variable(parser, "Count only the inputs of this variable.")
 
 
 def _browse(parser: Parser) -> None:
     parser.add_argument("out", metavar="OUT", help="The folder or bucket of a result.")
     parser.add_argument("--port", type=int, metavar="N", help="The port. Default: the first free one from 8765.")
     parser.add_argument("--no-open", action="store_true", help="Do not open a web browser.")
+    _variable(parser, "The variable to show first.")
 
 
 def _profile(parser: Parser) -> None:
@@ -85,6 +105,7 @@ def _profile(parser: Parser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="The folder or URL for the tables and report.html.")
     parser.add_argument("--overwrite", action="store_true", help="Replace files of those names from anything else.")
     parser.add_argument("--baseline", metavar="YEAR:YEAR", help=_BASELINE)
+    _variables(parser, "all, with seasons and curves of the first")
 
     add = parser.add_argument_group("fields").add_argument
     add("--fields", required=True, metavar="FILE", help="GeoJSON, GeoPackage, shapefile, KML, WKT, CSV or workbook.")
@@ -115,7 +136,7 @@ def _season_settings(parser: Parser) -> None:
     add = parser.add_argument_group("seasons").add_argument
     threshold = "The share of the rise and of the fall that marks green-up and senescence. Default: 0.5."
     add("--season-threshold", type=float, metavar="SHARE", help=threshold)
-    add("--min-amplitude", type=float, metavar="NDVI", help="The least rise. Default: 0.1.")
+    add("--min-amplitude", type=float, metavar="VALUE", help="The least rise, in the variable's unit. Default: 0.1.")
 
 
 def _maps(parser: Parser, *, of_several: bool = False) -> None:
@@ -134,10 +155,12 @@ def _maps(parser: Parser, *, of_several: bool = False) -> None:
 def _seasons(parser: Parser) -> None:
     _season_settings(parser)
     _maps(parser)
+    _variable(parser)
 
 
 def _anomalies(parser: Parser) -> None:
     _maps(parser)
+    _variable(parser)
     parser.add_argument("--baseline", metavar="YEAR:YEAR", help=_BASELINE)
 
 
@@ -159,6 +182,7 @@ def _harmonics(parser: Parser) -> None:
     add("--label-end", metavar="DATE", help="The last. Default: the whole result.")
     add("--points-crs", metavar="CRS", help="The CRS of the points, if they state none or a wrong one.")
     _maps(parser, of_several=True)
+    _variables(parser, "the first")
 
 
 COMMANDS: dict[str, tuple[Callable[[Parser], None], str]] = {

@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 
 import stacfuse
-from stacfuse import _results
+from flows import load_job
+from stacfuse import _requests, _results
 from stacfuse.cli import COMMANDS
 from tests.support.jobs import flags
 
@@ -79,14 +80,18 @@ def test_a_job_is_refused_before_any_work(function, keys, message, tmp_path):
 
 
 def test_values_under_analyses_may_be_written_as_flags_are(monkeypatch):
-    monkeypatch.setattr(_results, "_publish", lambda _, __, arguments, out, publishing, ___: (arguments[1], publishing))
+    monkeypatch.setattr(_results, "_publish", lambda _, __, arguments, out, publishing, ___: (arguments[2], publishing))
     monkeypatch.setattr(_results, "open", str)
+
+    def bound(name, keys):
+        return _requests.analyses_of(load_job(bbox="1,1,2,2", start=2021, out="out", analyses={name: keys}))[name]
+
     keys = {"out": "maps", "overwrite": "no", "keep_days": None, "workers": "2"}
-    assert _results.bound_analysis("anomalies", keys | {"baseline": [2015, 2024]})("in") == (
+    assert bound("anomalies", keys | {"baseline": [2015, 2024]})("in") == (
         (2015, 2024),
         {"overwrite": False, "workers": 2},
     )
-    assert _results.bound_analysis("seasons", {"out": "maps", "season_threshold": "0.2"})("in") == (0.2, {})
+    assert bound("seasons", {"out": "maps", "season_threshold": "0.2"})("in") == (0.2, {})
 
 
 def test_importing_and_refusing_a_job_load_no_heavy_library():

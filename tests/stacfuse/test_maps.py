@@ -32,7 +32,7 @@ def folder(tmp_path_factory):
     job = {"catalog": "in", "bbox": YEARS.bbox, "start": 2018, "step": 16, "method": "kalman", "out": "fused"}
     job["analyses"] = {"seasons": "seasons", "anomalies": {"out": "anomalies"}, "profile": profile}
     (folder / "job.yaml").write_text(json.dumps(job))
-    write_catalog(YEARS, folder / "in")
+    write_catalog(YEARS, folder / "in", all_bands=False)
     assert "at least 3 baseline years" in jobs.stacfuse("update", folder / "job.yaml", end=2019).message
     assert stacfuse.open(folder / "seasons").dates[-1].year == 2019
     jobs.succeed("update", folder / "job.yaml", end=2021)

@@ -17,14 +17,14 @@ from fusion_core.harmonics.change import RADIUS, THRESHOLD, Changes, Detector, c
 from fusion_core.harmonics.model import PHASE_NOISE, STREAMS, Model, Settings, check_length, sampled_pixels
 from fusion_core.scene import to_days
 from fusion_core.tiling import Window, sample_windows
-from stacfuse.analyses.bands import Band, bands_of
+from stacfuse.analyses.bands import Band, Names, bands_of
 from stacfuse.analyses.harmonics.classes import TABLES, Labels, compare_classes
 from stacfuse.analyses.harmonics.series import describe_series
 from stacfuse.analyses.maps import Destination, Images, Layout, Maps
 from stacfuse.reports import ReportFolder
 
-# The default threshold was chosen for NDVI. These are in proportion to each index's usual range.
-_THRESHOLDS = {"evi2": 0.04, "red": 0.015, "nir": 0.03}
+# The default threshold was chosen for NDVI. These, and those of other variables, are in proportion to the usual range.
+_THRESHOLDS = {"ndvi": THRESHOLD, "evi2": 0.04, "red": 0.015, "nir": 0.03}
 _BYTES_PER_VALUE = 16  # The value and its three streams, as float32.
 _SQUARE_METRES_PER_HECTARE = 10_000
 
@@ -52,16 +52,21 @@ class _Analysis(NamedTuple):
 
 
 def map_harmonics(
-    results: Sequence[Result], options: Options, labels: Labels | None, destination: Destination, progress: Progress
+    results: Sequence[Result],
+    variables: Names,
+    options: Options,
+    labels: Labels | None,
+    destination: Destination,
+    progress: Progress,
 ) -> Result:
-    """Publish the harmonics of ``results``, which hold one band each."""
-    bands, days, no_changes = bands_of(results), to_days(results[0].dates), ""
+    """Publish the harmonics of the ``variables`` of one result, or of the first variable of each of the ``results``."""
+    bands, days, no_changes = bands_of(results, variables), to_days(results[0].dates), ""
     check_length(days, f"The result in {results[0].store.location}", "Extend it with 'stacfuse update --end DATE'.")
     try:
         check_seasons_repeat(days)
     except FusionError as error:
         no_changes = str(error)
-    maps = Maps("harmonics", results, asdict(options), destination)
+    maps = Maps("harmonics", results, asdict(options), destination, [band.index for band in bands])
     maps.check()
     folder, comparison = ReportFolder(maps.store, "harmonics", TABLES, destination.overwrite), None
     if labels:  # First, so that a fault in the points costs no wait.
@@ -95,7 +100,8 @@ def _analysis(band: Band, days: np.ndarray, options: Options, *, finds_changes: 
     if np.isnan(values).all():  # A few fields in a large box. Looking for them costs a read of every patch.
         values = sample(sample_windows(band.cube.series.shape, band.has_data))
     model = Model.fit(values, days, Settings(options.process_noise, options.phase_noise))
-    detector = Detector(options.threshold or _THRESHOLDS.get(band.index, THRESHOLD), options.radius)
+    in_proportion = THRESHOLD * (band.layer.high - band.layer.low)
+    detector = Detector(options.threshold or _THRESHOLDS.get(band.index, in_proportion), options.radius)
     return _Analysis(band, model, detector if finds_changes else None)
 
 

@@ -43,7 +43,7 @@ def _streams(band: Band) -> list[Layer]:
         Layer(
             name=f"amplitude{band.suffix}",
             title=f"Amplitude of the yearly cycle of {name}",
-            scale=values.scale,
+            **band.encoding,
             high=_reach(values),
             ramp=_STRENGTH,
         ),
@@ -73,7 +73,7 @@ def _changes(band: Band, dates: Sequence[date]) -> list[Layer]:
         Layer(
             name=f"change_size{band.suffix}",
             title=f"Size of the change in {name}, against its neighbours",
-            scale=values.scale,
+            **band.encoding,
             low=-_reach(values),
             high=_reach(values),
             ramp=_LOSS_TO_GAIN,
@@ -83,4 +83,4 @@ def _changes(band: Band, dates: Sequence[date]) -> list[Layer]:
 
 def _reach(values: Layer) -> float:
     """A large amplitude, or a large change, for values of this kind."""
-    return round(0.38 * (values.high - values.low), 2)
+    return float(f"{0.38 * (values.high - values.low):.2g}")

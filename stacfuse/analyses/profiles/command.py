@@ -24,7 +24,7 @@ from fusion_core.growth.normals import Normals
 from fusion_core.growth.seasons import check_season_settings
 from fusion_core.quality import Quality
 from fusion_core.scene import to_days
-from stacfuse.analyses.bands import unmarked_blackouts
+from stacfuse.analyses.bands import band_of, unmarked_blackouts
 from stacfuse.analyses.profiles.comparing import against_the_normal, attributes_of, group_curves, with_attributes
 from stacfuse.analyses.profiles.placing import Placed, place_fields
 from stacfuse.analyses.profiles.report import Tables, render_report
@@ -80,19 +80,28 @@ class Profiles:
 
 def profile_fields(
     result: Result,
+    variables: Sequence[str],
     fields: Sequence[Field],
     weather: Sequence[Weather],
     settings: Settings,
     folder: ReportFolder | None,
     progress: Progress,
 ) -> Profiles:
-    """The tables of ``fields``, which go with their report into ``folder`` if there is one."""
+    """The tables of ``fields``, which go with their report into ``folder`` if there is one.
+
+    Seasons, normals and lags are those of the first of the ``variables``. Each has its mean in the table of profiles.
+    """
+    index = result.manifest.series.arrays[band_of(result, variables[0]).path].title
     _check_overlap(weather, result)
     attributes, normals = attributes_of(fields), _normals(result, settings.baseline)
     group = settings.group_by and find_column(settings.group_by, list(attributes), "The fields' file", "--group-by")
     with progress.stage(f"Profiling {counted(len(fields), 'field')}"):
         placed = place_fields(fields, result.geobox)
-        profiles, sightings = _measure(result, fields, [place.footprint for place in placed])
+        footprints = [place.footprint for place in placed]
+        profiles, sightings = _measure(result, variables[0], fields, footprints)
+        for name in variables if len(variables) > 1 else ():
+            own = profiles if name == variables[0] else _field_profiles(result, name, footprints)
+            profiles = profiles.assign({f"{name}_{key}": own[key].variable for key in ("mean", "uncertainty")})
     with progress.stage("Writing the report"):
         seasons = _seasons(profiles, settings)
         overview = _overview(profiles, fields, placed, seasons)
@@ -108,7 +117,9 @@ def profile_fields(
         written = []
         if folder:
             contents = {name: to_csv(table) for name, table in zip(TABLES, files, strict=True) if table is not None}
-            written = folder.write(render_report(result, tables, weather, settings.season_threshold, notes), contents)
+            written = folder.write(
+                render_report(result, index, tables, weather, settings.season_threshold, notes), contents
+            )
     for note in notes:
         logger.warning("%s", note)
     column = fields[0].name_column
@@ -116,10 +127,12 @@ def profile_fields(
         f"{counted(len(fields), 'field')}, {counted(len(result.dates), 'date')}, {counted(len(seasons), 'season')}.",
         f"The fields are {'numbered in order' if column is None else f'named by the column {column!r}'}; "
         "--name-column chooses another.",
+        *[f"The curves and seasons are those of {index}. profiles.csv has the mean of each variable."]
+        * (len(variables) > 1),
         *tables.normal_sentences(),
         *(f"Weather, {series}" for series in weather),
         *["--weather-sum NAME and --weather-mean NAME change how a column is taken."] * bool(weather),
-        *tables.lag_sentences(result.index.upper()),
+        *tables.lag_sentences(index),
         *(f"Wrote {path}" for path in written),
     ]
     return Profiles(files[0], files[1], files[2], files[3], groups, "\n".join(lines))
@@ -135,16 +148,22 @@ def _normals(result: Result, baseline: tuple[int, int] | None) -> Normals | None
         return None
 
 
-def _measure(result: Result, fields: Sequence[Field], footprints: list[Footprint]) -> tuple[xr.Dataset, xr.DataArray]:
+def _field_profiles(result: Result, variable: str, footprints: list[Footprint]) -> xr.Dataset:
+    cube, path = result.cube(), band_of(result, variable).path
+    names = {path: "ndvi", f"{path}_sd": "ndvi_sd", "quality": "quality"}
+    own = xr.Dataset({usual: cube[name] for name, usual in names.items() if name in cube})
+    return field_profiles(own, footprints, image_sd=_image_sd(result, variable, footprints), most_masked=_MOST_MASKED)
+
+
+def _measure(
+    result: Result, variable: str, fields: Sequence[Field], footprints: list[Footprint]
+) -> tuple[xr.Dataset, xr.DataArray]:
     """The fields' profiles, and their means in the fine images that saw most of them."""
-    cube = result.cube()
-    if "ndvi" not in cube:
-        raise CatalogError(f"{result.store.location} holds no fused series. Give the --out of stacfuse run.")
-    profiles = field_profiles(cube, footprints, image_sd=_image_sd(result, footprints), most_masked=_MOST_MASKED)
+    profiles = _field_profiles(result, variable, footprints)
     if not _pixels_inside(profiles).any():
         raise CatalogError(_why_outside(result, fields[0]))
     # The fine sensor rarely passes on an output date itself, so each image counts for the date nearest to it.
-    days, images = to_days(result.dates), result.observations("fine")
+    days, images = to_days(result.dates), result.observations("fine", variable)
     distances = np.abs(to_days(images["time"])[:, None] - days)
     close = distances.min(axis=1) <= (days[1] - days[0] if len(days) > 1 else 0) / 2
     seen = field_profiles(images[close].to_dataset(name="ndvi"), footprints)
@@ -170,7 +189,7 @@ def _why_outside(result: Result, field: Field) -> str:
     )
 
 
-def _image_sd(result: Result, footprints: list[Footprint]) -> float:
+def _image_sd(result: Result, variable: str, footprints: list[Footprint]) -> float:
     """Measured in the one chunk that holds the most of the fields, so that little is read."""
     size, pixels = result.manifest.series.chunk, Counter[tuple[int, int]]()
     for footprint in footprints:
@@ -178,7 +197,7 @@ def _image_sd(result: Result, footprints: list[Footprint]) -> float:
         pixels[(top + bottom) // 2 // size, (left + right) // 2 // size] += footprint.pixels
     row, column = max(pixels, key=pixels.__getitem__)
     chunk = {"y": slice(row * size, (row + 1) * size), "x": slice(column * size, (column + 1) * size)}
-    return whole_image_sd(result.observations("fine").isel(chunk), result.observations("coarse").isel(chunk))
+    return whole_image_sd(*(result.observations(role, variable).isel(chunk) for role in ("fine", "coarse")))
 
 
 def _check_overlap(weather: Sequence[Weather], result: Result) -> None:

@@ -64,9 +64,9 @@ def _lag_sentence(index: str, variable: str, lags: pd.DataFrame) -> str:
 
 
 def render_report(
-    result: Result, tables: Tables, weather: Sequence[Weather], threshold: float, notes: list[str]
+    result: Result, index: str, tables: Tables, weather: Sequence[Weather], threshold: float, notes: list[str]
 ) -> bytes:
-    index = result.index.upper()
+    """``index`` is the title of the variable that the curves are of."""
     seasons_a_year = tables.seasons.groupby("field")["season"].max()
     return render_page(
         "stacfuse.analyses.profiles",

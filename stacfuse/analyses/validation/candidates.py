@@ -3,13 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from catalogs.errors import CatalogError, suggest
 from flows.job.file import parse_scalar
 from flows.job.model import Job
-from fusion_core.methods import BASELINES, METHODS, WITHOUT_COARSE, find_method
+from flows.job.request import Request
+from fusion_core.methods import BASELINES, DEFAULT_METHOD, METHODS, WITHOUT_COARSE, find_method
 from fusion_core.model import Recipe
 from fusion_core.validation.calls import combinations_of, label_of
 
@@ -30,13 +31,15 @@ class Candidates:
         Each of ``sweeps`` is like ``wp.p=1,2,4``; those of one method are tried in every combination.
         """
         grids = _grids(sweeps)
-        able = list(METHODS if job.coarse_products else WITHOUT_COARSE)
+        request = Request.resolve(job.model_copy(update={"method": DEFAULT_METHOD, "options": {}}))
+        able = list(METHODS if request.coarse else WITHOUT_COARSE)
         names = list(dict.fromkeys([*(methods or able), *grids, *(name for name in BASELINES if name in able)]))
         named = methods or ([job.method] if "method" in job.model_fields_set else names)
         known = {name: {field.name for field in fields(find_method(name).options)} for name in [*named, *names]}
         for name in [name for name in known if name not in able]:
             raise CatalogError(
-                f"The method {name} needs a coarse series. With --coarse none, choose from: {', '.join(able)}."
+                f"The method {name} needs a coarse series. With --coarse none, or none that gives the variable, choose "
+                f"from: {', '.join(able)}."
             )
         offered = set().union(*(known[name] for name in named))
         for option in job.options.keys() - offered:
@@ -49,6 +52,11 @@ class Candidates:
             for values in combinations_of(grid)
         }
         return cls({name: Recipe.parse(name, options[name]) for name in names}, swept)
+
+    def within(self, bounds: tuple[float, float]) -> "Candidates":
+        """The candidates with their values held to a variable's ``bounds``."""
+        groups = self.ranked, self.swept
+        return Candidates(*({name: replace(recipe, bounds=bounds) for name, recipe in one.items()} for one in groups))
 
     @property
     def recipes(self) -> list[Recipe]:

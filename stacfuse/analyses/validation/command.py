@@ -1,6 +1,8 @@
 """From a job to its tables and its page."""
 
 import math
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import pandas as pd
@@ -29,36 +31,52 @@ class Validation:
 
     @property
     def scores(self) -> pd.DataFrame:
-        """A row for each method, the best first."""
-        return self.tables["scores.csv"].set_index("method")
+        """A row for each method, the best first. With several variables, the index has the variable too."""
+        table = self.tables["scores.csv"]
+        return table.set_index([key for key in ("variable", "method") if key in table])
 
     def __str__(self) -> str:
         return self.summary
 
 
-def validate_job(job: Job, candidates: Candidates, effort: Effort, progress: Progress) -> Validation:
-    """Compare the candidates, and write the tables and the report to ``job.out``."""
+def validate_job(job: Job, choose: Callable[[Job], Candidates], effort: Effort, progress: Progress) -> Validation:
+    """Compare the candidates that ``choose`` gives, for each variable in turn, and write the outcome to ``job.out``."""
+    jobs = [job.model_copy(update={"variables": (text,)}) for text in dict.fromkeys(job.variables)] or [job]
+    trials = [(one, choose(one)) for one in jobs]
     folder = ReportFolder(Store.at(job.out), "validate", _TABLES, job.overwrite)
     folder.check()
     if job.dry_run:
-        return Validation({}, _describe(job, candidates, effort, folder))
-    study = run_study(job, candidates, effort, progress)
-    tables = _tables(study)
+        return Validation({}, "\n".join(_describe(*trial, effort, folder) for trial in trials))
+    parts: dict[str, dict[str, pd.DataFrame]] = defaultdict(dict)
+    lines, others = list[str](), list[str]()
+    # The first comes last, since the page shows its figures and the others' verdicts.
+    for trial in reversed(trials):
+        study = run_study(*trial, effort, progress)
+        name = study.plan.variables[0].name
+        for file, table in _tables(study).items():
+            parts[file] = {name: table} | parts[file]
+        shown = study.scores[_PRINTED].rename_axis(None).to_string(float_format="{:.4f}".format, na_rep="-")
+        lines[:0] = [*[f"{name}:"] * (len(trials) > 1), shown, "", *verdict(study), *_notes(study), ""]
+        others.insert(0, f"For {name}: {verdict(study)[0]}")
+    tables = {file: _joined(by_variable, len(trials) > 1) for file, by_variable in parts.items()}
     with progress.stage("Writing the report"):
-        written = folder.write(_page(study), {name: to_csv(table) for name, table in tables.items()})
-    shown = study.scores[_PRINTED].rename_axis(None)
-    table = shown.to_string(float_format="{:.4f}".format, na_rep="-")
-    lines = [table, "", *verdict(study), *_notes(study), "", *(f"Wrote {path}" for path in written)]
-    return Validation(tables, "\n".join(lines))
+        written = folder.write(_page(study, others[1:]), {name: to_csv(table) for name, table in tables.items()})
+    return Validation(tables, "\n".join([*lines, *(f"Wrote {path}" for path in written)]))
+
+
+def _joined(tables: dict[str, pd.DataFrame], has_several: bool) -> pd.DataFrame:
+    joined = pd.concat(tables, names=["variable"]).reset_index(level="variable", drop=not has_several)
+    return joined.reset_index(drop=True)
 
 
 def _describe(job: Job, candidates: Candidates, effort: Effort, folder: ReportFolder) -> str:
     """The text of a dry run."""
-    plan = plan_for(job, candidates, effort.years)
+    plan = plan_for(job, candidates, effort.years).outline
     (rows, columns), inputs = plan.series.shape, plan.inputs
     swept = f", and {counted(len(candidates.swept), 'combination')} of options" if candidates.swept else ""
     return (
         "Dry run: nothing is written.\n"
+        f"  Variable  {plan.variables[0].name}\n"
         f"  Methods   {', '.join(candidates.ranked)}{swept}\n"
         f"  Items     {counted(len(inputs.fine), 'scene')} and {counted(len(inputs.coarse), 'composite')}\n"
         f"  Sample    about {min(effort.pixels, rows * columns):,} of {columns} × {rows} pixels, "
@@ -88,7 +106,7 @@ def _notes(study: Study) -> list[str]:
     return [*(f"{name} could not be scored. {reason}" for name, reason in refused.items()), *skipped]
 
 
-def _page(study: Study) -> bytes:
+def _page(study: Study, other_verdicts: list[str]) -> bytes:
     scores, hidden = study.scores, study.hidden
     images = hidden.by_image.loc[scores.index[0]]
     # A map should be both well covered and typical.
@@ -112,7 +130,7 @@ def _page(study: Study) -> bytes:
         job=study.plan.job,
         verdict=verdict(study),
         flags=flags(study),
-        notes=_notes(study),
+        notes=_notes(study) + other_verdicts,
         figures=figures,
         mapped=mapped,
         mapped_windows=min(len(hidden.sample.scenes), charts.MAPPED_WINDOWS),

@@ -14,9 +14,10 @@ from catalogs.areas import area_mask
 from flows.fusing.calibration import calibrated
 from flows.fusing.source import CatalogSource
 from flows.job.model import Job
-from flows.job.request import Request
+from flows.job.request import Request, require_ndvi_for_bands
 from flows.pipeline import skipping_unreadable
-from flows.planning.plan import Plan, look_back_of, make_plan
+from flows.planning.plan import Plan, look_back_of
+from flows.planning.planner import Planner, begin_plan
 from flows.progress import Progress
 from flows.workers import LocalWorkers, connect_workers
 from fusion_core.methods import BASELINES
@@ -77,18 +78,22 @@ class Study:
         return table.assign(jumps_pixels=self.hidden.jumps.pixels, jumps_size=self.hidden.jumps.size)
 
 
-def plan_for(job: Job, candidates: Candidates, years: int) -> Plan:
+def plan_for(job: Job, candidates: Candidates, years: int) -> Planner:
     """The plan of the job's last ``years`` of images, with inputs that reach as far as any candidate looks."""
     recipe = max(candidates.recipes, key=lambda recipe: recipe.margin.days)
     request = replace(Request.resolve(job.model_copy(update={"method": recipe.name, "options": {}})), recipe=recipe)
-    plan = make_plan(request)
+    planner = begin_plan(request, None).without({})
+    plan = planner.outline
+    for candidate in candidates.recipes:
+        require_ndvi_for_bands(candidate, plan.variables)
     latest = min(max(granule.day for granule in plan.inputs.fine), plan.dates[-1])
     if (latest - job.start).days <= years * _YEAR_DAYS:
-        return plan
+        return planner
     start = latest - timedelta(years * _YEAR_DAYS)
     logger.warning("To save time, validation starts on %s. For more of the period, raise --years.", start)
     found = plan.found.between(start - look_back_of(request), plan.found.last)
-    return replace(plan, request=replace(request, job=job.model_copy(update={"start": start})), found=found).checked()
+    plan = replace(plan, request=replace(request, job=job.model_copy(update={"start": start})), found=found)
+    return replace(planner, outline=plan.checked())
 
 
 def run_study(job: Job, candidates: Candidates, effort: Effort, progress: Progress) -> Study:
@@ -96,8 +101,9 @@ def run_study(job: Job, candidates: Candidates, effort: Effort, progress: Progre
         # A wrong address is reported before the sample is read.
         cluster = stack.enter_context(connect_workers(job.scheduler, None)) if job.scheduler else None
         with progress.stage("Searching the catalog"):
-            plan = plan_for(job, candidates, effort.years)
-        plan, sample = _read_sample(plan, candidates, effort, progress)
+            planner = plan_for(job, candidates, effort.years)
+        candidates = candidates.within(planner.outline.variables[0].bounds) if job.variables else candidates
+        plan, sample = _read_sample(planner, candidates, effort, progress)
         workers = cluster or LocalWorkers(job.workers or _threads(sample))
         first, last = to_days([plan.job.start, plan.job.end])
         usable = sample.usable((first, last))
@@ -131,14 +137,20 @@ def _threads(sample: Sample) -> int:
     return min(CPU_COUNT, max(_MOST_COPIED_BYTES // size, 1))
 
 
-def _read_sample(plan: Plan, candidates: Candidates, effort: Effort, progress: Progress) -> tuple[Plan, Sample]:
+def _read_sample(planner: Planner, candidates: Candidates, effort: Effort, progress: Progress) -> tuple[Plan, Sample]:
+    plan = planner.outline
+
     def inside(window: Window) -> np.ndarray:
         return np.ones(window.shape, bool) if plan.mask is None else area_mask(plan.mask, plan.geobox[window.slices])
 
-    def read(plan: Plan) -> tuple[Plan, Sample]:
-        source, bands = CatalogSource.of(plan), any(recipe.needs_bands for recipe in candidates.recipes)
+    def read(planner: Planner) -> tuple[Plan, Sample]:
+        plan = planner.outline
+        source, bands = (
+            CatalogSource.of(plan, plan.variables[0]),
+            any(recipe.needs_bands for recipe in candidates.recipes),
+        )
         with progress.stage("Reading a sample"):
             source = calibrated(replace(source, options=replace(source.options, bands=bands)), plan.patches)
             return plan, Sample.take(source, candidates.recipes, effort.pixels, effort.seed, inside)
 
-    return skipping_unreadable(plan, progress, read)
+    return skipping_unreadable(planner, progress, read)

@@ -25,7 +25,7 @@ def verdict(study: Study) -> list[str]:
     most = np.nanquantile(np.abs(prediction.predicted - prediction.observed), 0.9)
     advice = (
         f"Use {best.name} here: on {counted(int(best['images']), 'image')} that it was not shown, it was off by "
-        f"{best['mae']:.3f} {study.plan.job.index.upper()} on average, and by under {most:.3f} in 9 of 10 pixels."
+        f"{best['mae']:.3f} {study.plan.variables[0].title} on average, and by under {most:.3f} in 9 of 10 pixels."
     )
     return [advice, *_against_baselines(study), *_rivals(study), *_intervals(study), *_harder(study), *_cautions(study)]
 

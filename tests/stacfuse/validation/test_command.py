@@ -20,7 +20,7 @@ QUICK = {"images": 2, "draws": 0, "method": "kalman"}
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
     world = simulate(48, date(2021, 5, 1), date(2021, 8, 31), seed=1)
-    catalog = write_catalog(world, tmp_path_factory.mktemp("catalog"))
+    catalog = write_catalog(world, tmp_path_factory.mktemp("catalog"), all_bands=False)
     return {"catalog": catalog, "bbox": world.bbox, "start": "2021-06-01", "end": "2021-08-15"}
 
 
@@ -108,7 +108,7 @@ def test_an_aoi_limits_the_pixels_and_unreadable_items_can_be_skipped(job, tmp_p
 def test_a_long_period_is_cut_to_its_last_years_of_images(tmp_path):
     for start, end in ((date(2018, 6, 1), date(2018, 6, 30)), (date(2021, 6, 1), date(2021, 7, 31))):
         world = simulate(16, start, end, seed=1)
-        catalog = write_catalog(world, tmp_path / "catalog")
+        catalog = write_catalog(world, tmp_path / "catalog", all_bands=False)
     settings = QUICK | {"catalog": catalog, "bbox": world.bbox, "start": 2018, "end": 2024, "images": 20}
 
     def years(**more):
