@@ -10,6 +10,7 @@ from benchmarks.table import print_table
 PARTS = {
     "kernels": lambda arguments: kernels.measure(arguments.shared),
     "job": lambda arguments: job.measure_cost(arguments.cache),
+    "variables": lambda arguments: job.measure_variables(arguments.cache),
     "scaling": lambda arguments: job.measure_scaling(arguments.cache),
     "start": lambda arguments: job.measure_start(arguments.cache, arguments.against),
     "viewer": lambda _: viewer.measure(),

@@ -99,7 +99,7 @@ def change(method: str) -> Iterator[dict[str, str]]:
 
 def _through_the_commands(simulation: Simulation, method: str) -> xr.Dataset:
     with tempfile.TemporaryDirectory() as folder:
-        catalog, out = write_catalog(simulation, f"{folder}/catalog"), f"{folder}/fused"
+        catalog, out = write_catalog(simulation, f"{folder}/catalog", all_bands=False), f"{folder}/fused"
         period = {"start": _START, "end": _END, "step": sized(16, 32)}
         run_job(load_job(catalog=catalog, bbox=simulation.bbox, **period, out=out, method=method))
         stacfuse.harmonics(out, out=f"{folder}/harmonics", progress=False)

@@ -20,8 +20,8 @@ _Z_90 = 1.645
 
 def write_inputs(farm: Simulation, folder: Path, handover: date) -> None:
     """Landsat throughout, MODIS up to ``handover``, and VIIRS all along, from three months before it, or from it."""
-    write_catalog(farm, folder / "landsat")
-    write_catalog(farm, folder / "modis", until=handover)
+    write_catalog(farm, folder / "landsat", all_bands=False)
+    write_catalog(farm, folder / "modis", until=handover, all_bands=False)
     write_viirs(farm, folder / "always", farm.start, farm.end)
     for name, first in (("overlap", handover - timedelta(96)), ("follows", handover)):
         (folder / name).mkdir()
@@ -71,7 +71,7 @@ def handover(farm: Simulation, folder: Path, day: date) -> pd.DataFrame:
 
 def zigzag(farm: Simulation, folder: Path) -> pd.DataFrame:
     """The largest change in any date's area mean that an offset of 0.04 in the second fine product makes."""
-    write_catalog(farm, folder / "catalog")
+    write_catalog(farm, folder / "catalog", all_bands=False)
     for path in (folder / "catalog" / "landsat-c2-l2").glob("*/*.tif"):
         scene = path.parent.name.replace("_02_T1", "_20230101_02_T1")
         bands = {"red": "SR_B4", "nir08": "SR_B5"} if scene[3] == "8" else {"red": "SR_B3", "nir08": "SR_B4"}

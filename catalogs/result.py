@@ -50,7 +50,8 @@ class Result:
         """The preview of the middle date beside the summary, for a notebook."""
         item = self.manifest.items[len(self.manifest.items) // 2]
         picture = base64.b64encode(self.store.get(item.files["thumbnail"].key) or b"").decode()
-        caption = html.escape(f"{self.manifest.series.layers[0].title}, {item.date}")
+        series = self.manifest.series
+        caption = html.escape(f"{'True colour' if series.has_true_colour else series.layers[0].title}, {item.date}")
         return (
             '<div style="display: flex; flex-wrap: wrap; gap: 1em"><figure style="margin: 0">'
             f'<img src="data:image/png;base64,{picture}" alt="{caption}" width="280">'
@@ -77,8 +78,27 @@ class Result:
 
     @property
     def index(self) -> str:
-        """What the values are: ndvi, evi2, red or nir."""
+        """The first of the :attr:`variables`; for maps, the variable that they were made from."""
         return self.manifest.series.properties.get("stacfuse:index", "ndvi")
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of the fused variables. A result of maps has none."""
+        return self.manifest.series.variables
+
+    def chosen(self, variable: str | None) -> str:
+        """The fused variable of that name, in upper or lower case. By default it is the first."""
+        if not self.variables:
+            raise CatalogError(
+                f"The result in {self.store.location} holds no fused values. Give the --out of 'stacfuse run'."
+            )
+        names = {name.lower(): name for name in self.variables}
+        if (wanted := self.variables[0] if variable is None else names.get(str(variable).strip().lower())) is None:
+            raise CatalogError(
+                f"The result in {self.store.location} has no variable {variable!r:.60}. "
+                f"Choose from: {', '.join(self.variables)}."
+            )
+        return wanted
 
     @property
     def stored(self) -> Snapshot:
@@ -89,9 +109,11 @@ class Result:
         """Every layer over ``(time, y, x)``: lazy, in physical values, NaN where there is no data."""
         return self._open(None)
 
-    def observations(self, name: str) -> "xr.DataArray":
-        """The ``fine`` or the ``coarse`` input on the output's grid, on the days that have an image."""
+    def observations(self, name: str, variable: str | None = None) -> "xr.DataArray":
+        """The ``fine`` or the ``coarse`` input of a variable on the output's grid, on the days that have an image."""
         group = self._open("observations")
+        if variable is not None:
+            name = (self.manifest.series.path_of(self.chosen(variable), name) or name).rpartition("/")[2]  # type: ignore[arg-type]
         return group[name].isel(time=json.loads(group.attrs[f"{name}_indices"]))
 
     def _open(self, group: str | None) -> "xr.Dataset":

@@ -15,7 +15,9 @@ from catalogs.publishing import Manifest, Publication, find_previous
 from catalogs.storage import Store
 from flows.fusing import stages
 from flows.job.request import Request
-from flows.planning.plan import Plan, begin_plan, make_plan
+from flows.planning.plan import Plan
+from flows.planning.planner import Planner, begin_plan, make_plan
+from flows.planning.state import offset_fields
 from flows.progress import Progress, counted
 from flows.recording import provenance
 from flows.recording.blackouts import unseen_shares
@@ -49,8 +51,10 @@ def run_request(
         return Summary.of_dry_run(preview(request))
     with Publication(Store.at(job.out), overwrite=job.overwrite, keep_days=job.keep_days) as publication:
         with progress.stage("Searching the catalog"):
-            plan: Plan = stage("search", lambda: begin_plan(request, publication.previous))
-        summary = skipping_unreadable(plan, progress, lambda plan: _carry_out(plan, publication, progress, stage))
+            planner: Planner = stage("search", lambda: begin_plan(request, publication.previous))
+        summary = skipping_unreadable(
+            planner, progress, lambda planner: _carry_out(planner, publication, progress, stage)
+        )
     on_fused(summary)
     return _with_analyses(request, summary, progress)
 
@@ -64,9 +68,10 @@ def fuse_in_memory(request: Request, progress: Progress) -> "xr.Dataset":
     import xarray as xr
     from odc.geo.xr import xr_coords
 
-    def fuse(plan: Plan) -> "xr.Dataset":
+    def fuse(planner: Planner) -> "xr.Dataset":
+        plan = planner.plan()
         with connect_workers(plan.job.scheduler, plan.job.workers) as workers:
-            arrays, tally = stages.fuse_to_arrays(plan, stages.fit(plan, workers, progress), progress)
+            arrays, tally = stages.fuse_to_arrays(plan, stages.fit(planner, workers, progress), progress)
         record = provenance.run_record(plan) | {"unseen": unseen_shares(tally, plan.due)}
         for line in missing_inputs(plan, record):
             logger.warning("%s", line)
@@ -78,28 +83,29 @@ def fuse_in_memory(request: Request, progress: Progress) -> "xr.Dataset":
         return xr.Dataset(layers, coordinates, {"title": plan.series.title, "provenance": json.dumps(record)})
 
     with progress.stage("Searching the catalog"):
-        plan = make_plan(request)
+        planner = begin_plan(request, None)
+    plan = planner.outline
     size = math.prod(plan.series.shape) * len(plan.dates) * len(plan.series.layers) * 4
     if size > (room := psutil.virtual_memory().available / 2):
         raise CatalogError(
             f"That cube takes {size / 1e9:,.1f} GB, and there is room for {room / 1e9:.1f}. Choose a smaller area or "
             "fewer dates, or publish it with stacfuse.run, whose result opens lazily."
         )
-    return skipping_unreadable(plan, progress, fuse)
+    return skipping_unreadable(planner, progress, fuse)
 
 
-def skipping_unreadable(plan: Plan, progress: Progress, work: Callable[[Plan], T]) -> T:
-    """``work`` on the plan, and if the job allows it, again without each item that proves unreadable."""
+def skipping_unreadable(planner: Planner, progress: Progress, work: Callable[[Planner], T]) -> T:
+    """``work`` on the planner, and if the job allows it, again without each item that proves unreadable."""
     while True:
         try:
-            return work(plan)
+            return work(planner)
         except UnreadableInputs as error:
-            reduced = plan.without(error.failures) if plan.job.skip_unreadable else plan
-            if reduced.found.skipped == plan.found.skipped:
+            reduced = planner.without(error.failures) if planner.outline.job.skip_unreadable else planner
+            if reduced.outline.found.skipped == planner.outline.found.skipped:
                 raise
             # All tiles of a region must see the same inputs, so those that are done are done again.
             progress.say(f"Skipping {counted(len(error.failures), 'unreadable item')}")
-            plan = reduced
+            planner = reduced
 
 
 def _with_analyses(request: Request, summary: Summary, progress: Progress) -> Summary:
@@ -116,13 +122,14 @@ def _with_analyses(request: Request, summary: Summary, progress: Progress) -> Su
     return replace(summary, text="\n".join(texts))
 
 
-def _carry_out(plan: Plan, publication: Publication, progress: Progress, stage: RunStage) -> Summary:
+def _carry_out(planner: Planner, publication: Publication, progress: Progress, stage: RunStage) -> Summary:
+    plan = planner.outline
     previous = plan.previous
     if previous and not plan.due and _says_the_same(plan, previous):
         publication.tidy()
         return Summary.of(plan, previous, publication.store, None)
     with connect_workers(plan.job.scheduler, plan.job.workers) as workers:
-        return _revise(plan, publication, workers, progress, stage)
+        return _revise(planner, publication, workers, progress, stage)
 
 
 def _says_the_same(plan: Plan, previous: Manifest) -> bool:
@@ -134,10 +141,13 @@ def _says_the_same(plan: Plan, previous: Manifest) -> bool:
     return plan.provisional == provisional and series[0] == series[1] and late[0] == late[1] and is_listed
 
 
-def _revise(plan: Plan, publication: Publication, workers: Workers, progress: Progress, stage: RunStage) -> Summary:
+def _revise(
+    planner: Planner, publication: Publication, workers: Workers, progress: Progress, stage: RunStage
+) -> Summary:
+    plan = planner.outline
     revision = provenance.revision_name(plan, publication.previous)
     is_restart = publication.has_begun(revision)
-    waves = stage("fit", lambda: stages.fit(plan, workers, progress, is_restart=is_restart)) if plan.due else None
+    waves = stage("fit", lambda: stages.fit(planner, workers, progress, is_restart=is_restart)) if plan.due else None
     slices = provenance.possible_slices(plan, revision)
     draft = publication.begin(plan.series, revision, plan.dates, slices, continues=plan.previous is not None)
     tally = stage("fuse", lambda: stages.fuse_tiles(plan, waves, draft, progress)) if waves else None
@@ -146,7 +156,9 @@ def _revise(plan: Plan, publication: Publication, workers: Workers, progress: Pr
         items = stages.write_items(draft, plan.due, plan.blocks, workers, progress) if plan.due else []
         products = {day: plan.products_on(day) for day in plan.due}
         items = [item.model_copy(update={"products": products[item.date]}) for item in items]
-        inputs = provenance.run_record(plan) | ({"offsets": dict(waves.options.offsets)} if waves else {})
+        inputs = provenance.run_record(plan)
+        if waves:
+            inputs |= offset_fields({name: dict(one.options.offsets) for name, one in waves.fittings.items()})
         record = provenance.result_record(plan, inputs, tally)
         manifest = publication.commit(
             draft,
@@ -159,4 +171,4 @@ def _revise(plan: Plan, publication: Publication, workers: Workers, progress: Pr
         )
         return Summary.of(plan, manifest, publication.store, tally)
 
-    return stage("publish", lambda: publish(plan.completed()))
+    return stage("publish", lambda: publish(planner.plan()))

@@ -152,7 +152,7 @@ def validate(
     from stacfuse.analyses.validation import Candidates, Effort, validate_job
 
     effort = Effort(years, images, sample_pixels, draws, seed)
-    return validate_job(job, Candidates.choose(job, methods, sweeps), effort, chosen_progress(progress))
+    return validate_job(job, lambda job: Candidates.choose(job, methods, sweeps), effort, chosen_progress(progress))
 
 
 def serve(*job_files: str | Path, port: int | None = None) -> None:

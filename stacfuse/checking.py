@@ -16,15 +16,16 @@ from catalogs.access import documents, earthdata, granule_cache
 from catalogs.errors import CatalogError, redact
 from catalogs.loading import ReadOptions
 from catalogs.loading.pixel import read_pixel
-from catalogs.products import known_holes
+from catalogs.products import NotServed, known_holes
 from catalogs.publishing import find_previous
 from catalogs.storage import Store
 from flows.faults import is_users_to_fix
 from flows.job.model import Job
 from flows.job.request import Request, Source, today
-from flows.planning.plan import continued
+from flows.planning.planner import continued
 from flows.planning.searching import AreaSearch
 from flows.progress import counted
+from fusion_core.methods import WITHOUT_COARSE
 
 logger = logging.getLogger(__name__)
 
@@ -62,7 +63,9 @@ def check_job(job: Job) -> Checks:
             return check_job(job.model_copy(update={"secrets": {}}))
     request = Request.resolve(job.model_copy(update={"dry_run": False}), update=True)
     sources = [(Source(job.catalog, product),) for product in request.fine] + list(request.coarse_sources)
-    trials = [_Trial(candidates[0].product.name, partial(_try_product, request, candidates)) for candidates in sources]
+    trials = [
+        _Trial(candidates[0].product.name, partial(_try_if_served, request, candidates)) for candidates in sources
+    ]
     trials.append(_Trial("out", partial(_try_output, request)))
     # Daemon threads, so that a server that never answers cannot keep the process alive.
     threads = [threading.Thread(target=trial.run, daemon=True) for trial in trials]
@@ -104,6 +107,15 @@ class _Trial:
         return self.findings + ([] if self.is_over else [Finding(self.subject, False, slow)])
 
 
+def _try_if_served(request: Request, candidates: Sequence[Source]) -> Iterator[str]:
+    try:
+        yield from _try_product(request, candidates)
+    except NotServed:
+        if candidates[0].product.name not in request.added_coarse or request.recipe.name not in WITHOUT_COARSE:
+            raise
+        yield "the catalog does not have it, so the variables that need it would come from the fine series alone"
+
+
 def _try_product(request: Request, candidates: Sequence[Source]) -> Iterator[str]:
     job, last = request.job, min(request.job.end or today(), today())
     margin = timedelta(request.recipe.margin.days)
@@ -126,8 +138,13 @@ def _try_product(request: Request, candidates: Sequence[Source]) -> Iterator[str
         yield "NASA accepts the Earthdata login"
     if any(asset.layer and documents.is_remote(asset.href) for asset in granule.assets.values()):
         logger.info("Reading a pixel of %s takes its whole file, which may be minutes on a slow link.", granule.id)
-    value = read_pixel(granule, request.area, ReadOptions(job.index, bands=request.recipe.needs_bands))
-    yield f"read a pixel of {granule.id}: {'masked or missing' if np.isnan(value) else f'{job.index} {value:.3f}'}"
+    values = {
+        variable.name: read_pixel(granule, request.area, ReadOptions(variable, bands=request.recipe.needs_bands))
+        for variable in request.variables
+        if source.product.name in {one.name for one in request.fine + request.coarse_for(variable)}
+    }
+    seen = ", ".join(f"{name} {value:.3f}" for name, value in values.items() if not np.isnan(value))
+    yield f"read a pixel of {granule.id}: {seen or 'masked or missing'}"
 
 
 def _try_output(request: Request) -> Iterator[str]:

@@ -61,6 +61,7 @@ def run_flow(
     coarse: str = _DEFAULTS["coarse"],
     overwrite: bool = False,
     more: dict[str, Any] | None = None,
+    variables: list[str] | None = None,
 ) -> Summary:
     """Fuse an area through a period, and publish it.
 
@@ -71,15 +72,25 @@ def run_flow(
         out: Where to publish: an s3://, gs:// or az:// URL, or a folder on the worker.
         step: Days between output dates.
         method: The fusion method.
-        index: What to fuse.
+        index: What to fuse, if no variables are given.
         catalog: planetary-computer, earthdata, earth-search, usgs, or the URL of a STAC catalog.
         fine: The fine product, or several with commas between.
         coarse: The coarse product, several with commas between, or none.
         overwrite: Replace another job's result.
         more: Any other keys of a job file.
+        variables: Bands, published indices, or formulas such as ratio=nir / red.
     """
-    settings = {"bbox": bbox, "start": start, "end": end, "out": out, "step": step, "method": str(method)}
-    settings |= {"index": index, "catalog": catalog, "fine": fine, "coarse": coarse, "overwrite": overwrite}
+    settings: dict[str, Any] = {
+        "bbox": bbox,
+        "start": start,
+        "end": end,
+        "out": out,
+        "step": step,
+        "method": str(method),
+    }
+    settings |= {"index": index, "catalog": catalog, "fine": fine, "variables": variables, "overwrite": overwrite}
+    # The form always holds a coarse product, so the default one counts as not named.
+    settings |= {} if coarse == _DEFAULTS["coarse"] else {"coarse": coarse}
     return run_in_flow(resolve(load_job(**settings | (more or {}))))
 
 

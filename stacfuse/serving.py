@@ -16,7 +16,7 @@ from catalogs.publishing import find_previous
 from catalogs.storage import Store
 from flows.job.file import load_job
 from flows.job.model import Job
-from flows.planning.plan import continued
+from flows.planning.planner import continued
 from flows.scheduling.api import NO_TELEMETRY, is_configured, local_server, use_api
 from stacfuse._requests import resolve
 

@@ -12,7 +12,7 @@ from tests.support.processes import ROOT, server_program
 
 # The module, its arguments, and a line that it prints near its end.
 COMMANDS = [
-    ("benchmarks", "--only job --cache {scratch}", r"one worker, from disk, kalman +\| \d"),
+    ("benchmarks", "--only job --only variables --cache {scratch}", r"one worker, from disk, kalman +\| \d"),
     (
         "benchmarks.accuracy",
         "{data} --study real --study modis --plot {scratch}/a.png",

@@ -71,7 +71,12 @@ def test_the_reference_has_every_key_and_only_real_names():
 def test_the_recipes_and_the_three_readers(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     farm = simulate(size=24)
-    settings = {"bbox": farm.bbox, "start": "2021-11", "catalog": str(write_catalog(farm, "in")), "out": "farm"}
+    settings = {
+        "bbox": farm.bbox,
+        "start": "2021-11",
+        "catalog": str(write_catalog(farm, "in", all_bands=False)),
+        "out": "farm",
+    }
     Path("farm.yaml").write_text(json.dumps(settings))
     names = {}
     for code in blocks(ROOT / "docs" / "recipes.md", "python"):

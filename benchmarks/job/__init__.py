@@ -55,6 +55,20 @@ def measure_cost(cache: Path) -> Iterator[Row]:
             print(f"{method}: two separate jobs at once have {2 * one / pair:.2f} times the speed of one.")
 
 
+def measure_variables(cache: Path) -> Iterator[Row]:
+    """Six bands and three indices beside NDVI alone, on 1024 × 1024 pixels and one worker."""
+    year, nine = archive(cache, 1024, 1024, all_bands=True), "blue,green,red,nir,swir1,swir2,ndvi,ndmi,nbr"
+    with tempfile.TemporaryDirectory() as scratch, FileServer(year.folder) as server:
+        out, flags = Path(scratch, "out"), [*year.flags(f"{server.url}/catalog.json"), "--workers", "1"]
+        run(out, *archive(cache, 128, 128).flags())
+        alone = run(out, *flags)
+        server.reset()
+        together = run(out, *flags, "--variable", sized(nine, "ndvi,ndmi"))
+        yield Row("nine variables", together.cpu, alone.cpu, 6, "CPU s", "NDVI alone", at_most=True)
+        yield Row("nine variables: most fetches of one block", server.most_fetches(), 1, 1, "", "once", at_most=True)
+        yield Row("nine variables: peak memory", together.peak_gb, 1.5, 1, "GB", "the limit", at_most=True)
+
+
 def _two_at_once(scratch: Path, *flags: str) -> float:
     """Their mean time. It shows what the machine's second core is worth."""
     with ThreadPoolExecutor(2) as pool:

@@ -25,11 +25,12 @@ class Archive:
         return ["--catalog", catalog or str(self.folder), f"--bbox={','.join(map(str, self.bbox))}", *period]
 
 
-def archive(cache: Path, rows: int, columns: int, years: int = 1) -> Archive:
+def archive(cache: Path, rows: int, columns: int, years: int = 1, **contents: bool) -> Archive:
+    """``contents`` are keywords of `write_catalog`. By default there are only red and near infrared."""
     rows, columns, years = sized((rows, columns, years), (32, 32, 1))
-    folder = cache.resolve() / f"{rows}x{columns}x{years}"
+    folder = cache.resolve() / "-".join([f"{rows}x{columns}x{years}", *contents])
     if not (folder / "bbox.json").exists():
         simulation = simulate((rows, columns), date(LAST_YEAR - years + 1, 1, 1), date(LAST_YEAR, 12, 31))
-        write_catalog(simulation, folder)
+        write_catalog(simulation, folder, **{"all_bands": False} | contents)
         (folder / "bbox.json").write_text(json.dumps(simulation.bbox))
     return Archive(folder, json.loads((folder / "bbox.json").read_text()), years)

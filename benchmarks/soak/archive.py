@@ -20,7 +20,7 @@ class Archive:
         self, folder: Path, first: date, last: date, faults: int, chance: random.Random, beyond: timedelta
     ) -> None:
         farm = simulate(size=32, start=first - timedelta(64), end=last + beyond)
-        self.bbox, self.catalog = farm.bbox, write_catalog(farm, folder)
+        self.bbox, self.catalog = farm.bbox, write_catalog(farm, folder, all_bands=False)
         self._collections = {path: json.loads(path.read_text()) for path in folder.glob("*/collection.json")}
         items = sorted(folder.glob("*/*/*.json"))
         self._listed = {path: _last_day(path) for path in items}

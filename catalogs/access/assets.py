@@ -17,6 +17,13 @@ class CutOut(NamedTuple):
     bounds: tuple[float, float, float, float]
 
 
+class Reduction(NamedTuple):
+    """Each square of ``factor`` cells a side is read as one: their mean, or for flags the middle one."""
+
+    factor: int
+    is_averaged: bool
+
+
 class Member(NamedTuple):
     """A file inside an archive. ``names`` lead to it through any archives in between."""
 
@@ -46,6 +53,9 @@ class Asset:
     layer: str | None = None
     cut_out: CutOut | None = None
     """The layer, and all that is wanted along with it, if ``href`` is an HDF file."""
+    band: int | None = None
+    """The number of the band, from 1, in a file that has several."""
+    reduction: Reduction | None = None
     version: str = ""
     """Changes when another file takes the same address."""
     stated_grid: Window | None = field(default=None, repr=False, compare=False)

@@ -14,7 +14,7 @@ import rasterio
 from affine import Affine
 from numpy.typing import NDArray
 from pyproj.exceptions import ProjError
-from rasterio.enums import MaskFlags
+from rasterio.enums import MaskFlags, Resampling
 from rasterio.io import DatasetReader
 from rasterio.session import DummySession
 
@@ -61,8 +61,10 @@ class Header:
 class _PixelReader(DatasetReader):
     """For a file whose CRS is known: working that out is four fifths of the cost of opening."""
 
-    # No mask is used, and rasterio would hold the GIL while it searched the whole file for one.
-    mask_flag_enums = ([MaskFlags.all_valid],)
+    @property
+    def mask_flag_enums(self) -> tuple[list[MaskFlags], ...]:
+        """No mask is used, and rasterio would hold the GIL while it searched the whole file for one."""
+        return ([MaskFlags.all_valid],) * self.count
 
     def read_crs(self) -> Any:
         return None
@@ -109,9 +111,11 @@ class Raster:
         sibling = first._header if first else None
         with self._header_lock:
             if self._header is None and sibling:
-                self._header = opener.use(self._asset, partial(read, partial(_header_like, sibling)), _PixelReader)
+                self._header = opener.use(
+                    self._asset, partial(read, partial(_header_like, sibling, self._asset)), _PixelReader
+                )
             if self._header is None:
-                describe = partial(_read_header, self._asset.stated_grid)
+                describe = partial(_read_header, self._asset)
                 self._header = opener.use(self._asset, partial(read, describe), _HeaderReader)
             return self._header
 
@@ -182,7 +186,7 @@ class Raster:
         for rows, columns in _rectangles(sorted(places)):
             row_span = rows.start * height, min(rows.stop * height, header.window.height)
             column_span = columns.start * width, min(columns.stop * width, header.window.width)
-            pixels = dataset.read(1, window=(row_span, column_span))
+            pixels = _read(self._asset, dataset, row_span, column_span)
             for down, across in product(rows, columns):
                 y, x = (down - rows.start) * height, (across - columns.start) * width
                 block = pixels[y : y + height, x : x + width]
@@ -226,7 +230,8 @@ def _raster(asset: Asset, _search: str) -> Raster:
     return Raster(asset)
 
 
-def _read_header(stated: Window | None, dataset: DatasetReader) -> Header:
+def _read_header(asset: Asset, dataset: DatasetReader) -> Header:
+    stated = asset.stated_grid
     if dataset.crs:
         crs = dataset.crs.wkt
     elif stated and np.allclose(dataset.bounds, stated.bounds, rtol=0, atol=stated.lattice.cell_width / 100):
@@ -234,23 +239,46 @@ def _read_header(stated: Window | None, dataset: DatasetReader) -> Header:
     else:
         raise ReadFailure("it has no coordinate system" + (", and is not on its item's grid" if stated else ""))
     try:
-        return _header_on(Window.of(crs, dataset.transform, dataset.shape), dataset)
+        return _header_on(Window.of(crs, *_cells_of(asset, dataset)), asset, dataset)
     except ValueError as error:
         raise ReadFailure(str(error)) from None
     except (ArithmeticError, ProjError):
         raise ReadFailure("its georeference is damaged") from None
 
 
-def _header_like(sibling: Header, dataset: DatasetReader) -> Header | None:
-    is_alike = (dataset.transform, dataset.shape) == (sibling.transform, sibling.window.shape)
-    return _header_on(sibling.window, dataset) if is_alike else None
+def _cells_of(asset: Asset, dataset: DatasetReader) -> tuple[Affine, tuple[int, int]]:
+    """The transform and the shape of the file as it is read. A reduction leaves out the last part of a square."""
+    if asset.reduction is None:
+        return dataset.transform, dataset.shape
+    factor, (a, b, c, d, e, f) = asset.reduction.factor, dataset.transform[:6]
+    if min(dataset.shape) < factor:
+        raise ReadFailure("it is much smaller than one pixel of the result")
+    transform = Affine(a * factor, b * factor, c, d * factor, e * factor, f)
+    return transform, (dataset.height // factor, dataset.width // factor)
 
 
-def _header_on(window: Window, dataset: DatasetReader) -> Header:
-    if dataset.count != 1:
-        raise ReadFailure(f"it holds {dataset.count} bands, and each band needs a file of its own")
+def _header_like(sibling: Header, asset: Asset, dataset: DatasetReader) -> Header | None:
+    is_alike = _cells_of(asset, dataset) == (sibling.transform, sibling.window.shape)
+    return _header_on(sibling.window, asset, dataset) if is_alike else None
+
+
+def _header_on(window: Window, asset: Asset, dataset: DatasetReader) -> Header:
+    if asset.band is None and dataset.count != 1:
+        raise ReadFailure(f"it holds {dataset.count} bands; name one of them after the asset's key, as in image#1")
+    if (asset.band or 1) > dataset.count:
+        raise ReadFailure(f"it has no band {asset.band}, only {dataset.count}")
     height, width = dataset.block_shapes[0]
-    return Header(window, dataset.transform, (height * math.ceil(_FEWEST_BLOCK_ROWS / height), width), dataset.nodata)
+    blocks = height * math.ceil(_FEWEST_BLOCK_ROWS / height), width
+    return Header(window, _cells_of(asset, dataset)[0], blocks, dataset.nodata)
+
+
+def _read(asset: Asset, dataset: DatasetReader, rows: tuple[int, int], columns: tuple[int, int]) -> NDArray[Any]:
+    if asset.reduction is None:
+        return dataset.read(asset.band or 1, window=(rows, columns))
+    factor, is_averaged = asset.reduction
+    window, shape = np.multiply([rows, columns], factor).tolist(), (rows[1] - rows[0], columns[1] - columns[0])
+    resampling = Resampling.average if is_averaged else Resampling.nearest
+    return dataset.read(asset.band or 1, window=tuple(map(tuple, window)), out_shape=shape, resampling=resampling)
 
 
 @lru_cache(maxsize=1024)

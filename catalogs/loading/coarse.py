@@ -16,10 +16,10 @@ from catalogs.loading.decoding import (
     Pixels,
     Reading,
     ReadOptions,
-    compute_index,
     decode,
     observed_days,
-    shifted,
+    red_and_nir,
+    values_of,
     weights,
 )
 from catalogs.loading.load import Load
@@ -120,22 +120,21 @@ def _both_sides(
 
 
 def _merge(cube: CoarseCube, time: int, reading: Reading, pixels: Pixels, options: ReadOptions) -> None:
-    images = shifted(decode(reading, pixels), options.index, options.offsets.get(reading.granule.product.name, 0))
-    index = compute_index(options.index, images)
-    usable = ~np.isnan(index)
+    images = decode(reading, pixels)
+    values = values_of(reading.granule, images, options)
+    usable = ~np.isnan(values)
     days: Days | np.datetime64 = np.datetime64(reading.granule.day)
     if reading.day_of_year:
         days = observed_days(reading.granule, pixels[reading.day_of_year])
         usable &= ~np.isnat(days)
     weight = weights(reading.rules, pixels, usable)
     is_better = weight > cube.weight[time]
-    np.copyto(cube.values[time], index, where=is_better)
+    np.copyto(cube.values[time], values, where=is_better)
     np.copyto(cube.weight[time], weight, where=is_better)
     if cube.observed is not None:
         np.copyto(cube.observed[time], days, where=is_better)
     if cube.bands is not None:
-        np.copyto(cube.bands[0, time], images["red"], where=is_better)
-        np.copyto(cube.bands[1, time], images["nir"], where=is_better)
+        np.copyto(cube.bands[:, time], red_and_nir(reading.granule, images, options), where=is_better)
 
 
 def _drop_repeats(cube: CoarseCube, start: Days, end: Days, platforms: Sequence[str]) -> None:

@@ -1,11 +1,11 @@
-"""From stored numbers to physical values: which assets to read, then scaling, masks, indices and days."""
+"""From stored numbers to physical values: which assets to read, then scaling, masks and days."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from operator import iand, ior
 from pathlib import PurePath
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numba
 import numpy as np
@@ -15,7 +15,7 @@ from catalogs.access.assets import ReadFailure
 from catalogs.access.lattice import Window
 from catalogs.access.rasters import NO_FLAGS
 from catalogs.errors import CatalogError, redact
-from catalogs.products import Index, Layer, QualityRule
+from catalogs.products import Layer, QualityRule
 from catalogs.search import Granule
 
 Image = NDArray[np.float32]
@@ -24,25 +24,35 @@ Pixels = Mapping[str, NDArray[Any]]
 
 # The atmospheric correction takes water and deep shade a little below zero. Further below, it has failed.
 _REFLECTANCE = (-0.03, 1.0001)
-# In an index, a band counts as at least its own noise, and the denominator as at least a few times that.
-# Otherwise the index of dark water would swing between -1 and 1, and beyond.
-_DARKEST_BAND, _LEAST_DENOMINATOR = np.float32(0.005), np.float32(0.03)
 _NDVI = (-1.0001, 1.0001)
-# Each index is gain × (NIR − red) / (NIR + weight × red + constant).
-_RATIOS = {"ndvi": (1, 1, 0), "evi2": (2.5, 2.4, 1)}
 _LARGEST_INTEGER_SCALE, _LARGEST_PHYSICAL_VALUE, _ROWS_CHECKED = 0.001, 2, 32
 _NAN = np.float32(np.nan)
+
+
+class Variable(Protocol):
+    """A quantity that follows from some bands."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def bands(self) -> tuple[str, ...]: ...
+
+    @property
+    def is_ndvi(self) -> bool: ...
+
+    def __call__(self, bands: Mapping[str, Image]) -> Image: ...
 
 
 @dataclass(frozen=True)
 class ReadOptions:
     """What to load, with which library, and whether red and NIR are wanted as well."""
 
-    index: Index = "ndvi"
+    variable: Variable
     loader: Literal["stackstac", "odc"] = "stackstac"
     bands: bool = False
     offsets: Mapping[str, float] = field(default_factory=dict)
-    """What each product, by name, reads too high in the index. It is taken off."""
+    """What each product, by name, reads too high in the variable. It is taken off."""
 
 
 @dataclass(frozen=True)
@@ -56,17 +66,18 @@ class Reading:
 
     @classmethod
     def plan(cls, granule: Granule, options: ReadOptions, *, days: bool) -> "Reading":
-        recipe = granule.recipe
-        bands = [options.index] if options.index in ("red", "nir") and not options.bands else ["red", "nir"]
-        if options.index == "ndvi" and recipe.ndvi and (recipe.ndvi.asset in granule.assets or not recipe.red):
-            bands = ["ndvi", "red", "nir"] if options.bands else ["ndvi"]
+        recipe, variable = granule.recipe, options.variable
+        bands, ready_made = list(variable.bands), recipe.bands.get("ndvi")
+        if variable.is_ndvi and ready_made and (ready_made.asset in granule.assets or "red" not in recipe.bands):
+            bands = ["ndvi"]
+        bands += ["red", "nir"] * options.bands
         layers = {band: layer for band in bands if (layer := recipe.layer(band))}
-        if lacking := [f"'{band}'" for band in bands if band not in layers]:
+        if lacking := [f"'{band}'" for band in dict.fromkeys(bands) if band not in layers]:
             raise CatalogError(
-                f"This index or method needs {' and '.join(lacking)}, for which product '{recipe.name}' names no "
-                "asset. Add that under 'products' in the job file, or choose another --index."
+                f"{variable.name}, with this method, needs {' and '.join(lacking)}, for which product '{recipe.name}' "
+                "names no asset. Add that under 'products' in the job file, or choose another product."
             )
-        rules = tuple(rule for rule in recipe.quality if rule.asset in granule.assets or not rule.optional)
+        rules = tuple(rule for rule in recipe.rules_for(layers) if rule.asset in granule.assets or not rule.optional)
         return cls(
             granule, layers, rules, recipe.day_of_year if days and recipe.day_of_year in granule.assets else None
         )
@@ -83,7 +94,11 @@ class Reading:
         """For each band: its scale, offset and range of physical values, and its nodata and range of stored ones."""
 
         def row(band: str, layer: Layer) -> tuple[float, ...]:
-            physical = layer.scale or 1, layer.offset or 0, *(_NDVI if band == "ndvi" else _REFLECTANCE)
+            physical = (
+                layer.scale or 1,
+                layer.offset or 0,
+                *(layer.limits or (_NDVI if band == "ndvi" else _REFLECTANCE)),
+            )
             return *physical, np.nan if layer.nodata is None else layer.nodata, *(layer.valid or (-np.inf, np.inf))
 
         return np.array([row(*entry) for entry in self.layers.items()], np.float32)
@@ -115,7 +130,9 @@ def decode(reading: Reading, pixels: Pixels) -> dict[str, Image]:
     stored = tuple(np.require(pixels[layer.asset], requirements=["C", "W"]) for layer in reading.layers.values())
     images = np.empty((len(stored), *stored[0].shape), np.float32)
     usable = _passes(reading.rules, pixels)
-    if "ndvi" not in reading.layers and all(layer.nodata != 0 for layer in reading.layers.values()):
+    if "ndvi" not in reading.layers and all(
+        layer.nodata != 0 and not layer.limits for layer in reading.layers.values()
+    ):
         # No ground is stored as 0 in every band. That is fill, whether the product says so or not.
         usable &= reduce(ior, (band != 0 for band in stored))
     _scale_and_mask(stored, reading.scaling, usable, images)
@@ -145,15 +162,21 @@ def snow_cover(reading: Reading, pixels: Pixels) -> Mask | None:
     return snow if snow is not None and snow.any() else None
 
 
-def shifted(images: dict[str, Image], index: Index, offset: float) -> dict[str, Image]:
-    """The images of a sensor that reads ``offset`` too high in ``index``, without that. Red plus NIR stays the same."""
-    if not offset:
-        return images
-    result = images | {index: compute_index(index, images) - np.float32(offset)}
-    if index == "ndvi" and "red" in images:
-        moved = (images["red"] + images["nir"]) * np.float32(offset / 2)
-        result |= {"red": images["red"] + moved, "nir": images["nir"] - moved}
-    return result
+def values_of(granule: Granule, images: Mapping[str, Image], options: ReadOptions) -> Image:
+    """The variable from the decoded ``images``, less the offset of the granule's product."""
+    values = images["ndvi"] if "ndvi" in images else options.variable(images)
+    offset = options.offsets.get(granule.product.name, 0)
+    return values - np.float32(offset) if offset else values
+
+
+def red_and_nir(granule: Granule, images: Mapping[str, Image], options: ReadOptions) -> tuple[Image, Image]:
+    """The two bands, moved so that their NDVI is without its product's offset. Their sum stays the same."""
+    red, nir = images["red"], images["nir"]
+    offset = options.offsets.get(granule.product.name, 0)
+    if not (offset and options.variable.is_ndvi):
+        return red, nir
+    moved = (red + nir) * np.float32(offset / 2)
+    return red + moved, nir - moved
 
 
 def _passes(rules: Iterable[QualityRule], pixels: Pixels) -> Mask:
@@ -196,24 +219,6 @@ def weights(rules: Iterable[QualityRule], pixels: Pixels, usable: Mask) -> Image
             if lower < 1:
                 np.minimum(weight, np.float32(lower), out=weight, where=_field(rule, pixels[rule.asset]) == code)
     return weight
-
-
-def compute_index(index: Index, images: Mapping[str, Image], out: Image | None = None) -> Image:
-    """The index, NaN where the images are, written to the contiguous ``out`` if that is given."""
-    out = np.empty_like(next(iter(images.values())), order="C") if out is None else out
-    if index in images:
-        out[...] = images[index]
-    else:
-        _ratio(images["red"].ravel(), images["nir"].ravel(), np.array(_RATIOS[index], np.float32), out.reshape(-1))
-    return out
-
-
-@numba.njit(nogil=True, cache=True, error_model="numpy")
-def _ratio(red: Image, nir: Image, terms: np.ndarray, out: Image) -> None:
-    gain, red_weight, constant = terms
-    for i in range(len(out)):
-        r, n = np.maximum(red[i], _DARKEST_BAND), np.maximum(nir[i], _DARKEST_BAND)
-        out[i] = gain * (n - r) / max(n + red_weight * r + constant, _LEAST_DENOMINATOR)
 
 
 def observed_days(granule: Granule, day_of_year: NDArray[np.uint16]) -> NDArray[np.datetime64]:

@@ -12,7 +12,7 @@ from odc.geo.geobox import GeoBox
 
 from catalogs.access.lattice import Lattice, Window
 from catalogs.loading.axes import by_day, platform_label
-from catalogs.loading.decoding import Image, Mask, Reading, ReadOptions, compute_index, decode, shifted, snow_cover
+from catalogs.loading.decoding import Image, Mask, Reading, ReadOptions, decode, red_and_nir, snow_cover, values_of
 from catalogs.loading.load import Load
 from catalogs.loading.resampling import Resampler
 from catalogs.search import Granule
@@ -51,19 +51,14 @@ def load_fine(
     snow: dict[int, Any] = {}
     with Load(options.loader) as load:
         for granule, images, snowy in _scenes(load, granules, target, options):
-            images = shifted(images, options.index, options.offsets.get(granule.product.name, 0))
             time = times[granule.day]
             if snowy is not None:
                 snow[time] = snow.get(time, False) | snowy
             lacking = np.isnan(values[time]) if time in seen else True
-            if time in seen:
-                np.copyto(values[time], compute_index(options.index, images), where=lacking)
-            else:
-                compute_index(options.index, images, out=values[time])
             seen.add(time)
+            np.copyto(values[time], values_of(granule, images, options), where=lacking)
             if bands is not None:
-                np.copyto(bands[0, time], images["red"], where=lacking)
-                np.copyto(bands[1, time], images["nir"], where=lacking)
+                np.copyto(bands[:, time], red_and_nir(granule, images, options), where=lacking)
     values[[time for time in times.values() if time not in seen]] = np.nan
     return FineCube(values, bands, snow)
 

@@ -1,7 +1,7 @@
 """What each input product is, as data, and which provider serves it."""
 
 from catalogs.products.fine import HIGH_AEROSOL
-from catalogs.products.model import Index, Layer, Product, QualityRule, Role, built_in
+from catalogs.products.model import USUAL_BANDS, Index, Layer, Product, QualityRule, Role, built_in, split_key
 from catalogs.products.providers import PROVIDERS, NotServed, find_provider, known_holes, resolve_product
 
 BUILT_IN = built_in()
@@ -10,6 +10,7 @@ __all__ = [
     "BUILT_IN",
     "HIGH_AEROSOL",
     "PROVIDERS",
+    "USUAL_BANDS",
     "Index",
     "Layer",
     "NotServed",
@@ -19,4 +20,5 @@ __all__ = [
     "find_provider",
     "known_holes",
     "resolve_product",
+    "split_key",
 ]

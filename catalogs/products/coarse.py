@@ -9,6 +9,8 @@ Row = dict[str, Any]
 
 _MARGINAL = 0.5
 _MODIS = {"MOD": "terra", "MYD": "aqua"}
+_MODIS_BANDS = {"red": 1, "nir": 2, "blue": 3, "green": 4, "swir1": 6, "swir2": 7}
+_VIIRS_BANDS = {"red": "I1", "nir": "I2", "blue": "M3", "green": "M4", "swir1": "I3", "swir2": "M11"}
 _VIIRS = ("VNP", "VJ1", "VJ2")
 
 
@@ -28,8 +30,10 @@ def _modis_13(size: str, resolution: int) -> Row:
     return _tiled(
         16,
         resolution,
+        blue=f"{size}_16_days_blue_reflectance",
         red=f"{size}_16_days_red_reflectance",
         nir=f"{size}_16_days_NIR_reflectance",
+        swir2=f"{size}_16_days_MIR_reflectance",
         ndvi={"asset": f"{size}_16_days_NDVI", "nodata": -3000, "valid": [-2000, 10000]},
         nodata=-1000,
         valid=[0, 10000],
@@ -45,6 +49,10 @@ def _modis_13(size: str, resolution: int) -> Row:
 def _viirs_13(size: str, resolution: int) -> Row:
     return _modis_13(size, resolution) | {
         "ndvi": {"asset": f"{size}_16_days_NDVI", "nodata": -15000, "valid": [-10000, 10000]},
+        "green": f"{size}_16_days_green_reflectance",
+        # Its SWIR1 lies at 1.24 µm.
+        "swir1": f"{size}_16_days_SWIR2_reflectance",
+        "swir2": f"{size}_16_days_SWIR3_reflectance",
         # Excellent, good, acceptable and marginal, of twelve ranks.
         "quality": [{"asset": f"{size}_16_days_pixel_reliability", "keep": {0: 1, 1: 1, 2: _MARGINAL, 3: _MARGINAL}}],
         "cadence_days": 8,
@@ -61,19 +69,30 @@ def _state(asset: str, **source: str) -> list[Row]:
     return [{"asset": asset, **source, **rule} for rule in rules]
 
 
-def _reflectance(days: int, resolution: int, red: str, nir: str, quality: list[Row], **settings: Any) -> Row:
-    return _tiled(days, resolution, red=red, nir=nir, nodata=-28672, valid=[-100, 16000], quality=quality, **settings)
+def _reflectance(days: int, resolution: int, bands: Row, quality: list[Row], **settings: Any) -> Row:
+    return _tiled(days, resolution, bands=bands, nodata=-28672, valid=[-100, 16000], quality=quality, **settings)
 
 
 def _modis_09(days: int, resolution: int, quality: list[Row], **settings: Any) -> Row:
     first_look = "_1" if days == 1 else ""
-    return _reflectance(days, resolution, f"sur_refl_b01{first_look}", f"sur_refl_b02{first_look}", quality, **settings)
+    # Only bands 1 and 2 are measured at 250 m.
+    numbers = {band: number for band, number in _MODIS_BANDS.items() if resolution > 250 or number <= 2}
+    bands = {band: f"sur_refl_b0{number}{first_look}" for band, number in numbers.items()}
+    return _reflectance(days, resolution, bands, quality, **settings)
 
 
-def _nadir(red: str, nir: str) -> Row:
-    rules = [{"asset": f"BRDF_Albedo_Band_Mandatory_Quality_{b}", "keep": {0: 1, 1: _MARGINAL}} for b in (red, nir)]
-    bands = {"red": f"Nadir_Reflectance_{red}", "nir": f"Nadir_Reflectance_{nir}"}
-    return _tiled(1, 500, nodata=32767, valid=[0, 32766], quality=rules, **bands)
+def _nadir(names: dict[str, str]) -> Row:
+    """Each band has its own layer of quality. Those of red and nir apply to all."""
+    rules = {
+        band: {"asset": f"BRDF_Albedo_Band_Mandatory_Quality_{name}", "keep": {0: 1, 1: _MARGINAL}}
+        for band, name in names.items()
+    }
+    common = [rules.pop("red"), rules.pop("nir")]
+    bands = {
+        band: {"asset": f"Nadir_Reflectance_{name}", "quality": [rules[band]] if band in rules else []}
+        for band, name in names.items()
+    }
+    return _tiled(1, 500, nodata=32767, valid=[0, 32766], quality=common, bands=bands)
 
 
 def _modis_at_nasa(prefix: str) -> dict[str, Row]:
@@ -106,8 +125,8 @@ _VIIRS_FLAGS: list[Row] = [
 _VIIRS_ROWS = {
     "13A1": _viirs_13("500_m", 500),
     "13A2": _viirs_13("1_km", 1000),
-    "09GA": _reflectance(1, 500, "SurfReflect_I1_1", "SurfReflect_I2_1", _VIIRS_FLAGS),
-    "43IA4": _nadir("I1", "I2"),
+    "09GA": _reflectance(1, 500, {band: f"SurfReflect_{name}_1" for band, name in _VIIRS_BANDS.items()}, _VIIRS_FLAGS),
+    "43IA4": _nadir({"red": "I1", "nir": "I2", "swir1": "I3"}),
 }
 
 COARSE: dict[str, Row] = {
@@ -121,7 +140,8 @@ COARSE: dict[str, Row] = {
         for code, row in _MODIS_ALSO_AS_COG.items()
         for prefix, satellite in _MODIS.items()
     },
-    "modis-43A4-061": _nadir("Band1", "Band2") | {"collection": ["modis-43A4-061", "MCD43A4_061"]},
+    "modis-43A4-061": _nadir({band: f"Band{number}" for band, number in _MODIS_BANDS.items()})
+    | {"collection": ["modis-43A4-061", "MCD43A4_061"]},
     "modis-13A1-061": _modis_13("500m", 500) | {"collection": ["modis-13A1-061", "MOD13A1_061", "MYD13A1_061"]},
     # Stored results know these two with no `where`, so `is_of_other_satellite` tells their items apart.
     **{

@@ -14,7 +14,8 @@ import numpy as np
 from catalogs.errors import CatalogError
 from catalogs.publishing import rasters
 from catalogs.publishing.cube import Cube, place_of
-from catalogs.publishing.manifest import Block, File, Item, item_id
+from catalogs.publishing.layers import true_colour
+from catalogs.publishing.manifest import TRUE_COLOUR_BANDS, Block, File, Item, item_id
 from catalogs.storage import Store
 
 WORK = ".stacfuse/work"
@@ -87,13 +88,19 @@ class Draft:
             return {asset: describe_file(key, content, **about)}
 
         files: dict[str, File] = {}
+        shown = {}
         for layer in series.layers:
             stored = self.cube.read(layer.name, time, *block.slices)
             cog = rasters.data_cog(stored, layer, geobox, {"DATE": str(day)})
             files |= put(layer.name, "tif", cog, statistics=rasters.statistics(stored, layer))
-            if layer is series.layers[0]:
-                files |= put("visual", "tif", rasters.visual_cog(stored, layer, geobox))
-                files |= put("thumbnail", "png", rasters.thumbnail(stored, layer))
+            if layer is series.layers[0] or layer.name in TRUE_COLOUR_BANDS:
+                shown[layer.name] = stored
+        if series.has_true_colour:
+            picture = true_colour(*(series.arrays[band].decode(shown[band]) for band in TRUE_COLOUR_BANDS))
+        else:
+            picture = series.layers[0].colour(shown[series.layers[0].name])
+        files |= put("visual", "tif", rasters.visual_cog(picture, geobox))
+        files |= put("thumbnail", "png", rasters.thumbnail(picture))
         times = dict.fromkeys(("created", "revised", "updated"), datetime.now(UTC))
         about: dict[str, Any] = {"revision": self.revision, "software": SOFTWARE_VERSION, **times}
         item = Item(date=day, block=block, files=files, **about)

@@ -7,6 +7,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 _COLOURS = 256
+# Reflectances from 0 to this fill a true-colour picture, with the dark ones brightened.
+WHITE, GAMMA = 0.3, 1.6
+
+Kind = Literal["", "value", "sd", "quality", "gap_days", "fine", "coarse", "coarse_lag"]
 
 
 class Record(BaseModel):
@@ -28,7 +32,13 @@ class Layer(Record):
 
     name: str
     title: str
-    dtype: Literal["int8", "uint8", "int16"] = "int16"
+    variable: str = ""
+    """The fused variable that it tells of, if any."""
+    kind: Kind = ""
+    """What it tells: the variable's fused values, their uncertainty, its inputs, and so on. Maps leave it empty."""
+    formula: str = ""
+    """How the variable follows from bands."""
+    dtype: Literal["int8", "uint8", "int16", "int32"] = "int16"
     nodata: int = -32768
     scale: float = 1.0
     unit: str = "1"
@@ -44,7 +54,8 @@ class Layer(Record):
         if values.dtype.kind != "f":
             return values.astype(self.dtype, copy=False)
         limits = np.iinfo(self.dtype)
-        stored = values * np.float32(1 / self.scale)
+        # float32 cannot hold the ends of a 32-bit range.
+        stored = values * (np.float64 if limits.bits > 16 else np.float32)(1 / self.scale)
         np.rint(stored, out=stored)
         np.clip(stored, limits.min + (self.nodata == limits.min), limits.max - (self.nodata == limits.max), out=stored)
         np.copyto(stored, self.nodata, where=np.isnan(stored))
@@ -52,10 +63,12 @@ class Layer(Record):
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
         """Stored values to float32 physical ones, with NaN for nodata."""
-        return np.where(stored == self.nodata, np.float32(np.nan), stored * np.float32(self.scale))
+        return np.where(stored == self.nodata, np.float32(np.nan), stored.astype(np.float32) * np.float32(self.scale))
 
     def colour(self, stored: np.ndarray) -> np.ndarray:
         """``(y, x)`` stored values to ``(3, y, x)`` uint8. Nodata is black, and no channel of a colour is 0."""
+        if stored.itemsize > 2:
+            return np.moveaxis(_colours_of(self, stored), 2, 0)
         return np.moveaxis(_colour_table(self).take(stored.view(f"u{stored.itemsize}"), axis=0), 2, 0)
 
     def palette(self) -> np.ndarray:
@@ -72,20 +85,31 @@ class Layer(Record):
         return {"long_name": self.title, "units": self.unit, "scale_factor": self.scale, "_FillValue": self.nodata}
 
 
+def true_colour(red: np.ndarray, green: np.ndarray, blue: np.ndarray) -> np.ndarray:
+    """``(y, x)`` reflectances to ``(3, y, x)`` uint8. It is black where one is NaN, and no channel of a colour is 0."""
+    bands = np.stack([red, green, blue])
+    levels = 1 + 254 * np.clip(bands / np.float32(WHITE), 0, 1) ** np.float32(1 / GAMMA)
+    return np.where(np.isnan(bands).any(axis=0), 0, np.rint(levels)).astype(np.uint8)
+
+
 @lru_cache(maxsize=16)
 def _colour_table(layer: Layer) -> np.ndarray:
     """``(value, 3)``, for every stored value in the order of its bits."""
     size = np.dtype(layer.dtype).itemsize
-    every_value = np.arange(2 ** (8 * size), dtype=f"u{size}").view(layer.dtype)
+    return _colours_of(layer, np.arange(2 ** (8 * size), dtype=f"u{size}").view(layer.dtype))
+
+
+def _colours_of(layer: Layer, stored: np.ndarray) -> np.ndarray:
+    """The three channels of each stored value, on a last axis."""
     if layer.categories:
-        table = np.zeros((len(every_value), 3), np.uint8)
+        colours = np.zeros((*stored.shape, 3), np.uint8)
         for category in layer.categories:
-            table[every_value == category.value] = np.maximum(_rgb(category.colour), 1)
+            colours[stored == category.value] = np.maximum(_rgb(category.colour), 1)
     else:
-        position = (every_value * layer.scale - layer.low) / (layer.high - layer.low) * (_COLOURS - 1)
-        table = layer.palette()[np.clip(np.rint(position), 0, _COLOURS - 1).astype(np.uint8)]
-    table[every_value == layer.nodata] = 0
-    return table
+        position = (stored * layer.scale - layer.low) / (layer.high - layer.low) * (_COLOURS - 1)
+        colours = layer.palette()[np.clip(np.rint(position), 0, _COLOURS - 1).astype(np.uint8)]
+    colours[stored == layer.nodata] = 0
+    return colours
 
 
 def _rgb(colour: str) -> list[int]:

@@ -11,10 +11,10 @@ from odc.geo.geobox import GeoBox
 from pydantic import Field, ValidationError, model_validator
 
 from catalogs.errors import CatalogError
-from catalogs.publishing.layers import Layer, Record
+from catalogs.publishing.layers import Kind, Layer, Record
 from catalogs.storage import Store
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMAT_KEY = "stacfuse:format_version"
 COLLECTION = "collection.json"
 BLOCK_PIXELS = 4096
@@ -24,6 +24,9 @@ COPIES = ("cube-a.zarr", "cube-b.zarr", "cube-c.zarr")
 FOLDERS = ("items", "revisions", CUBES, *COPIES)
 """Every folder that a result publishes."""
 TERMS = "terms.txt"
+TRUE_COLOUR_BANDS = ("red", "green", "blue")
+NO_COARSE_SERIES = "No coarse series"
+"""The title of the coarse inputs of a variable that has none."""
 
 Status = Literal["provisional", "final"]
 Slices = dict[str, dict[int, str]]
@@ -87,6 +90,36 @@ class Series(Record):
     observations: tuple[Layer, ...] = ()
     """In the cube alone, on a daily axis from ``first_day``."""
     first_day: date | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_format_2(cls, fields: Any) -> Any:
+        """Before format 3, a fused result had one variable, and each of its layers was known by its name."""
+        if not isinstance(fields, dict) or not (variable := fields.get("identity", {}).get("index")):
+            return fields
+
+        def with_meaning(layer: Any) -> Any:
+            if not isinstance(layer, dict) or "kind" in layer:
+                return layer
+            kind = {"ndvi": "value", "ndvi_sd": "sd"}.get(layer.get("name", ""), layer.get("name"))
+            return layer | {"variable": variable, "kind": kind}
+
+        return fields | {
+            key: list(map(with_meaning, fields[key])) for key in ("layers", "observations") if key in fields
+        }
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The fused variables; none in a result of maps. ``quality`` and ``gap_days`` are those of the first."""
+        return tuple(layer.variable for layer in self.layers if layer.kind == "value")
+
+    @property
+    def has_true_colour(self) -> bool:
+        return set(TRUE_COLOUR_BANDS) <= set(self.variables)
+
+    def path_of(self, variable: str, kind: Kind) -> str | None:
+        """The key in :attr:`arrays` of the variable's layer of that kind, if it has one."""
+        return next((path for path, one in self.arrays.items() if (one.variable, one.kind) == (variable, kind)), None)
 
     @cached_property
     def geobox(self) -> GeoBox:

@@ -35,20 +35,21 @@ def _label_of(layer: Layer) -> Callable[[Any], None]:
     return label
 
 
-def visual_cog(stored: np.ndarray, layer: Layer, geobox: GeoBox) -> bytes:
-    """``(y, x)`` stored values in the layer's colours, as an RGB COG."""
-    levels = [np.moveaxis(layer.colour(image), 0, 2) for image in _levels(stored, layer.nodata, averaged=False)]
-    return cog(levels, geobox, 0, _label_as_colours, {}, is_smooth=False)
+def visual_cog(picture: np.ndarray, geobox: GeoBox) -> bytes:
+    """``(3, y, x)`` colours as an RGB COG."""
+    return cog(
+        _levels(np.moveaxis(picture, 0, 2), 0, averaged=False), geobox, 0, _label_as_colours, {}, is_smooth=False
+    )
 
 
 def _label_as_colours(dataset: Any) -> None:
     dataset.colorinterp = [ColorInterp.red, ColorInterp.green, ColorInterp.blue]
 
 
-def thumbnail(stored: np.ndarray, layer: Layer) -> bytes:
-    """``(y, x)`` stored values in the layer's colours, as a small PNG that is transparent where there is no data."""
-    step = math.ceil(max(stored.shape) / _THUMBNAIL_PIXELS)
-    small = layer.colour(stored[::step, ::step])
+def thumbnail(colours: np.ndarray) -> bytes:
+    """``(3, y, x)`` colours as a small PNG that is transparent where they are black."""
+    step = math.ceil(max(colours.shape[1:]) / _THUMBNAIL_PIXELS)
+    small = colours[:, ::step, ::step]
     picture = Image.fromarray(np.dstack([*small, np.where(small[0], np.uint8(255), np.uint8(0))]))
     file = io.BytesIO()
     picture.save(file, "png", compress_level=1)
@@ -68,10 +69,10 @@ def statistics(stored: np.ndarray, layer: Layer) -> dict[str, float]:
 
 def _levels(image: np.ndarray, nodata: int, *, averaged: bool) -> list[np.ndarray]:
     """``image`` and its overviews, each half as wide as the last, down to one block."""
-    levels, size = [image], block_size(image.shape)
-    while max(image.shape) > size:
+    levels, size = [image], block_size(image.shape[:2])
+    while max(image.shape[:2]) > size:
         # An odd side loses its middle line, so that no pixel moves by more than half of one.
-        for axis, length in enumerate(image.shape):
+        for axis, length in enumerate(image.shape[:2]):
             if length % 2:
                 image = np.delete(image, length // 2, axis) if length > 1 else image.repeat(2, axis)
         levels.append(image := _means_of_four(image, nodata) if averaged else image[::2, ::2])
@@ -82,7 +83,7 @@ def _means_of_four(image: np.ndarray, nodata: int) -> np.ndarray:
     """The rounded mean of the values in each square of 2 × 2 pixels."""
 
     def sums(values: np.ndarray) -> np.ndarray:
-        pairs = np.add(values[::2], values[1::2], dtype=np.int32)
+        pairs = np.add(values[::2], values[1::2], dtype=np.int64 if values.itemsize > 2 else np.int32)
         return pairs[:, ::2] + pairs[:, 1::2]
 
     known = image != nodata

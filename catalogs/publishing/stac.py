@@ -10,8 +10,18 @@ import shapely
 from odc.geo.geobox import GeoBox
 
 from catalogs.areas.geometry import WGS84, cut_at_180, parts_of, unwrap
-from catalogs.publishing.layers import Layer
-from catalogs.publishing.manifest import COLLECTION, FORMAT_KEY, TERMS, File, Item, Manifest, Series, revision_key
+from catalogs.publishing.layers import GAMMA, WHITE, Layer
+from catalogs.publishing.manifest import (
+    COLLECTION,
+    FORMAT_KEY,
+    TERMS,
+    TRUE_COLOUR_BANDS,
+    File,
+    Item,
+    Manifest,
+    Series,
+    revision_key,
+)
 
 Json = dict[str, Any]
 
@@ -22,6 +32,7 @@ _JSON, _GEOJSON = "application/json", "application/geo+json"
 _EXTENSIONS = {
     "classification": "2.0.0",
     "datacube": "2.3.0",
+    "eo": "2.0.0",
     "file": "2.1.0",
     "processing": "1.2.0",
     "projection": "2.0.0",
@@ -30,6 +41,7 @@ _EXTENSIONS = {
     "scientific": "1.0.0",
 }
 _POINTS_PER_SIDE = 8
+_COMMON_NAMES = {band: band for band in ("blue", "green", "red", "nir")} | {"swir1": "swir16", "swir2": "swir22"}
 
 
 def catalog_document(manifest: Manifest, collection: str = COLLECTION) -> Json:
@@ -182,8 +194,8 @@ def _collection_assets(manifest: Manifest, files: Mapping[str, File]) -> Json:
 
 def _item_assets(series: Series) -> dict[str, Json]:
     assets = {layer.name: _layer_asset(layer, series.transform[0]) for layer in series.layers}
-    title = series.layers[0].title
-    assets["visual"] = {"title": f"{title} in colour", "type": _COG, "roles": ["visual", "overview"]}
+    title = "True colour" if series.has_true_colour else f"{series.layers[0].title} in colour"
+    assets["visual"] = {"title": title, "type": _COG, "roles": ["visual", "overview"]}
     assets["thumbnail"] = {"title": "Thumbnail", "type": "image/png", "roles": ["thumbnail"]}
     return assets
 
@@ -191,6 +203,15 @@ def _item_assets(series: Series) -> dict[str, Json]:
 def _layer_asset(layer: Layer, resolution: float) -> Json:
     band: Json = {"data_type": layer.dtype, "nodata": layer.nodata, "spatial_resolution": resolution}
     asset = {"title": layer.title, "type": _COG, "roles": ["data"], "raster:bands": [band]}
+    about = {"stacfuse:variable": layer.variable, "stacfuse:kind": layer.kind, "stacfuse:formula": layer.formula}
+    asset |= {key: text for key, text in about.items() if text}
+    if _is_reflectance(layer):
+        # odc-stac reads the type and the nodata from "bands" where an asset has that.
+        named = {"name": layer.name, "eo:common_name": _COMMON_NAMES[layer.name]}
+        asset |= {
+            "roles": ["data", "reflectance"],
+            "bands": [named | {"data_type": layer.dtype, "nodata": layer.nodata}],
+        }
     if not layer.categories:
         band |= {"scale": layer.scale, "offset": 0} | ({} if layer.unit == "1" else {"unit": layer.unit})
         return asset
@@ -202,12 +223,22 @@ def _layer_asset(layer: Layer, resolution: float) -> Json:
     return asset | {"classification:classes": classes}
 
 
+def _is_reflectance(layer: Layer) -> bool:
+    return layer.kind == "value" and layer.name in _COMMON_NAMES
+
+
 def _renders(series: Series) -> Json:
     """A colour map with all its 256 keys is the one form that both the schema and STAC Browser take."""
-    layer = series.layers[0]
-    stretch = [round(end / layer.scale) for end in (layer.low, layer.high)]
-    look = {"title": layer.title, "assets": [layer.name], "rescale": [stretch], "nodata": layer.nodata}
-    return {layer.name: look | {"colormap": _colormap(layer)}}
+    renders = {}
+    for layer in [layer for layer in series.layers if layer.kind == "value"] or series.layers[:1]:
+        stretch = [round(end / layer.scale) for end in (layer.low, layer.high)]
+        look = {"title": layer.title, "assets": [layer.name], "rescale": [stretch], "nodata": layer.nodata}
+        renders[layer.name] = look | ({} if _is_reflectance(layer) else {"colormap": _colormap(layer)})
+    if series.has_true_colour:
+        red = series.arrays["red"]
+        look = {"assets": list(TRUE_COLOUR_BANDS), "rescale": [[0, round(WHITE / red.scale)]], "nodata": red.nodata}
+        renders["true_colour"] = {"title": "True colour", **look, "color_formula": f"gamma rgb {GAMMA}"}
+    return renders
 
 
 @lru_cache(maxsize=8)
@@ -249,7 +280,8 @@ def _crs(series: Series) -> Json:
 
 
 def _look_extensions(series: Series) -> list[str]:
-    return ["raster", "render", *(["classification"] if any(layer.categories for layer in series.layers) else [])]
+    has_classes, has_bands = any(layer.categories for layer in series.layers), any(map(_is_reflectance, series.layers))
+    return ["raster", "render", *["classification"] * has_classes, *["eo"] * has_bands]
 
 
 def _extensions(*names: str) -> list[str]:

@@ -9,7 +9,7 @@ from itertools import islice
 
 from catalogs.access import buckets, documents, earthdata
 from catalogs.errors import CatalogError, suggest
-from catalogs.search.granule import BANDS, Granule, Listing, asset_keys
+from catalogs.search.granule import Granule, Listing, asset_keys
 from catalogs.search.omissions import Omissions
 from catalogs.storage.clouds import copernicus
 
@@ -52,11 +52,12 @@ def check_assets(found: Sequence[Found]) -> None:
 
 def _lacks(granule: Granule) -> list[str]:
     recipe = granule.recipe
-    needless = {rule.asset for rule in recipe.quality if rule.optional} | {recipe.day_of_year}
-    if recipe.ndvi and recipe.ndvi.asset in granule.assets:
-        needless |= {layer.asset for layer in (recipe.red, recipe.nir) if layer}
-    elif recipe.ndvi and recipe.red and recipe.nir:
-        needless.add(recipe.ndvi.asset)
+    needless = {rule.asset for rule in recipe.rules_for(recipe.bands) if rule.optional} | {recipe.day_of_year}
+    ready_made, parts = recipe.bands.get("ndvi"), [recipe.bands[band] for band in {"red", "nir"} & recipe.bands.keys()]
+    if ready_made and ready_made.asset in granule.assets:
+        needless |= {layer.asset for layer in parts}
+    elif ready_made and len(parts) == 2:
+        needless.add(ready_made.asset)
     return [key for key in asset_keys(recipe) if key not in granule.assets and key not in needless]
 
 
@@ -124,7 +125,7 @@ def undated_pixels(found: Sequence[Found]) -> str | None:
 def other_scaling(found: Sequence[Found]) -> str | None:
     """A warning if items declare a scale or offset other than the product's, which is the one applied."""
     for granule, listing in found:
-        for layer in filter(None, map(granule.recipe.layer, BANDS)):
+        for layer in filter(None, map(granule.recipe.layer, granule.recipe.bands)):
             entry = listing.item["assets"].get(layer.asset, {})
             band = {**entry, **(entry.get("raster:bands") or entry.get("bands") or [{}])[0]}
             for name in ("scale", "offset"):

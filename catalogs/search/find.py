@@ -113,6 +113,11 @@ class _Search:
     warned: set[tuple[str, object]] = field(default_factory=set)
 
     def of(self, product: Product, found_before: int) -> list[Found]:
+        if product.files and not isinstance(self.source, Folder):
+            raise NotServed(
+                f"Product '{product.name}' is a folder of 'files', and {redact(self.catalog)} is a STAC catalog. Give "
+                f"that folder as --{'catalog' if product.role == 'fine' else f'{product.role}-catalog'}."
+            )
         found = checks.without_unsure_offsets(self._copies(product, found_before), self.omissions)
         found = [(with_layers(one), listing) for one, listing in latest_copies(found, self.area, self.omissions)]
         # One part of the area may hold nothing but the odd items.
@@ -150,7 +155,7 @@ class _Search:
                 f"Product '{product.name}' takes only items whose {rules}, which leaves out all {len(unwanted)} that "
                 f"were found, such as {min(unwanted)}. 'where' under 'products' in the job file changes that.",
             )
-        elif not copies:
+        elif not copies and not product.files:
             self._check_collection(product)
         return list(copies.values())
 
@@ -222,7 +227,7 @@ class _Search:
         rules = [
             rule.model_copy(update={"collection": None}) for rule in product.quality if rule.collection == collection
         ]
-        only_flags = dict.fromkeys(("red", "nir", "ndvi", "day_of_year")) | {"quality": rules, "variants": ()}
+        only_flags: dict = {"bands": {}, "day_of_year": None, "quality": rules, "variants": ()}
         companion = product.model_copy(update={"name": collection, "collection": (collection,), **only_flags})
         listed = []
         with suppress(NotServed):

@@ -11,13 +11,14 @@ from catalogs.access.archives import ARCHIVES
 from catalogs.access.assets import ReadFailure
 from catalogs.access.documents import Json
 from catalogs.errors import redact
-from catalogs.products import Product
+from catalogs.products import NotServed, Product
 from catalogs.search import clips, downloads
 from catalogs.search.clips import Band, Clip
 from catalogs.search.downloads import File
 from catalogs.search.file_names import BUNDLE, GRANULE, Named, is_from_appeears, recognise, tidied
 from catalogs.search.granule import IS_HDF, MEMBER, Listing
 from catalogs.search.omissions import OUTSIDE_AREA, OUTSIDE_DATES, Omissions
+from catalogs.search.own_files import own_scenes
 from catalogs.search.region import Region, middle
 
 logger = logging.getLogger(__name__)
@@ -54,7 +55,8 @@ class Folder:
         self._scenes: dict[str, dict[str, _Scene]] = defaultdict(dict)
         files = downloads.list_files(place)
         self.is_empty = not files
-        self._add([one for file in files for one in self._unpacked(*downloads.by_content(file))])
+        self._files = [one for file in files for one in self._unpacked(*downloads.by_content(file))]
+        self._add(self._files)
         for collection, scenes in self._scenes.items():
             names = [file.name for scene in scenes.values() for file in scene.files]
             omissions.unsought.setdefault((place, collection), names)
@@ -64,6 +66,9 @@ class Folder:
 
     def listings(self, product: Product, region: Region, start: date, end: date) -> Iterator[Listing]:
         """An item for each scene or granule of the product, or for each clip of it. A name tells no place."""
+        if product.files:
+            yield from self._own_listings(product)
+            return
         longitude = middle(region.shape)[0]
         for collection in product.collection:
             self._omissions.unsought[self._place, collection] = []
@@ -81,6 +86,21 @@ class Folder:
                         "assets": {key: _entry(key, file) for key, file in files.items()},
                     }
                     yield Listing(item, self._place + "/", collection, contents=_contents(scene, files.values()))
+
+    def _own_listings(self, product: Product) -> Iterator[Listing]:
+        scenes = list(own_scenes(product, self._files))
+        if not scenes:
+            example = f" such as {min(file.name for file in self._files)!r:.100}" if self._files else ""
+            raise NotServed(
+                f"No file in {redact(self._place)} fits {' or '.join(product.files.values())}, the 'files' of product "
+                f"'{product.name}'. Change the pattern to fit names{example}."
+            )
+        for name, day, files in scenes:
+            self._omissions.take_back(file.name for file in files.values())
+            assets = {key: _entry(key, file) for key, file in files.items()}
+            item = {"id": name, "properties": {"datetime": f"{day}T00:00:00Z"}, "assets": assets}
+            contents = repr(sorted((file.size, file.tag) for file in files.values()))
+            yield Listing(item, self._place + "/", product.collection[0], contents=contents)
 
     def _unpacked(self, file: File, kind: str | None) -> list[File]:
         """The files in an archive whose name does not tell what it holds. Any other file stands for itself."""

@@ -9,18 +9,17 @@ from functools import cached_property
 from urllib.parse import urlsplit
 from uuid import uuid4
 
-from catalogs.access.assets import Asset, CutOut
+from catalogs.access.assets import Asset, CutOut, Reduction
 from catalogs.access.documents import Json, absolute, is_remote
 from catalogs.access.hdf import is_hdf
 from catalogs.access.lattice import Window
 from catalogs.access.signing import token_url
 from catalogs.errors import redact
-from catalogs.products import HIGH_AEROSOL, Product
+from catalogs.products import HIGH_AEROSOL, Product, split_key
 from catalogs.search.contents import Contents, contents_of
 from catalogs.search.stated_grid import stated_grid, tile_grid
 from catalogs.storage.clouds import copernicus
 
-BANDS = ("red", "nir", "ndvi")
 MEMBER, IS_HDF = "stacfuse:member", "stacfuse:is_hdf"
 """Fields of a downloaded file's asset: its place in an archive, and that it is an HDF file whatever its name."""
 _PLATFORM_BY_ID = {"MOD": "terra", "MYD": "aqua", "MCD": "aqua+terra"}
@@ -57,8 +56,7 @@ class Granule:
     @property
     def value_keys(self) -> list[str]:
         """The keys of the assets that hold measurements."""
-        layers = (getattr(self.recipe, band) for band in BANDS)
-        return [layer.asset for layer in layers if layer and layer.asset in self.assets]
+        return [layer.asset for layer in self.recipe.bands.values() if layer.asset in self.assets]
 
 
 @dataclass(frozen=True)
@@ -110,8 +108,8 @@ def to_granule(
     item, facts = listing.item, listing.facts
     recipe = product.for_item(facts)
     keys, tile = asset_keys(recipe), re.search(r"\.(h\d\dv\d\d)\b", item["id"])
-    entries = {key: item["assets"][key] for key in keys if key in item["assets"]}
-    assets = {key: _asset(entry, listing.base, facts, access) for key, entry in entries.items()}
+    entries = {key: entry for key in keys if (entry := item["assets"].get(split_key(key)[0])) is not None}
+    assets = {key: _part(_asset(entry, listing.base, facts, access), key, recipe) for key, entry in entries.items()}
     grid = stated_grid({**facts, **next(iter(entries.values()), {})}, item, product)
     files = sorted((entry for entry in item["assets"].values() if _is_hdf(entry)), key=_is_on_s3)
     if files and all(map(_is_hdf, entries.values())):
@@ -142,6 +140,13 @@ def to_granule(
     )
 
 
+def _part(file: Asset, key: str, recipe: Product) -> Asset:
+    """The band of ``file`` that ``key`` names, in cells of the size that the product is read in."""
+    is_measurement = any(layer.asset == key for layer in recipe.bands.values())
+    reduction = Reduction(recipe.reduce, is_measurement) if recipe.reduce > 1 else None
+    return replace(file, band=split_key(key)[1], reduction=reduction)
+
+
 def _is_hdf(entry: Json) -> bool:
     return is_hdf(entry["href"]) or IS_HDF in entry
 
@@ -153,8 +158,8 @@ def _is_on_s3(entry: Json) -> bool:
 
 def asset_keys(recipe: Product) -> list[str]:
     """Every asset that a product may read from its own items, measurements first."""
-    keys = [layer.asset for band in BANDS if (layer := getattr(recipe, band))]
-    keys += [rule.asset for rule in recipe.quality if rule.collection is None]
+    keys = [layer.asset for layer in recipe.bands.values()]
+    keys += [rule.asset for rule in recipe.rules_for(recipe.bands) if rule.collection is None]
     return list(dict.fromkeys([*keys, recipe.day_of_year] if recipe.day_of_year else keys))
 
 

@@ -1,7 +1,7 @@
 """What a catalog lists and a job does not use, with the reasons."""
 
 from collections import defaultdict
-from collections.abc import Set
+from collections.abc import Iterable, Set
 from typing import Any
 
 from catalogs.errors import CatalogError, redact
@@ -16,6 +16,7 @@ class Omissions:
     def __init__(self, *, skip_unreadable: bool = False) -> None:
         self.skip_unreadable = skip_unreadable
         self._unused: dict[tuple[str, str], set[str]] = defaultdict(set)
+        self._claimed: set[str] = set()
         self.unreadable: dict[str, str] = {}
         self.unsought: dict[tuple[str, str], list[str]] = {}
         """The files of each folder and collection. A search for the collection empties its list."""
@@ -23,6 +24,10 @@ class Omissions:
     def leave_out(self, product: str, item_id: str, reason: str) -> None:
         """``product`` is empty for a file that belongs to none of the job's products."""
         self._unused[product, reason].add(item_id)
+
+    def take_back(self, names: Iterable[str]) -> None:
+        """These files, which were not known by their names, belong to a product after all."""
+        self._claimed.update(names)
 
     def cannot_read(self, item_id: str, reason: str, message: str) -> None:
         """``reason`` is published, and ``message`` is what stops a run that may not skip."""
@@ -35,12 +40,12 @@ class Omissions:
 
         ``used`` are the products and ids that were taken. One part of an area may leave out what another takes.
         """
-        unused = {key: set(ids) for key, ids in dict(self._unused).items()}
+        unused = {key: set(ids) - (set() if key[0] else self._claimed) for key, ids in dict(self._unused).items()}
         for product, name in used:
             unused.get((product, OUTSIDE_AREA), set()).discard(name)
         for (_, collection), names in self.unsought.items():
             key = "", f"of {collection}, which the job does not take from that folder"
-            unused[key] = unused.get(key, set()) | set(names)
+            unused[key] = unused.get(key, set()) | set(names) - self._claimed
         return [
             {
                 "product": product,

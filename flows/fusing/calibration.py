@@ -12,10 +12,12 @@ from catalogs.search import Granule
 from flows.fusing.source import CatalogSource, by_product, coarse_series, load_all
 from flows.planning.inputs import Inputs
 from flows.planning.plan import Plan
+from flows.planning.state import offsets_of
 from fusion_core.cells import CellMap
 from fusion_core.scene import to_days
 from fusion_core.sensors import Looks, learn_offsets
 from fusion_core.tiling import Window
+from fusion_core.variables import Variable
 
 logger = logging.getLogger(__name__)
 
@@ -24,10 +26,10 @@ _PLACES = 1500
 _LEAST_CLEAR_SHARE = 0.7
 
 
-def as_last_calibrated(plan: Plan, inputs: Inputs) -> CatalogSource:
-    """``inputs`` less the offsets of the previous revision."""
-    source = CatalogSource.of(plan, inputs)
-    offsets = plan.previous.provenance.get("offsets", {}) if plan.previous else {}
+def as_last_calibrated(plan: Plan, variable: Variable, inputs: Inputs) -> CatalogSource:
+    """The variable from ``inputs``, less the offsets of the previous revision."""
+    source = CatalogSource.of(plan, variable, inputs)
+    offsets = offsets_of(plan.previous).get(variable.name, {}) if plan.previous else {}
     return replace(source, options=replace(source.options, offsets=offsets))
 
 

@@ -7,11 +7,13 @@ from datetime import date
 from functools import partial
 from typing import NamedTuple
 
+from catalogs.loading import ReadOptions
 from flows.fusing.source import CatalogSource
 from flows.workers import release_free_memory
 from fusion_core.model import Model, Recipe, usable_pixels
 from fusion_core.scene import Scene
 from fusion_core.tiling import Window
+from fusion_core.variables import Variable
 
 
 class Sample(NamedTuple):
@@ -28,8 +30,13 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitting:
-    """Each recipe with the dates that it predicts. ``spare`` is clear ground of the job, once that has been sought."""
+    """How one variable is fitted: each recipe with the dates that it predicts, and how its inputs are read.
 
+    ``spare`` is clear ground of the job, once that has been sought.
+    """
+
+    variable: Variable
+    options: ReadOptions
     recipes: tuple[tuple[Recipe, tuple[date, ...]], ...]
     has_several_regions: bool
     spare: Sample | None = None

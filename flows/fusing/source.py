@@ -32,6 +32,7 @@ from fusion_core.methods import WITHOUT_COARSE
 from fusion_core.scene import CoarseSeries, FineSeries, Scene, to_days
 from fusion_core.sensors import join_coarse, rings_to_join
 from fusion_core.tiling import Window
+from fusion_core.variables import Variable
 
 # Reading so many files leaves the heap in pieces that are too small for the arrays that follow.
 _MANY_DAYS = 100
@@ -59,10 +60,14 @@ class CatalogSource:
     ahead: tuple[Window, ...] = ()
 
     @classmethod
-    def of(cls, plan: Plan, inputs: Inputs | None = None) -> "CatalogSource":
-        """The plan's inputs or some of them, before the offsets between their products are known."""
-        inputs, options = inputs or plan.inputs, ReadOptions(plan.job.index, plan.job.loader, plan.recipe.needs_bands)
-        goes_on = not plan.inputs.coarse or (plan.request.is_update and plan.recipe.name in WITHOUT_COARSE)
+    def of(cls, plan: Plan, variable: Variable, inputs: Inputs | None = None) -> "CatalogSource":
+        """The variable from the plan's inputs or some of them, before the offsets between their products are known."""
+        inputs, options = (
+            plan.inputs_of(variable, inputs),
+            ReadOptions(variable, plan.job.loader, plan.recipe.needs_bands),
+        )
+        can_go_on = plan.request.is_update and plan.recipe.name in WITHOUT_COARSE
+        goes_on = can_go_on or not plan.inputs_of(variable).coarse
         fine, coarse = (tuple(product_names(plan.series.identity, role)) for role in ("fine", "coarse"))
         granules = inputs.fine, _in_order(inputs.coarse, coarse)
         return cls(*granules, plan.geobox, plan.ground, options, fine, coarse, not goes_on)

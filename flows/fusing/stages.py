@@ -13,6 +13,7 @@ from catalogs.publishing import Block, Draft, Item, item_id
 from flows.fusing.tile import TileValues, TileWork
 from flows.fusing.waves import Waves
 from flows.planning.plan import Plan
+from flows.planning.planner import Planner
 from flows.progress import Progress, counted
 from flows.workers import Workers, run_retrying
 from fusion_core import Quality
@@ -22,11 +23,12 @@ from fusion_core.tiling import Window
 logger = logging.getLogger(__name__)
 
 
-def fit(plan: Plan, workers: Workers, progress: Progress, *, is_restart: bool = False) -> Waves:
+def fit(planner: Planner, workers: Workers, progress: Progress, *, is_restart: bool = False) -> Waves:
     """Fit the first regions. A restart leaves that until it knows which of them are still needed."""
+    plan = planner.outline
     names = [plan.recipe.name] * (plan.due != plan.beyond_the_method) + [DEFAULT_METHOD] * bool(plan.beyond_the_method)
     with progress.stage(f"Fitting {' and '.join(names)} on a sample"):
-        waves = Waves(plan, workers)
+        waves = Waves(planner, workers)
         if not is_restart:
             waves.fit_first()
     return waves
@@ -55,7 +57,8 @@ def fuse_tiles(plan: Plan, waves: Waves, draft: Draft, progress: Progress) -> Co
             f"{plan.job.resolution:g} m pixel. Check the area, or widen it with --buffer."
         )
     has_coarse = any(tally[quality.name] for quality in (Quality.FUSED, Quality.COARSE_ONLY))
-    if waves.fitting.has_several_regions and plan.inputs.coarse and tally["NO_COARSE_DATA"] and not has_coarse:
+    has_several_regions = len(plan.layout.fitted_regions) > 1
+    if has_several_regions and plan.inputs_of(plan.variables[0]).coarse and tally["NO_COARSE_DATA"] and not has_coarse:
         logger.warning("No coarse value near these dates was usable. Check that product's masks and valid range.")
     return tally
 
@@ -66,12 +69,14 @@ def fuse_to_arrays(plan: Plan, waves: Waves, progress: Progress) -> tuple[dict[s
     arrays = {layer.name: np.full(shape, np.nan, np.float32) for layer in plan.series.layers}
     with progress.stage(f"Fusing {counted(len(plan.tiles), 'tile')}", len(plan.tiles)) as advance:
 
-        def place(answer: tuple[Window, TileValues, np.ndarray]) -> None:
-            tile, values, inside = answer
-            for day, quality in enumerate(values.fused.quality):
-                for name, image in values.layers(day).items():
-                    np.copyto(arrays[name][day, *tile.slices], image, where=(quality != Quality.NODATA) & inside)
-            tally.update(values.counts)
+        def place(answer: tuple[Window, dict[str, TileValues], np.ndarray]) -> None:
+            tile, variables, inside = answer
+            for layer in plan.series.layers:
+                values = variables[layer.variable]
+                for day, quality in enumerate(values.fused.quality):
+                    has_value = (quality != Quality.NODATA) & inside
+                    np.copyto(arrays[layer.name][day, *tile.slices], values.image(layer.kind, day), where=has_value)
+            tally.update(variables[plan.variables[0].name].counts)
             advance()
 
         waves.fuse(_work(plan, waves).predict, place)
@@ -97,7 +102,7 @@ def write_items(
 
 
 def _work(plan: Plan, waves: Waves) -> TileWork:
-    dates = tuple(dates for _, dates in waves.fitting.recipes)
+    dates = {name: tuple(dates for _, dates in fitting.recipes) for name, fitting in waves.fittings.items()}
     return TileWork(plan.geobox, plan.mask, plan.layout.regions, dates, plan.job.max_gap)
 
 

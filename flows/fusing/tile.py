@@ -11,7 +11,7 @@ import shapely
 from odc.geo.geobox import GeoBox
 
 from catalogs.areas import area_mask
-from catalogs.publishing import Draft, Series
+from catalogs.publishing import Draft, Layer, Series
 from flows.fusing.waves import TileTask
 from fusion_core import Quality
 from fusion_core.model import Fused
@@ -26,88 +26,111 @@ _NAN = np.float32(np.nan)
 
 
 class TileValues(NamedTuple):
+    """One variable on one tile."""
+
     fused: Fused
-    gap_days: np.ndarray
-    """int16 ``(day, y, x)``: the days to the nearest clear fine observation, or NEVER."""
+    gap_days: np.ndarray | None
+    """int16 ``(day, y, x)``: the days to the nearest clear fine observation, or NEVER. The first variable has them."""
     counts: Counter[str]
     """Of the tile's pixels in the area: see :meth:`TileWork.write`."""
 
-    def layers(self, day: int) -> dict[str, np.ndarray]:
-        """One day's images by the names of their layers, as physical values with NaN for none, or as classes."""
-        (values, sd, quality), gaps = self.fused, self.gap_days[day]
-        layers = {"ndvi": values[day], "quality": quality[day], "gap_days": np.where(gaps == NEVER, _NAN, gaps)}
-        return layers if sd is None else layers | {"ndvi_sd": sd[day]}
+    def image(self, kind: str, day: int) -> np.ndarray:
+        """One day of the layer of that kind, as physical values with NaN for none, or as classes."""
+        values, sd, quality = self.fused
+        images = {"value": values, "sd": sd, "quality": quality, "gap_days": self.gap_days}[kind]
+        assert images is not None
+        return np.where(images[day] == NEVER, _NAN, images[day]) if kind == "gap_days" else images[day]
 
 
 @dataclass(frozen=True)
 class TileWork:
-    """What all tiles share. ``dates`` are those of each of a region's models."""
+    """What all tiles share. ``dates`` holds for each variable, the first first, those of each of a region's models."""
 
     geobox: GeoBox
     mask: shapely.Geometry | None
     regions: Regions
-    dates: tuple[tuple[date, ...], ...]
+    dates: dict[str, tuple[tuple[date, ...], ...]]
     max_gap: int | None
 
-    def predict(self, task: TileTask) -> tuple[Window, TileValues, np.ndarray]:
-        """The tile, its values, and which of its pixels lie in the area."""
+    def predict(self, task: TileTask) -> tuple[Window, dict[str, TileValues], np.ndarray]:
+        """The tile, each variable's values, and which of its pixels lie in the area."""
         inside = self._inside(task)
-        return task.tile, self._fuse(task, 0, inside, lambda *_: None), inside
+        return task.tile, {name: self._fuse(task, name, 0, inside, lambda *_: None) for name in self.dates}, inside
 
     def write(self, draft: Draft, task: TileTask) -> tuple[Window, dict[str, int]]:
-        """Returns the tile and its counts.
+        """Returns the tile and its counts, which are those of the first variable.
 
         Of the fine images, they are all ``pixels``, the ``clear`` ones, those under ``snow``, and those ``dropped`` by
         the method. Of the results, they are each quality class, those ``masked`` by ``max_gap``, and for each date,
         under its own name, those that neither sensor saw.
         """
-        tile, inside = task.tile, self._inside(task)
-        outputs, receipt, parts = [], Counter[str](), dict[Window, _Observed]()
+        inside, receipt = self._inside(task), Counter[str]()
+        arrays, outside = draft.cube.series.arrays, None if inside.all() else ~inside
 
-        def observe(own: Window, scene: Scene, used: Scene) -> None:
-            parts[own] = _Observed.of(draft, scene, used, inside[own.slices])
-
-        for number, dates in enumerate(self.dates):
-            values = self._fuse(task, number, inside, observe)
-            outputs.append(_outputs(draft, dates, values))
-            receipt.update(values.counts)
-        for observed in parts.values():
-            receipt.update(observed.counts)
-
+        # One variable is stored before the next is fused, so that memory does not grow with their number.
         def images() -> Iterator[Image]:
-            arrays, outside = draft.cube.series.arrays, None if inside.all() else ~inside
-            for part in (*outputs, _observations(draft.cube.series, tile.shape, parts)):
-                for path, time, stored in part:
+            for variable in self.dates:
+                counts = receipt if self._is_first(variable) else Counter[str]()
+                for path, time, stored in self._images(draft, task, variable, inside, counts):
                     if outside is not None:
                         stored[outside] = arrays[path].nodata
                     yield path, time, stored
 
-        draft.write_tile(tile.top, tile.left, images(), receipt, task.inputs)
-        return tile, receipt
+        draft.write_tile(task.tile.top, task.tile.left, images(), receipt, task.inputs)
+        return task.tile, receipt
+
+    def _is_first(self, variable: str) -> bool:
+        return variable == next(iter(self.dates))
+
+    def _images(
+        self, draft: Draft, task: TileTask, variable: str, inside: np.ndarray, counts: Counter[str]
+    ) -> Iterator[Image]:
+        """The variable's layers and inputs as they are stored. Its counts are added to ``counts``."""
+        parts: dict[Window, _Observed] = {}
+        layers = [layer for layer in draft.cube.series.observations if layer.variable == variable]
+
+        def observe(own: Window, scene: Scene, used: Scene) -> None:
+            seen = _fine_counts(scene, used, inside[own.slices]) if self._is_first(variable) else {}
+            parts[own] = _Observed.of(draft, layers, scene, seen)
+
+        for number, dates in enumerate(self.dates[variable]):
+            values = self._fuse(task, variable, number, inside, observe)
+            counts.update(values.counts)
+            yield from _outputs(draft, variable, dates, values)
+        for observed in parts.values():
+            counts.update(observed.counts)
+        yield from _observations(layers, task.tile.shape, parts)
 
     def _fuse(
-        self, task: TileTask, number: int, inside: np.ndarray, observe: Callable[[Window, Scene, Scene], None]
+        self,
+        task: TileTask,
+        variable: str,
+        number: int,
+        inside: np.ndarray,
+        observe: Callable[[Window, Scene, Scene], None],
     ) -> TileValues:
         """``observe`` is given each region's part of the tile, a scene with that core, and what was used of it."""
-        days, shape = to_days(self.dates[number]), (len(self.dates[number]), *task.tile.shape)
-        gap_days, too_far = np.full(shape, NEVER, np.int16), np.zeros(shape, bool)
+        dates, fitted = self.dates[variable][number], task.fitted[variable]
+        days, shape = to_days(dates), (len(dates), *task.tile.shape)
+        gap_days, too_far = np.full(shape, NEVER, np.int16) if self._is_first(variable) else None, np.zeros(shape, bool)
 
         def predict(region: Window) -> Fused:
-            (source, models), part = task.regions[region], self.regions.part(region, task.tile)
+            (source, models), part = fitted[region], self.regions.part(region, task.tile)
             scene = models[number].read_tile(source, part)
             fused, used = models[number].predict_and_screen(scene, days)
             if (own := region.overlap(task.tile)).size:
                 scene, used = (replace(one, core=own.within(part).placed_in(one.core)) for one in (scene, used))
                 own = own.within(task.tile)
                 observe(own, scene, used)
-                gap_days[:, *own.slices] = fine_gap_days(used, days)
+                if gap_days is not None:
+                    gap_days[:, *own.slices] = fine_gap_days(used, days)
                 for day, unseen in () if self.max_gap is None else long_unseen(used, days, self.max_gap):
                     too_far[day, *own.slices] = unseen > self.max_gap
             return fused
 
         # All are predicted first, so that the blend's arrays and a method's are not in memory together.
-        fused = self.regions.blend(task.tile, [(region, predict(region)) for region in task.regions])
-        counts = _quality_counts(fused.quality if inside.all() else fused.quality[:, inside], self.dates[number])
+        fused = self.regions.blend(task.tile, [(region, predict(region)) for region in fitted])
+        counts = _quality_counts(fused.quality if inside.all() else fused.quality[:, inside], dates)
         if self.max_gap is not None:
             counts["masked"] = int(np.count_nonzero(too_far & inside & (fused.quality != Quality.NODATA)))
             for layer in (layer for layer in (fused.values, fused.sd) if layer is not None):
@@ -129,13 +152,13 @@ class _Observed(NamedTuple):
     counts: dict[str, int]
 
     @classmethod
-    def of(cls, draft: Draft, scene: Scene, used: Scene, inside: np.ndarray) -> "_Observed":
-        series, images = draft.cube.series, {}
-        for layer in series.observations:
-            daily = _daily(series, layer.name, scene)
+    def of(cls, draft: Draft, layers: Sequence[Layer], scene: Scene, counts: dict[str, int]) -> "_Observed":
+        images = {}
+        for layer in layers:
+            daily = _daily(draft.cube.series, layer.kind, scene)
             times = draft.wanted[f"observations/{layer.name}"] & daily.keys()
             images[layer.name] = {time: layer.encode(daily[time]) for time in times}
-        return cls(images, scene.crop(scene.cells.index).astype(np.intp), _fine_counts(scene, used, inside))
+        return cls(images, scene.crop(scene.cells.index).astype(np.intp), counts)
 
 
 def _fine_counts(scene: Scene, used: Scene, inside: np.ndarray) -> dict[str, int]:
@@ -158,34 +181,30 @@ def _quality_counts(classes: np.ndarray, dates: Sequence[date]) -> Counter[str]:
     return counts
 
 
-def _outputs(draft: Draft, dates: Sequence[date], values: TileValues) -> Iterator[Image]:
-    arrays = draft.cube.series.arrays
+def _outputs(draft: Draft, variable: str, dates: Sequence[date], values: TileValues) -> Iterator[Image]:
+    layers = [layer for layer in draft.cube.series.layers if layer.variable == variable]
     for position, time in enumerate(np.searchsorted(to_days(draft.dates), to_days(dates)).tolist()):
-        for name, image in values.layers(position).items():
-            if name in arrays:
-                # Rounding must not turn a small uncertainty into none.
-                yield (
-                    name,
-                    time,
-                    arrays[name].encode(np.maximum(image, arrays[name].scale) if name == "ndvi_sd" else image),
-                )
+        for layer in layers:
+            image = values.image(layer.kind, position)
+            # Rounding must not turn a small uncertainty into none.
+            yield layer.name, time, layer.encode(np.maximum(image, layer.scale) if layer.kind == "sd" else image)
 
 
-def _observations(series: Series, shape: tuple[int, int], parts: dict[Window, _Observed]) -> Iterator[Image]:
+def _observations(layers: Sequence[Layer], shape: tuple[int, int], parts: dict[Window, _Observed]) -> Iterator[Image]:
     """The inputs on a tile's pixels. Each pixel's come from the region that it lies in."""
-    for layer in series.observations:
+    for layer in layers:
         for time in sorted({time for part in parts.values() for time in part.images[layer.name]}):
             stored = np.full(shape, layer.nodata, layer.dtype)
             for own, (images, cells, _) in parts.items():
                 if (image := images[layer.name].get(time)) is not None:
-                    stored[own.slices] = image if layer.name == "fine" else image.take(cells)
+                    stored[own.slices] = image if layer.kind == "fine" else image.take(cells)
             yield f"observations/{layer.name}", time, stored
 
 
-def _daily(series: Series, name: str, scene: Scene) -> dict[int, np.ndarray]:
+def _daily(series: Series, kind: str, scene: Scene) -> dict[int, np.ndarray]:
     """The images of an observed layer by their place on its time axis. Coarse ones are on their own cells."""
     coarse = scene.coarse
-    days, images = (scene.fine.days, scene.crop(scene.fine.values)) if name == "fine" else (coarse.days, coarse.values)
-    if name == "coarse_lag":
+    days, images = (scene.fine.days, scene.crop(scene.fine.values)) if kind == "fine" else (coarse.days, coarse.values)
+    if kind == "coarse_lag":
         images = np.zeros_like(images) if coarse.observed is None else coarse.observed - coarse.days[:, None, None]
     return dict(zip((days - to_days([series.first_day])[0]).astype(int).tolist(), images, strict=True))

@@ -79,6 +79,8 @@ def _not_displaced(from_file: Mapping[str, Any], given: Mapping[str, Any]) -> di
         displaced += ["aoi", "aoi_crs", "buffer", "layer"]
     if "aoi" in given:
         displaced += ["bbox", "aoi_crs", "layer"]
+    if given.keys() & {"index", "variables"}:
+        displaced += ["index", "variables"]
     if "method" in given and str(given["method"]).lower() != str(from_file.get("method", given["method"])).lower():
         displaced += ["options"]
     return {key: value for key, value in from_file.items() if key not in displaced}

@@ -16,7 +16,8 @@ from flows.job.credits import Licence, ProviderOrName
 from flows.job.dates import parse_date
 
 NO_COARSE = "none"
-_OTHER_SPELLINGS = {"cron": "schedule", "licence": "license", "option": "options"}
+_OTHER_SPELLINGS = {"cron": "schedule", "licence": "license", "option": "options", "variable": "variables"}
+_MOST_VARIABLES = 64
 _NAME = r"^\w[^\x00-\x1f]{0,79}$"
 
 
@@ -53,6 +54,15 @@ def _as_coarse(value: Any) -> Any:
     if NO_COARSE in names and len(names) > 1:
         raise ValueError(f"'{NO_COARSE}' cannot stand beside a product")
     return _as_one_or_more(names)
+
+
+def _as_variables(value: Any) -> Any:
+    """Names may share one entry, with commas between. A mapping gives each name its formula, or nothing."""
+    if isinstance(value, Mapping):
+        return [str(name) if formula is None else f"{name}={formula}" for name, formula in value.items()]
+    if isinstance(value, list | tuple):
+        return [text for entry in value for text in _as_variables(entry)]
+    return [str(value).strip()] if "=" in str(value) else _as_names(value) or [""]
 
 
 def _as_word(value: Any) -> Any:
@@ -146,7 +156,17 @@ class Job(BaseModel):
     coarse: Annotated[str | tuple[str, ...], BeforeValidator(_as_coarse)] = _key(
         "modis-13Q1-061", "inputs", "PRODUCT", "The coarse product, or none; repeat it for several."
     )
-    index: Annotated[Index, BeforeValidator(_as_word)] = _key("ndvi", "inputs", "NAME", "ndvi, evi2, red or nir.")
+    variables: Annotated[tuple[Text, ...], BeforeValidator(_as_variables)] = _key(
+        (),
+        "inputs",
+        "NAME|NAME=FORMULA",
+        "What to fuse: a band (blue, green, red, nir, swir1, swir2), a published index such as ndmi, or a formula "
+        "such as 'ratio=nir / red'. Repeat it for several. Default: ndvi.",
+        max_length=_MOST_VARIABLES,
+    )
+    index: Annotated[Index, BeforeValidator(_as_word)] = _key(
+        "ndvi", "inputs", "NAME", "In place of --variable: ndvi, evi2, red or nir, stored under the name ndvi."
+    )
     products: dict[str, Product] = _key({}, "", "", "Products of your own, by name.")
     requester_pays: bool = _key(False, "inputs", "", "Accept the charges of a requester-pays bucket.")
     skip_unreadable: bool = _key(False, "inputs", "", "Go on without unreadable items, and list them in the catalog.")
@@ -195,6 +215,8 @@ class Job(BaseModel):
             raise CatalogError(f"{found}. Pass either --bbox W,S,E,N or --aoi FILE.")
         if self.bbox and (self.buffer or self.aoi_crs or self.layer):
             raise CatalogError("--buffer and --aoi-crs apply to --aoi, as does --layer. A --bbox is taken as it is.")
+        if self.variables and self.index != "ndvi":
+            raise CatalogError(f"Both --index and --variable are given. Write --variable {self.index} for the first.")
         if self.end and self.end < self.start:
             raise CatalogError(f"The end, {self.end}, is before the start, {self.start}. Swap --start and --end.")
         return self
@@ -213,6 +235,11 @@ class Job(BaseModel):
         return () if self.coarse == NO_COARSE else _listed(self.coarse)
 
     @property
+    def names_coarse(self) -> bool:
+        """Whether ``coarse`` was given. If not, a product is added for the variables that the default cannot give."""
+        return "coarse" in self.model_fields_set
+
+    @property
     def coarse_catalogs(self) -> tuple[str, ...]:
         """Where to look for each coarse product, in order."""
         return tuple(dict.fromkeys([*_listed(self.coarse_catalog), self.catalog]))
@@ -220,6 +247,8 @@ class Job(BaseModel):
     def without_secrets(self) -> dict[str, Any]:
         """The keys that differ from their defaults, fit to be logged or published."""
         settings = self.model_dump(mode="json", exclude_defaults=True)
+        if self.variables and self.names_coarse:
+            settings |= self.model_dump(mode="json", include={"coarse"})
         return {key: _redacted(value) for key, value in settings.items()}
 
 
@@ -251,7 +280,7 @@ def known_key(key: object, place: str) -> str:
 
 
 def flag_of(key: str) -> str:
-    return "--option" if key == "options" else f"--{key.replace('_', '-')}"
+    return f"--{key.removesuffix('s') if key in ('options', 'variables') else key.replace('_', '-')}"
 
 
 def _describe(fault: Any, places: Mapping[str, str]) -> str:

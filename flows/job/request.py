@@ -4,7 +4,8 @@ import logging
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,7 +14,17 @@ import catalogs.areas as areas
 from catalogs.errors import CatalogError, redact
 from catalogs.products import NotServed, Product, find_provider, resolve_product
 from flows.job.model import Job
+from flows.job.variables import (
+    SIX_BAND_COARSE,
+    USUAL_COARSE,
+    gives,
+    narrowed,
+    require_bands,
+    require_one_quantity,
+    variables_of,
+)
 from fusion_core.methods import WITHOUT_COARSE, check_method
+from fusion_core.variables import Variable
 
 if TYPE_CHECKING:
     import shapely
@@ -23,7 +34,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _USUAL_METRES = Job.model_fields["resolution"].default
-_MOST_CELLS_PER_PIXEL = 12
+_MOST_CELLS_PER_PIXEL, _CELLS_PER_PIXEL_ONCE_AVERAGED = 12, 5
 _KM_PER_DEGREE = 111.2
 _MOST_TILES = 1_000_000
 
@@ -46,6 +57,9 @@ class Request:
     fine: tuple[Product, ...]
     coarse_sources: tuple[tuple[Source, ...], ...]
     """For each coarse product, the catalogs that may serve it, in order."""
+    variables: tuple[Variable, ...]
+    added_coarse: tuple[str, ...] = ()
+    """The coarse products that the job did not name. They serve only the variables that the usual one cannot give."""
     is_update: bool = False
     crs: str | None = None
     """The job's, in its usual spelling."""
@@ -56,25 +70,19 @@ class Request:
     def resolve(cls, job: Job, *, update: bool = False, analyses: Analyses | None = None) -> "Request":
         dates = _dates(job, update)
         fine = {p.name: p for p in (resolve_product(name, "fine", job.catalog, job.products) for name in job.fine)}
-        coarse = {sources[0].product.name: sources for sources in (_sources(job, name) for name in job.coarse_products)}
+        fine = {name: _in_larger_cells(product, job) for name, product in fine.items()}
+        named = {sources[0].product.name: sources for sources in (_sources(job, name) for name in job.coarse_products)}
         check_method(job.method)
-        if not coarse and job.method not in WITHOUT_COARSE:
-            raise CatalogError(
-                f"The method {job.method} needs a coarse series. With --coarse none, choose from: "
-                f"{', '.join(WITHOUT_COARSE)}."
-            )
-        for source, *_ in coarse.values():
-            if job.resolution > max(source.product.resolution / 2, _USUAL_METRES):
-                raise CatalogError(
-                    f"Pixels of {job.resolution:g} m add no detail to the {source.product.resolution:.0f} m of "
-                    f"{source.product.name}. Choose a --resolution of at most half that."
-                )
-        for product in fine.values():
-            if job.resolution > max(most := _MOST_CELLS_PER_PIXEL * product.resolution, _USUAL_METRES):
-                raise CatalogError(
-                    f"A tile of {job.resolution:g} m pixels holds too much of {product.name} to fit in memory. "
-                    f"Choose a --resolution of at most {most:g}."
-                )
+        variables = variables_of(job, [*fine.values(), *(sources[0].product for sources in named.values())])
+        added = _added_coarse(job, variables, [sources[0].product for sources in named.values()])
+        coarse = tuple(
+            tuple(Source(catalog, narrowed(product, variables, job)) for catalog, product in sources)
+            for sources in (*named.values(), *added)
+            if not job.variables or any(gives(sources[0].product, variable) for variable in variables)
+        )
+        products = [*fine.values(), *(sources[0].product for sources in coarse)]
+        _check_variables(job, variables, products)
+        _check_resolution(job, products)
         area = _area(job)
 
         # Only now, since these take seconds to import and most faults have been found.
@@ -86,7 +94,15 @@ class Request:
         crs = job.crs and checked_crs(job.crs, area)
         if Store.at(job.out).location in map(plain_catalog, job.coarse_catalogs):
             raise CatalogError(f"{redact(job.out)} holds the input catalog, which would be lost. Choose another --out.")
-        return cls(job, area, dates, recipe, tuple(fine.values()), tuple(coarse.values()), update, crs, analyses or {})
+        require_ndvi_for_bands(recipe, variables)
+        own = tuple(narrowed(product, variables, job) for product in fine.values())
+        names = tuple(sources[0].product.name for sources in added)
+        return cls(job, area, dates, recipe, own, coarse, variables, names, update, crs, analyses or {})
+
+    def coarse_for(self, variable: Variable) -> tuple[Product, ...]:
+        """The coarse products that the variable is fused with."""
+        able = {product.name: product for product in self.coarse if gives(product, variable)}
+        return tuple(one for name, one in able.items() if name not in self.added_coarse or USUAL_COARSE not in able)
 
     @property
     def coarse(self) -> tuple[Product, ...]:
@@ -102,6 +118,15 @@ class Request:
         named = self.job.coarse_catalog or self.job.catalog
         coarse = plain_catalog(named) if isinstance(named, str) else list(map(plain_catalog, named))
         return {"fine": plain_catalog(self.job.catalog), "coarse": coarse}
+
+
+def require_ndvi_for_bands(recipe: "Recipe", variables: Sequence[Variable]) -> None:
+    for variable in variables:
+        if recipe.needs_bands and not variable.is_ndvi:
+            raise CatalogError(
+                f"With these options {recipe.name} forms NDVI from red and nir, and so cannot give "
+                f"{variable.name}. Leave out the option 'bands'."
+            )
 
 
 def today() -> date:
@@ -120,6 +145,56 @@ def _sources(job: Job, name: str) -> tuple[Source, ...]:
     # Stored results of MOD13A1 rest on NASA's files, and Planetary Computer's copies would look like a reprocessing.
     sources.sort(key=lambda one: one.product.name.isupper() and one.product.collection == ("modis-13A1-061",))
     return tuple(sources)
+
+
+def _added_coarse(job: Job, variables: Sequence[Variable], usual: Sequence[Product]) -> list[tuple[Source, ...]]:
+    """The product that a job with no ``coarse`` needs beside the usual one, if any, and if its catalogs may have it."""
+    lacking = [variable for variable in variables if not any(gives(product, variable) for product in usual)]
+    if job.variables and not job.names_coarse and lacking:
+        with suppress(NotServed):
+            sources = _sources(job, SIX_BAND_COARSE)
+            return [sources] if any(gives(sources[0].product, variable) for variable in lacking) else []
+    return []
+
+
+def _check_variables(job: Job, variables: Sequence[Variable], products: Sequence[Product]) -> None:
+    for variable in variables:
+        used = [one for one in products if one.role == "fine" or not job.variables or gives(one, variable)]
+        for product in used:
+            require_bands(product, variable)
+        require_one_quantity(used, variable)
+        if job.method not in WITHOUT_COARSE and all(product.role == "fine" for product in used):
+            case = (
+                f"No coarse product of the job gives {variable.name}" if job.coarse_products else "With --coarse none"
+            )
+            raise CatalogError(
+                f"The method {job.method} needs a coarse series. {case}, {'so ' * bool(job.coarse_products)}choose "
+                f"from: {', '.join(WITHOUT_COARSE)}."
+            )
+
+
+def _in_larger_cells(product: Product, job: Job) -> Product:
+    """Cells as fine as a drone's would not fit in memory, so they are averaged as they are read."""
+    if not product.files or job.resolution <= _MOST_CELLS_PER_PIXEL * product.resolution:
+        return product
+    factor = round(job.resolution / product.resolution / _CELLS_PER_PIXEL_ONCE_AVERAGED)
+    return product.model_copy(update={"reduce": factor, "resolution": product.resolution * factor})
+
+
+def _check_resolution(job: Job, products: Sequence[Product]) -> None:
+    for product in products:
+        if product.role == "coarse" and job.resolution > max(product.resolution / 2, _USUAL_METRES):
+            raise CatalogError(
+                f"Pixels of {job.resolution:g} m add no detail to the {product.resolution:.0f} m of "
+                f"{product.name}. Choose a --resolution of at most half that."
+            )
+    for product in products:
+        most = _MOST_CELLS_PER_PIXEL * product.resolution
+        if product.role == "fine" and job.resolution > max(most, _USUAL_METRES):
+            raise CatalogError(
+                f"A tile of {job.resolution:g} m pixels holds too much of {product.name} to fit in memory. "
+                f"Choose a --resolution of at most {most:g}."
+            )
 
 
 def plain_catalog(catalog: str) -> str:

@@ -2,14 +2,15 @@
 
 import json
 from dataclasses import asdict
-from datetime import date, timedelta
+from datetime import timedelta
 from typing import Any
 
 from catalogs.access.lattice import canonical_crs
-from catalogs.products import HIGH_AEROSOL, Product
+from catalogs.products import HIGH_AEROSOL, USUAL_BANDS, Product
 from catalogs.publishing import Manifest
 from flows.job.model import NO_COARSE, Job
 from flows.job.request import Request
+from flows.planning.state import State
 
 Json = dict[str, Any]
 
@@ -18,14 +19,24 @@ ENDED_AFTER = timedelta(32)
 
 # Where items are found, and how holes are told, does not change what a pixel means.
 _NOT_ABOUT_VALUES = {"name", "role", "collection", "cadence_days", "resolution", "tile_properties", "stamp", "snow"}
+_NOT_ABOUT_VALUES |= {"files"}
 # An identity leaves these out while they have their defaults, as those of the releases before them do.
 _OPTIONAL_KEYS = ("crs", "resolution", "history", "max_gap")
 _WORDS = {"area": "area", "products": "product definitions (scaling or mask)", "options": "method options"}
+_WORDS |= {"added_coarse": "which coarse products are named"}
 
 
 def definition(product: Product) -> Json:
     """How a product is scaled, masked and dated."""
-    return product.model_dump(mode="json", exclude_defaults=True, exclude=_NOT_ABOUT_VALUES)
+    fields = _with_bands_as_keys(product.model_dump(mode="json", exclude_defaults=True, exclude=_NOT_ABOUT_VALUES))
+    return fields | ({"variants": list(map(_with_bands_as_keys, fields["variants"]))} if "variants" in fields else {})
+
+
+def _with_bands_as_keys(fields: Json) -> Json:
+    """The usual bands as keys of their own, which is how every stored result has them."""
+    bands = fields.pop("bands", {})
+    others = {name: layer for name, layer in bands.items() if name not in USUAL_BANDS}
+    return fields | {name: bands[name] for name in USUAL_BANDS if name in bands} | ({"bands": others} if others else {})
 
 
 def identity_of(request: Request, earlier: Json | None = None) -> Json:
@@ -47,9 +58,7 @@ def identity_of(request: Request, earlier: Json | None = None) -> Json:
     identity |= {"method": request.recipe.name, "options": asdict(request.recipe.options)}
     optional = _optional(request)
     if earlier:
-        optional = (
-            _defaults() | {key: earlier[key] for key in _OPTIONAL_KEYS if key in earlier} | {"history": job.history}
-        )
+        optional = {key: earlier.get(key, default) for key, default in _defaults().items()} | {"history": job.history}
     identity |= {key: value for key, value in optional.items() if value != _defaults()[key]}
     return json.loads(json.dumps(identity))
 
@@ -77,9 +86,12 @@ def differences(request: Request, previous: Manifest) -> list[str]:
         stored = stored | {"options": asdict(request.recipe.method.options()) | stored["options"]}
     shared = stored["products"].keys() & ours["products"].keys()
     same = {key: stored[key] == ours[key] for key in ours}
-    same["products"] = all(stored["products"][name] == ours["products"][name] for name in shared)
+    same["products"] = all(_is_same_product(stored["products"][name], ours["products"][name]) for name in shared)
     same["history"] |= request.is_update and ours["history"] > stored["history"]
     same["options"] |= not same["method"]
+    same["added_coarse"] |= request.is_update
+    if not (same["variables"] and same["index"]):
+        return [f"variables ({_variables(stored)}, not {_variables(ours)})"]
     for role in ("fine", "coarse"):
         before, now = (set(product_names(identity, role)) for identity in (stored, ours))
         spare = _stopped(previous) if now else before
@@ -90,15 +102,30 @@ def differences(request: Request, previous: Manifest) -> list[str]:
 
 
 def _optional(request: Request) -> Json:
-    return {key: getattr(request.job, key) for key in _OPTIONAL_KEYS} | {"crs": request.crs}
+    formulas = {variable.name: variable.formula for variable in request.variables if request.job.variables}
+    # NDVI alone is the same result, whichever way it is asked for.
+    if formulas.keys() == {"ndvi"} and request.variables[0].is_ndvi:
+        formulas = {}
+    lists = {"variables": formulas, "added_coarse": list(request.added_coarse)}
+    return {key: getattr(request.job, key) for key in _OPTIONAL_KEYS} | {"crs": request.crs} | lists
 
 
 def _defaults() -> Json:
-    return {key: Job.model_fields[key].default for key in _OPTIONAL_KEYS}
+    return {key: Job.model_fields[key].default for key in _OPTIONAL_KEYS} | {"variables": {}, "added_coarse": []}
+
+
+def _variables(identity: Json) -> str:
+    named = (name if name == formula else f"{name}={formula}" for name, formula in identity["variables"].items())
+    return ", ".join(named) or ("ndvi" if identity["index"] == "ndvi" else f"--index {identity['index']}")
+
+
+def _is_same_product(stored: Json, ours: Json) -> bool:
+    """A product with another red or nir than the one that it is like once kept that one's ready-made NDVI."""
+    return stored == ours or {key: value for key, value in stored.items() if key != "ndvi"} == ours
 
 
 def _stopped(previous: Manifest) -> set[str]:
-    lately = str(date.fromisoformat(previous.provenance["horizon"]) - ENDED_AFTER)
+    lately = str(State.of(previous).horizon - ENDED_AFTER)
     running = {entry["product"] for entry in previous.provenance["inputs"] if entry["end"] >= lately}
     return previous.series.identity["products"].keys() - running
 

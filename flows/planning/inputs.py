@@ -1,12 +1,13 @@
 """The input items of a job, and what is recorded of them."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Any
+from functools import cached_property
+from typing import Any, get_args
 
-from catalogs.products import Product
+from catalogs.products import Product, Role
 from catalogs.publishing import signature
 from catalogs.search import Granule, Hole, find_holes
 from flows.job.request import Source
@@ -14,38 +15,47 @@ from flows.job.request import Source
 
 @dataclass(frozen=True)
 class Inputs:
-    """The items from ``first`` to ``last``, in order of day. ``skipped`` holds unreadable ones, with the reasons.
+    """The items from ``first`` to ``last``, by role and then by day.
 
-    Of the whole search: ``unread`` are the items whose own records could not be read, ``unused`` counts the others
-    that were listed and left out, and ``sources`` tells where each product was found.
+    ``skipped`` holds unreadable ones, with the reasons. Of the whole search: ``unread`` are the items whose own records
+    could not be read, ``unused`` counts the others that were listed and left out, and ``sources`` tells where each
+    product was found.
     """
 
     first: date
     last: date
-    fine: tuple[Granule, ...]
-    coarse: tuple[Granule, ...]
+    granules: tuple[Granule, ...]
     skipped: Mapping[Granule, str] = field(default_factory=dict)
     unread: Mapping[str, str] = field(default_factory=dict)
     unused: Sequence[dict[str, Any]] = ()
     sources: Mapping[str, Source] = field(default_factory=dict)
 
-    @property
-    def granules(self) -> tuple[Granule, ...]:
-        return self.fine + self.coarse
+    def of_role(self, role: str) -> tuple[Granule, ...]:
+        return tuple(granule for granule in self.granules if granule.product.role == role)
+
+    @cached_property
+    def fine(self) -> tuple[Granule, ...]:
+        return self.of_role("fine")
+
+    @cached_property
+    def coarse(self) -> tuple[Granule, ...]:
+        return self.of_role("coarse")
+
+    def without_products(self, names: Collection[str]) -> "Inputs":
+        return replace(self, granules=tuple(one for one in self.granules if one.product.name not in names))
 
     def between(self, first: date, last: date) -> "Inputs":
         def is_inside(granule: Granule) -> bool:
             return granule.start <= last and granule.end >= first
 
         skipped = {granule: reason for granule, reason in self.skipped.items() if is_inside(granule)}
-        fine, coarse = (tuple(filter(is_inside, granules)) for granules in (self.fine, self.coarse))
-        return replace(self, first=first, last=last, fine=fine, coarse=coarse, skipped=skipped)
+        return replace(self, first=first, last=last, granules=tuple(filter(is_inside, self.granules)), skipped=skipped)
 
     def without(self, failures: Mapping[str, str]) -> "Inputs":
         """With the items moved to ``skipped`` whose ids are in ``failures``."""
         skipped = {granule: failures[granule.id] for granule in self.granules if granule.id in failures}
-        fine, coarse = (tuple(g for g in granules if g.id not in failures) for granules in (self.fine, self.coarse))
-        return replace(self, fine=fine, coarse=coarse, skipped={**self.skipped, **skipped})
+        kept = tuple(granule for granule in self.granules if granule.id not in failures)
+        return replace(self, granules=kept, skipped={**self.skipped, **skipped})
 
     def lacks(self, records: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
         """Those of ``records`` (see :func:`granule_record`) that this search should have found, in some version."""
@@ -65,6 +75,10 @@ class Inputs:
         present = {granule.product.name for granule in listed}
         absent = [Hole(product.name, first, last) for product in products if product.name not in present]
         return absent + find_holes(listed, first, last) if first <= last else []
+
+
+def by_role(granules: Iterable[Granule]) -> tuple[Granule, ...]:
+    return tuple(sorted(granules, key=lambda granule: get_args(Role).index(granule.product.role)))
 
 
 def granule_signature(granules: Sequence[Granule]) -> str:

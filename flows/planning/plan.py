@@ -1,6 +1,5 @@
 """The plan: the grid, the tiles, the inputs, and which dates have to be computed."""
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,34 +11,28 @@ import shapely
 from odc.geo.geobox import GeoBox
 
 from catalogs.access import lattice
-from catalogs.errors import CatalogError, redact
-from catalogs.grid import is_utm, is_wide, output_grid
-from catalogs.publishing import Block, Manifest, Series, signature, without_local_paths
+from catalogs.grid import is_utm, is_wide
+from catalogs.publishing import Block, Manifest, Series, signature
 from catalogs.search import Granule, GranuleIndex
 from catalogs.search.region import COARSE_CELLS_AROUND
 from flows.job.model import Job
 from flows.job.request import Request, today
-from flows.planning.identity import differences, product_names
 from flows.planning.inputs import Inputs, granule_signature
 from flows.planning.layout import Layout
-from flows.planning.searching import AreaSearch, merged
-from flows.planning.series import continued_series, describe_series, with_credits
 from flows.planning.shortage import require_enough
+from flows.planning.state import State
 from fusion_core.methods import DEFAULT_METHOD, WITHOUT_COARSE
 from fusion_core.model import Recipe
 from fusion_core.regions import Regions
 from fusion_core.tiling import PATCH_SIZE, SAMPLE_PIXELS, Window, sample_windows
-
-logger = logging.getLogger(__name__)
+from fusion_core.variables import Variable
 
 TILE_SIZE = 512
 # The most images, in and out, that a tile of each size can hold with its margin in about 1.2 GB.
 _IMAGES_PER_TILE = {TILE_SIZE: 220, 384: 380, 256: 760, 192: 1200, 160: 1500, 128: math.inf}
 _IMAGES_PER_SAMPLE, _FEWEST_PATCHES = 200, 3
 # An update looks back over a year, so that a forecast, or a pixel under months of cloud, has last year to go by.
-_UPDATE_HISTORY = timedelta(365 + 96)
-# Searching this much further shows whether the archive has moved on, and so whether the last dates are final.
-_LOOK_AHEAD = timedelta(32)
+UPDATE_HISTORY = timedelta(365 + 96)
 # Items that vanish from a catalog mostly come back. For this long, no date that lacks one becomes final.
 _OUTAGE = timedelta(30)
 # Further than this from any composite, a method that needs a coarse series has only a stale one.
@@ -51,9 +44,10 @@ _PLACES_COUNTED, _PLACE_METRES = 20, 15_000
 
 @dataclass(frozen=True)
 class Plan:
-    """``previous`` is the published result that this run continues, if any.
+    """Plain data, from which all that a run does follows. ``previous`` is the result that it continues, if any.
 
-    ``found`` is all that the search gave. Until the plan is :meth:`completed`, it is of the ``surveyed`` blocks.
+    ``found`` holds the items of the whole area. ``sampled`` holds those of the ``surveyed`` ones among the
+    ``search_blocks``, as they were listed.
     """
 
     request: Request
@@ -61,9 +55,9 @@ class Plan:
     found: Inputs
     previous: Manifest | None
     is_update: bool
-    search: AreaSearch
+    search_blocks: Sequence[shapely.Geometry]
     surveyed: Sequence[int]
-    is_complete: bool
+    sampled: Inputs
 
     @property
     def job(self) -> Job:
@@ -78,41 +72,51 @@ class Plan:
         return self.series.geobox
 
     @cached_property
+    def variables(self) -> tuple[Variable, ...]:
+        """In the result's order."""
+        return tuple(sorted(self.request.variables, key=lambda one: self.series.variables.index(one.name)))
+
+    @cached_property
+    def state(self) -> State | None:
+        """What the previous revision handed on."""
+        return State.of(self.previous) if self.previous else None
+
+    @cached_property
     def dates(self) -> tuple[date, ...]:
         """Every date of the result."""
-        return _all_dates(self.request, self.previous)
+        return all_dates(self.request, self.previous)
 
     @cached_property
     def due(self) -> tuple[date, ...]:
         """The dates to compute: the new ones, and those still open whose inputs have changed."""
         if self.previous is None:
             return self.dates
-        known = self.previous.provenance["input_signatures"]
-        candidates = _open_dates(self.request, self.previous) if self.is_update else self.dates
-        changed = tuple(day for day in candidates if known.get(str(day)) != self.input_signature(day))
+        known = State.of(self.previous).input_signatures
+        candidates = open_dates(self.request, self.previous) if self.is_update else self.dates
+        changed = tuple(day for day in candidates if known.get(day) != self.input_signature(day))
         return self.dates if changed and not self.is_update else changed
 
     @cached_property
     def horizon(self) -> date:
-        """The last day that any input has reached."""
-        earlier = [date.fromisoformat(self.previous.provenance["horizon"])] if self.previous else []
-        return max([*earlier, *(granule.end for granule in self.found.granules)], default=self.found.first)
+        """The last day that any fine or coarse input has reached."""
+        ends = [granule.end for granule in self.found.fine + self.found.coarse]
+        return max([self.state.horizon, *ends] if self.state else ends, default=self.found.first)
 
     @cached_property
     def vanished(self) -> list[dict[str, Any]]:
         """The items that an earlier revision used and the catalog no longer lists, each ``since`` some day."""
-        if not (self.is_update and self.previous):
+        if not (self.is_update and self.previous and self.state):
             return []
-        earlier = self.previous.provenance
-        records = {entry["id"]: {"since": str(today())} | entry for entry in earlier["inputs"] + earlier["vanished"]}
+        used = self.previous.provenance["inputs"] + self.state.vanished
+        records = {entry["id"]: {"since": str(today())} | entry for entry in used}
         return self.found.lacks(list(records.values()))
 
     @cached_property
     def provisional(self) -> frozenset[date]:
         recent = {day for day in self.dates if (self.horizon - day).days < self.job.revision_days}
         awaited = [date.fromisoformat(e["start"]) for e in self.vanished if e["since"] > str(today() - _OUTAGE)]
-        still_open = _open_dates(self.request, self.previous) if self.previous and awaited else ()
-        margin = _margin(self.request)
+        still_open = open_dates(self.request, self.previous) if self.previous and awaited else ()
+        margin = margin_of(self.request)
         return frozenset(recent | {day for day in still_open if any(abs(day - gone) <= margin for gone in awaited)})
 
     @cached_property
@@ -121,20 +125,29 @@ class Plan:
         look_back = look_back_of(self.request)
         first = self.dates[0] - look_back
         if self.is_update and self.due:
-            first = max(first, min(self.due[0], self.horizon) - max(look_back, _UPDATE_HISTORY))
-        return self.found.between(max(first, self.found.first), self.dates[-1] + _margin(self.request))
+            first = max(first, min(self.due[0], self.horizon) - max(look_back, UPDATE_HISTORY))
+        return self.found.between(max(first, self.found.first), self.dates[-1] + margin_of(self.request))
 
     @cached_property
     def survey(self) -> Inputs:
         """The inputs in the surveyed blocks, as listed. Neither the rest of the search nor a skip changes them."""
-        return self.search.inputs(self.surveyed).between(self.inputs.first, self.inputs.last)
+        return self.sampled.between(self.inputs.first, self.inputs.last)
 
     @cached_property
     def days_of_one_place(self) -> int:
         return _most_days(self.survey.fine)
 
+    def inputs_of(self, variable: Variable, inputs: Inputs | None = None) -> Inputs:
+        """The plan's inputs or some of them, without the coarse products that the variable is not fused with."""
+        others = set(self.request.coarse) - set(self.request.coarse_for(variable))
+        return (inputs or self.inputs).without_products({product.name for product in others})
+
     @cached_property
     def beyond_the_method(self) -> tuple[date, ...]:
+        """The dates that are :meth:`beyond_the_method_in` any variable."""
+        return tuple(sorted({day for variable in self.variables for day in self.beyond_the_method_in(variable)}))
+
+    def beyond_the_method_in(self, variable: Variable) -> tuple[date, ...]:
         """The due dates of an update that have only fine inputs near them, if the job's method cannot do with those."""
         if not self.request.is_update or self.recipe.name in WITHOUT_COARSE:
             return ()
@@ -142,12 +155,12 @@ class Plan:
         def distance(day: date, granules: tuple[Granule, ...]) -> timedelta:
             return min((abs(granule.day - day) for granule in granules), default=timedelta.max)
 
-        fine, coarse = self.inputs.fine, self.inputs.coarse
+        fine, coarse = self.inputs.fine, self.inputs_of(variable).coarse
         return tuple(day for day in self.due if distance(day, coarse) > max(distance(day, fine), _COARSE_REACH))
 
     def products_on(self, day: date) -> tuple[str, ...]:
         """The products with items within the method's reach of ``day``; with no fine one there, all that were read."""
-        near = self.inputs.between(day - _margin(self.request), day + _margin(self.request))
+        near = self.inputs.between(day - margin_of(self.request), day + margin_of(self.request))
         return tuple(sorted({granule.product.name for granule in (near.fine or self.inputs.fine) + near.coarse}))
 
     @property
@@ -164,13 +177,13 @@ class Plan:
     def tile_size(self) -> int:
         """As asked for, but rounded to whole chunks of a cube that exists already."""
         chunk = self.series.chunk
-        wanted = _wanted_tile_size(self.request, self.inputs, len(self.due)) if self.previous else self.job.tile_size
+        wanted = wanted_tile_size(self.request, self.inputs, len(self.due)) if self.previous else self.job.tile_size
         return max(round((wanted or chunk) / chunk), 1) * chunk
 
     @cached_property
     def layout(self) -> Layout:
         regions = Regions(self.series.shape, self.recipe.method.region_pixels)
-        return Layout(self.series, self.mask, self.tile_size, regions, self.search.blocks)
+        return Layout(self.series, self.mask, self.tile_size, regions, self.search_blocks)
 
     @property
     def tiles(self) -> list[Window]:
@@ -195,57 +208,29 @@ class Plan:
         return self._with_surroundings(self._thinned(self.layout.patches(region)))
 
     def search_blocks_under(self, window: Window) -> list[int]:
-        return self.layout.search_blocks_under(window.grow(self._margins[0]))
-
-    def inputs_under(self, *windows: Window) -> Inputs:
-        """The items that the due dates in ``windows`` are computed from. Only their own search is waited for."""
-        if len(self.search.blocks) == len(self.layout.regions.windows) == 1:
-            return self.inputs
-        indexes = [
-            self.search.index(block) for block in sorted({b for w in windows for b in self.search_blocks_under(w)})
-        ]
-
-        def touching(role: str, margin: int) -> tuple[Granule, ...]:
-            grounds = [ground_of(self.geobox, window.grow(margin)) for window in windows]
-            return tuple(
-                one for one in merged(index.touching(*grounds) for index in indexes) if one.product.role == role
-            )
-
-        fine, coarse = map(touching, ("fine", "coarse"), self._margins)
-        skipped = {granule.id: reason for granule, reason in self.found.skipped.items()}
-        return (
-            replace(self.inputs, fine=fine, coarse=coarse).between(self.inputs.first, self.inputs.last).without(skipped)
-        )
+        return self.layout.search_blocks_under(window.grow(max(self.margins(one)["fine"] for one in self.variables)))
 
     def input_signature(self, day: date) -> str:
-        margin = _margin(self.request)
+        margin = margin_of(self.request)
         inputs = granule_signature(self.found.between(day - margin, day + margin).granules)
         # Adding history to an archive revises its open dates, as a new scene does.
         return signature([inputs, self.job.history]) if self.job.history else inputs
 
-    def completed(self) -> "Plan":
-        """The plan with the items of every block."""
-        if self.is_complete:
-            return self
-        return replace(self, found=self.search.inputs(range(len(self.search.blocks))), is_complete=True)
-
     def without(self, failures: dict[str, str]) -> "Plan":
         """The plan that skips the items whose ids are in ``failures``."""
-        plan = self.completed()
-        return replace(plan, found=plan.found.without(failures)).checked()
+        return replace(self, found=self.found.without(failures)).checked()
 
     def checked(self) -> "Plan":
         if self.due:
             require_enough(self.request, self.inputs)
         return self
 
-    @cached_property
-    def _margins(self) -> tuple[int, int]:
-        """The pixels around a window within which fine items may matter to it, and coarse ones."""
-        cell = max((one.resolution for one in self.request.coarse), default=250) / self.job.resolution
+    def margins(self, variable: Variable) -> dict[str | None, int]:
+        """For each role, the pixels around a window within which its items may matter to the variable there."""
+        cell = max((one.resolution for one in self.request.coarse_for(variable)), default=250) / self.job.resolution
         recipes = self.recipe, Recipe.parse(DEFAULT_METHOD, {})
         fine = max(recipe.margin_pixels(cell, _MOST_SHEAR * cell) for recipe in recipes)
-        return fine, fine + math.ceil(COARSE_CELLS_AROUND * cell)
+        return {"fine": fine, "coarse": fine + math.ceil(COARSE_CELLS_AROUND * cell)}
 
     def _with_surroundings(self, patches: list[Window]) -> list[Window]:
         """Each patch widened by what :attr:`ground` adds to the grid."""
@@ -264,95 +249,35 @@ class Plan:
         return patches[:: max(min(thinning, len(patches) // _FEWEST_PATCHES), 1)]
 
 
-def make_plan(request: Request, previous: Manifest | None = None) -> Plan:
-    """Search the catalogs and lay out the work. ``previous`` is the result that ``job.out`` holds now."""
-    return begin_plan(request, previous).completed()
-
-
-def begin_plan(request: Request, previous: Manifest | None) -> Plan:
-    """A plan that may have much of its search ahead. An update needs all, to tell what is due and by which method."""
-    previous, update = continued(request, previous), request.is_update
-    is_update = update and previous is not None
-    dates, margin = _all_dates(request, previous), _margin(request)
-    first = dates[0] - look_back_of(request)
-    if is_update and previous:
-        oldest = min([*_open_dates(request, previous), date.fromisoformat(previous.provenance["horizon"]), dates[-1]])
-        first = max(first, oldest - max(look_back_of(request), _UPDATE_HISTORY))
-    last = dates[-1] + max(margin, timedelta(request.job.revision_days)) + _LOOK_AHEAD
-    established = product_names(previous.series.identity, "coarse") if previous and update else []
-    search = AreaSearch(request, first, min(last, today() + timedelta(1)), established, previous)
-    surveyed = search.survey(dates[-1] + margin)
-    blocks = (
-        range(len(search.blocks)) if previous or (update and request.recipe.name not in WITHOUT_COARSE) else surveyed
-    )
-    found = search.inputs(blocks)
-    if previous:
-        series = continued_series(request, previous.series)
-    else:
-        series = _new_series(request, found.between(first, dates[-1] + margin))
-    series, is_complete = with_credits(series, request.job), len(blocks) == len(search.blocks)
-    return Plan(request, series, found, previous, is_update, search, surveyed, is_complete).checked()
-
-
 def ground_of(geobox: GeoBox, window: Window) -> lattice.Window:
     """``window`` may reach beyond the grid."""
     whole = lattice.Window.of(str(geobox.crs), geobox.transform, geobox.shape)
     return lattice.Window(whole.lattice, whole.row + window.top, whole.column + window.left, *window.shape)
 
 
-def _new_series(request: Request, inputs: Inputs) -> Series:
-    require_enough(request, inputs)
-    geobox = output_grid(request.area, inputs.fine, request.crs, request.job.resolution)
-    size = _wanted_tile_size(request, inputs, len(request.dates))
-    return describe_series(request, geobox, min(TILE_SIZE, size) if size % TILE_SIZE == 0 else size)
-
-
-def continued(request: Request, previous: Manifest | None) -> Manifest | None:
-    """``previous`` if this job carries it on, None if it is to be replaced, and else a refusal."""
-    job, update = request.job, request.is_update
-    if previous is None or (job.overwrite and not update):
-        return None
-    changes = differences(request, previous)
-    if not changes and not update:
-        if request.dates[-1] < previous.dates[-1]:
-            changes.append(f"last date ({previous.dates[-1]}, not {request.dates[-1]})")
-        if without_local_paths(previous.provenance["catalogs"]) != without_local_paths(request.catalogs):
-            changes.append("catalog")
-    if changes and not job.overwrite:
-        about_products = any(change.startswith(("fine", "coarse")) for change in changes)
-        raise CatalogError(
-            f"{redact(job.out)} holds the result of another job. It differs in: {'; '.join(changes)}. "
-            + ("Products can be added by update, with the result's own named too. " * about_products)
-            + "Choose another --out, or pass --overwrite to replace it."
-        )
-    if not changes and job.name and job.name != previous.series.title:
-        logger.warning("The result keeps its name, '%s'. Only --overwrite changes that.", previous.series.title)
-    return None if changes else previous
-
-
-def _all_dates(request: Request, previous: Manifest | None) -> tuple[date, ...]:
+def all_dates(request: Request, previous: Manifest | None) -> tuple[date, ...]:
     """An update with an early end drops nothing."""
     return max(request.dates, previous.dates if previous else (), key=len)
 
 
-def _open_dates(request: Request, previous: Manifest) -> list[date]:
+def open_dates(request: Request, previous: Manifest) -> list[date]:
     """The dates that an update may compute: new, provisional, or inside a revision window that has been widened."""
-    horizon = date.fromisoformat(previous.provenance["horizon"])
+    horizon = State.of(previous).horizon
     final = {item.date for item in previous.items if item.status == "final"}
-    dates = _all_dates(request, previous)
+    dates = all_dates(request, previous)
     return [day for day in dates if day not in final or (horizon - day).days < request.job.revision_days]
 
 
-def _margin(request: Request) -> timedelta:
+def margin_of(request: Request) -> timedelta:
     return timedelta(request.recipe.margin.days)
 
 
 def look_back_of(request: Request) -> timedelta:
     """How long before a date its inputs begin."""
-    return _margin(request) + timedelta(round(365.25 * request.job.history))
+    return margin_of(request) + timedelta(round(365.25 * request.job.history))
 
 
-def _wanted_tile_size(request: Request, inputs: Inputs, outputs: int) -> int:
+def wanted_tile_size(request: Request, inputs: Inputs, outputs: int) -> int:
     images = request.recipe.method.fine_copies * _most_days(inputs.fine) + outputs
     return request.job.tile_size or next(size for size, most in _IMAGES_PER_TILE.items() if images <= most)
 

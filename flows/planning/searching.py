@@ -19,7 +19,7 @@ from catalogs.publishing import Manifest
 from catalogs.search import Granule, GranuleIndex, Omissions, Search, absent_tiles, check_login, too_many_items
 from catalogs.search.region import middle, spans_km
 from flows.job.request import Request, Source
-from flows.planning.inputs import Inputs
+from flows.planning.inputs import Inputs, by_role
 from flows.planning.versions import Versions
 
 logger = logging.getLogger(__name__)
@@ -77,7 +77,7 @@ class AreaSearch:
             range(len(self.blocks)),
             key=lambda block: (-round(self.blocks[block].area), self.blocks[block].distance(centre)),
         )
-        has_offsets = len(request.fine) > 1 or len(request.coarse) > 1
+        has_offsets = len(request.fine) > 1 or any(len(request.coarse_for(one)) > 1 for one in request.variables)
         chosen = order[:: math.ceil(len(order) / (_BLOCKS_TO_COMPARE_PRODUCTS if has_offsets else 1))]
 
         def names(block: int) -> set[str]:
@@ -129,9 +129,8 @@ class AreaSearch:
                 for name in self._sources
             }
             granules = [replace(granule, absent_tiles=absent[granule.product.name]) for granule in granules]
-        fine, coarse = (tuple(g for g in granules if g.product.role == role) for role in ("fine", "coarse"))
         unused = self._omissions.records({(granule.product.name, granule.id) for granule in granules})
-        return Inputs(self._first, self._last, fine, coarse, {}, self._omissions.unreadable, unused, self._sources)
+        return Inputs(self._first, self._last, by_role(granules), {}, self._omissions.unreadable, unused, self._sources)
 
     def find_in_first(
         self, candidates: Sequence[Source], part: shapely.Geometry | None = None
@@ -163,9 +162,9 @@ class AreaSearch:
             try:
                 self._sources[name], granules = self.find_in_first(candidates, part)
             except NotServed as refusal:
-                if name not in self._established:
+                if name not in (*self._established, *request.added_coarse):
                     raise
-                if name not in self._sources:
+                if name not in (*self._sources, *request.added_coarse):
                     logger.warning("%s", refusal)
                 self._sources[name], granules = candidates[0], []
             for granule in granules:

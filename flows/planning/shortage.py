@@ -11,15 +11,23 @@ from catalogs.products import Product, known_holes
 from flows.job.request import Request
 from flows.planning.inputs import Inputs
 from flows.planning.searching import AreaSearch
+from fusion_core.methods import WITHOUT_COARSE
 
 
 def require_enough(request: Request, inputs: Inputs) -> None:
     """Refuse inputs with no fine items, or with no coarse ones outside an update, naming the cause where it can."""
     if not inputs.fine:
         raise CatalogError(_why_none(request, inputs, request.fine))
-    if request.coarse and not inputs.coarse and not request.is_update:
-        advice = " Choose another --coarse, or --coarse none to use the fine series alone."
-        raise CatalogError(_why_none(request, inputs, request.coarse) + advice)
+    for variable in () if request.is_update else request.variables:
+        products = request.coarse_for(variable)
+        can_do_without = request.recipe.name in WITHOUT_COARSE and all(p.name in request.added_coarse for p in products)
+        if (
+            products
+            and not can_do_without
+            and not {one.product.name for one in inputs.coarse} & {one.name for one in products}
+        ):
+            advice = " Choose another --coarse, or --coarse none to use the fine series alone."
+            raise CatalogError(_why_none(request, inputs, products) + advice)
 
 
 def _why_none(request: Request, inputs: Inputs, products: Sequence[Product]) -> str:

@@ -34,7 +34,9 @@ def _on_added_history(plan: Plan) -> list[str]:
 
 
 def _on_no_coarse(plan: Plan) -> list[str]:
-    names, lines = [product.name for product in plan.request.coarse], []
+    found = {granule.product.name for granule in plan.found.coarse}
+    names = [one.name for one in plan.request.coarse if one.name in found or one.name not in plan.request.added_coarse]
+    lines = []
     earlier = plan.previous.provenance["inputs"] if plan.previous else []
     ends = [str(granule.end) for granule in plan.found.coarse] + [e["end"] for e in earlier if e["product"] in names]
     if names and max(ends, default="") < str(min(plan.dates[-1], plan.horizon) - ENDED_AFTER):

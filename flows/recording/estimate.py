@@ -53,15 +53,25 @@ class Estimate(NamedTuple):
 
 
 def estimate(plan: Plan) -> Estimate:
-    options = ReadOptions(plan.job.index, bands=plan.recipe.needs_bands)
-    files = {id(one): len(Reading.plan(one, options, days=True).dtypes) for one in plan.inputs.granules}
+    readings = [
+        Reading.plan(granule, ReadOptions(variable, bands=plan.recipe.needs_bands), days=True)
+        for variable in plan.variables
+        for granule in plan.inputs_of(variable).granules
+    ]
+    # Each variable goes through its own assets, but each asset is fetched once.
+    dtypes: dict[Granule, dict[str, str]] = {granule: {} for granule in plan.inputs.granules}
+    uses: Counter[int] = Counter()
+    for reading in readings:
+        dtypes[reading.granule] |= reading.dtypes
+        uses[id(reading.granule)] += len(reading.dtypes)
+    files = {id(granule): len(assets) for granule, assets in dtypes.items()}
     index, tiles = GranuleIndex(plan.inputs.granules), plan.tiles[:: len(plan.tiles) // _TILES_COUNTED + 1]
     sample: Counter[str] = Counter()
     for tile in tiles:
-        sample.update(_counts(plan, tile, index, files))
+        sample.update(_counts(plan, tile, index, files, uses))
     counts = {name: count * len(plan.tiles) / len(tiles) for name, count in sample.items()}
     counts["reads"] = max(counts["reads"], sum(files.values())) + _REQUESTS_TO_OPEN * sum(files.values())
-    counts["writes"] += _REQUESTS_PER_ITEM * len(plan.due) * len(plan.blocks)
+    counts["writes"] += (_REQUESTS_PER_ITEM + 2 * (len(plan.variables) - 1)) * len(plan.due) * len(plan.blocks)
     rates = _SECONDS | {"pixels_fused": plan.recipe.method.seconds_per_megapixel / 1e6}
     slowness = _time_to_compress() / _SECONDS_TO_COMPRESS
     return Estimate(
@@ -70,7 +80,7 @@ def estimate(plan: Plan) -> Estimate:
         round(counts["reads"]),
         round(counts["writes"]),
         counts["bytes"],
-        _whole_files(plan.inputs.granules) + sum(_blocks_fetched(plan, one, options) for one in plan.inputs.granules),
+        _whole_files(plan.inputs.granules) + sum(_blocks_fetched(plan, *entry) for entry in dtypes.items()),
     )
 
 
@@ -88,7 +98,7 @@ def _size_of(asset: Asset) -> int:
     return (asset.member.size if asset.member else cutting.download_bytes(asset)) or _BYTES_PER_GRANULE
 
 
-def _blocks_fetched(plan: Plan, granule: Granule, options: ReadOptions) -> float:
+def _blocks_fetched(plan: Plan, granule: Granule, dtypes: dict[str, str]) -> float:
     """The bytes of a granule's remote rasters that lie under the job's ground, in whole blocks."""
     if (grid := granule.grid) is None:
         return 0
@@ -97,7 +107,7 @@ def _blocks_fetched(plan: Plan, granule: Granule, options: ReadOptions) -> float
     width = (min(east, right) - max(west, left)) / grid.lattice.cell_width if west < east else grid.width
     height = (min(north, top) - max(south, bottom)) / grid.lattice.cell_height
     total = 0.0
-    for key, dtype in Reading.plan(granule, options, days=True).dtypes.items():
+    for key, dtype in dtypes.items():
         asset = granule.assets.get(key)
         if asset is None or asset.layer or not is_remote(asset.href):
             continue
@@ -110,25 +120,27 @@ def _blocks_fetched(plan: Plan, granule: Granule, options: ReadOptions) -> float
     return total
 
 
-def _counts(plan: Plan, tile: Window, index: GranuleIndex, files: dict[int, int]) -> dict[str, int]:
+def _counts(plan: Plan, tile: Window, index: GranuleIndex, files: dict[int, int], uses: Counter[int]) -> dict[str, int]:
+    """``files`` counts each granule's assets, and ``uses`` how often they are read for a tile."""
+    variables = len(plan.variables)
     window = tile.grow(plan.recipe.margin.pixels).clip(plan.series.shape)
     granules, dates = index.touching(ground_of(plan.geobox, window)), len(plan.due)
     fine = [one for one in granules if one.product.role == "fine"]
     # The cube of a result that is continued has its earlier inputs already.
     new = {(one.product.role, one.day) for one in granules if not plan.previous or one.day >= plan.due[0]}
     scenes = sum(role == "fine" for role, _ in new)
-    images = scenes + (len(new) - scenes) * (len(plan.series.observations) - 1)
+    images = variables * (scenes + 2 * (len(new) - scenes))
     chunks = math.prod(math.ceil(side / plan.series.chunk) for side in tile.shape)
     return {
-        "tiles": 1,
-        "windows": sum(files[id(one)] for one in granules),
+        "tiles": variables,
+        "windows": sum(uses[id(one)] for one in granules),
         "reads": sum(files[id(one)] for one in fine) * tile.size // _BLOCK_PIXELS,
         # Each output chunk is read again for its COG, and each tile checks in and leaves a receipt.
         "writes": chunks * (images + 2 * dates * len(plan.series.layers)) + 2,
-        "pixels_read": window.size * len(fine),
-        "pixels_fused": window.size * dates,
-        "pixels_written": tile.size * dates,
-        "bytes": round(tile.size * (dates * _BYTES_PER_OUTPUT + scenes * _BYTES_PER_SCENE)),
+        "pixels_read": variables * window.size * len(fine),
+        "pixels_fused": variables * window.size * dates,
+        "pixels_written": variables * tile.size * dates,
+        "bytes": round(variables * tile.size * (dates * _BYTES_PER_OUTPUT + scenes * _BYTES_PER_SCENE)),
     }
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from flows.planning.inputs import granule_record
 from flows.planning.plan import Plan
+from flows.planning.state import State
 
 
 def late_items(plan: Plan) -> list[dict[str, Any]]:
@@ -16,7 +17,7 @@ def late_items(plan: Plan) -> list[dict[str, Any]]:
     known = set(map(_name, earlier["inputs"] + ([] if plan.due else earlier["skipped"])))
     listed = {_name(entry): entry for entry in earlier.get("late", [])}
     added = added_products(plan)
-    horizon, late = date.fromisoformat(earlier["horizon"]), []
+    horizon, late = State.of(plan.previous).horizon, []
     for granule in plan.found.between(plan.dates[0], plan.previous.dates[-1]).granules:
         record = granule_record(granule) | {"day": str(granule.day)}
         is_new = _name(record) not in known and (horizon - granule.day).days >= plan.job.revision_days
@@ -33,7 +34,7 @@ def added_products(plan: Plan) -> dict[str, str]:
     if not plan.previous:
         return {}
     earlier = plan.previous.provenance
-    settled = str(date.fromisoformat(earlier["horizon"]) - timedelta(plan.job.revision_days))
+    settled = str(State.of(plan.previous).horizon - timedelta(plan.job.revision_days))
     new = plan.series.identity["products"].keys() - plan.previous.series.identity["products"].keys()
     return earlier.get("added", {}) | dict.fromkeys(sorted(new), settled)
 

@@ -13,8 +13,10 @@ from flows.planning.identity import definition
 from flows.planning.inputs import granule_record, granule_signature
 from flows.planning.plan import Plan
 from flows.planning.series import OBSERVATION_MARGIN
+from flows.planning.state import State
 from flows.recording.blackouts import unseen_shares
 from flows.recording.late import added_products, late_items
+from fusion_core.variables import Variable
 
 Json = dict[str, Any]
 
@@ -50,9 +52,10 @@ def cube_slices(plan: Plan, revision: str) -> Slices:
     fresh = {time: revision for time, day in enumerate(plan.dates) if day in due}
     slices = {layer.name: earlier.get(layer.name, {}) | fresh for layer in plan.series.layers}
     first_day = plan.series.first_day or plan.dates[0]
+    inputs = {variable.name: plan.inputs_of(variable) for variable in plan.variables}
     for layer in plan.series.observations:
         path = f"observations/{layer.name}"
-        granules = plan.inputs.fine if layer.name == "fine" else plan.inputs.coarse
+        granules = inputs[layer.variable].of_role("coarse" if layer.kind == "coarse_lag" else layer.kind)
         before_the_inputs = {
             t: mark for t, mark in earlier.get(path, {}).items() if t < (plan.inputs.first - first_day).days
         }
@@ -64,11 +67,14 @@ def run_record(plan: Plan) -> Json:
     """The software, the settings and the items that the due dates come from."""
     inputs, request = plan.inputs, plan.request
     first, last = max(plan.dates[0], inputs.first), min(plan.dates[-1], inputs.last)
-    holes = plan.found.holes(request.products, first, last)
+    # A product that the job did not ask for, and that the catalog does not have, is no hole in it.
+    absent = set(request.added_coarse) - {granule.product.name for granule in plan.found.coarse}
+    holes = plan.found.holes([one for one in request.products if one.name not in absent], first, last)
     return {
         "software": {"stacfuse": SOFTWARE_VERSION},
         "method": plan.recipe.name,
         "options": asdict(plan.recipe.options),
+        "variables": {variable.name: _variable_record(plan, variable) for variable in plan.variables},
         "job": {key: value for key, value in plan.job.without_secrets().items() if key not in _UNPUBLISHED_KEYS},
         "area": plan.series.identity["area"],
         "catalogs": request.catalogs,
@@ -85,6 +91,14 @@ def run_record(plan: Plan) -> Json:
             for hole in holes
         ],
     }
+
+
+def _variable_record(plan: Plan, variable: Variable) -> Json:
+    """Its formula, the coarse products that had items for it, and the paper that defines it, if any."""
+    coarse = sorted({granule.product.name for granule in plan.inputs_of(variable).coarse})
+    return {"formula": variable.formula, "coarse": coarse} | (
+        {"reference": variable.reference} if variable.reference else {}
+    )
 
 
 def unread_records(plan: Plan) -> list[Json]:
@@ -108,9 +122,8 @@ def result_record(plan: Plan, run: Json, tally: Counter[str] | None) -> Json:
             record[key] = list({(entry["id"], entry["version"]): entry for entry in entries}.values())
         older = [hole | {"end": min(hole["end"], eve)} for hole in earlier["holes"] if hole["start"] <= eve]
         record["holes"] = _joined(older + record["holes"])
-    signatures = earlier.get("input_signatures", {}) | {str(day): plan.input_signature(day) for day in plan.due}
     record |= {"late": late_items(plan), "added": added_products(plan), "unused": _published(plan.found.unused)}
-    record["roles"] = {one.name: "fine" if one in plan.request.fine else "coarse" for one in plan.request.products}
+    record["roles"] = {one.name: one.role for one in plan.request.products}
     if tally:
         kept = {
             day: share for day, share in earlier.get("unseen", {}).items() if date.fromisoformat(day) not in plan.due
@@ -118,7 +131,10 @@ def result_record(plan: Plan, run: Json, tally: Counter[str] | None) -> Json:
         record["unseen"] = kept | unseen_shares(tally, plan.due)
     if not plan.due:
         record["skipped"] = list({entry["id"]: entry for entry in record["skipped"] + unread_records(plan)}.values())
-    return record | {"vanished": plan.vanished, "horizon": str(plan.horizon), "input_signatures": signatures}
+    signatures = plan.state.input_signatures if plan.state else {}
+    signatures = signatures | {day: plan.input_signature(day) for day in plan.due}
+    state = State(horizon=plan.horizon, input_signatures=signatures, vanished=plan.vanished)
+    return record | state.model_dump(mode="json", exclude_unset=True)
 
 
 def collection_fields(record: Json) -> Json:

@@ -1,6 +1,6 @@
 """What a run says of itself, before and after."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
@@ -12,6 +12,7 @@ from catalogs.result import Result
 from catalogs.search import Granule
 from catalogs.storage import Store
 from flows.planning.plan import Plan
+from flows.planning.state import offsets_of
 from flows.progress import counted, labelled, shell_word
 from flows.recording import blackouts, late
 from flows.recording.advice import advice
@@ -20,6 +21,7 @@ from flows.recording.provenance import run_record
 from fusion_core import Quality
 
 _LINES_SHOWN = 8
+_ALONE = "from the fine series alone"
 
 
 @dataclass(frozen=True)
@@ -52,11 +54,15 @@ class Summary:
         if tally:
             size = _size(sum(file.size for item in new for file in item.files.values()))
             layers = ", ".join(layer.name for layer in plan.series.layers)
+            if has_several := len(plan.variables) > 1:
+                layers = f"{len(plan.series.layers)} layers{' and true colour' * plan.series.has_true_colour}"
             rows["Used"] = _input_lines(plan, tally)
+            rows["Variables"] = _variable_lines(plan)
             rows["Wrote"] = [_dates_line(plan), _grid_line(plan), f"{layers} as COGs ({size}) and as a Zarr cube"]
-            offsets = manifest.provenance.get("offsets", {}).items()
             rows["Offsets"] = [
-                f"{name} read {offset:+.3f} against the others, now taken off" for name, offset in offsets
+                f"{name} read {offset:+.3f}{f' in {variable}' * has_several} against the others, now taken off"
+                for variable, offsets in offsets_of(manifest).items()
+                for name, offset in offsets.items()
             ]
             rows["Screening"] = _screening_lines(plan, tally)
             rows["Quality"] = _quality_lines(plan, tally)
@@ -76,7 +82,8 @@ class Summary:
 def missing_inputs(plan: Plan, record: Mapping) -> list[str]:
     """What the summary would say of holes, of blackouts and of skipped items."""
     warnings = _warnings(plan, record)
-    return warnings["Holes"] + warnings["Blackout"] + [f"Skipped {line}" for line in warnings["Skipped"]]
+    alone = [line for line in _variable_lines(plan) if _ALONE in line and plan.job.coarse_products]
+    return alone + warnings["Holes"] + warnings["Blackout"] + [f"Skipped {line}" for line in warnings["Skipped"]]
 
 
 def _describe_plan(plan: Plan) -> str:
@@ -93,6 +100,7 @@ def _describe_plan(plan: Plan) -> str:
             f"{counted(len(plan.tiles), 'tile')} of {plan.tile_size} pixels",
         ],
         "Items": _input_lines(plan, None),
+        "Variables": _variable_lines(plan),
         "Dates": [_dates_line(plan)],
         "Method": [plan.recipe.name + (f" ({options})" if options else "")],
         **_warnings(plan, record := run_record(plan)),
@@ -136,6 +144,21 @@ def _input_lines(plan: Plan, tally: Counter[str] | None) -> list[str]:
     return [*by_product(plan.inputs.fine, "scene"), *clear, *by_product(plan.inputs.coarse, "composite")]
 
 
+def _variable_lines(plan: Plan) -> list[str]:
+    """What each variable is fused from, and the formulas of those that are not bands."""
+    groups: dict[str, list[str]] = defaultdict(list)
+    for variable in plan.variables if plan.job.variables else ():
+        used = dict.fromkeys(granule.product.name for granule in plan.inputs_of(variable).coarse)
+        how = f"with {' and '.join(used)}" if used else _ALONE
+        if not used and (wanted := plan.request.coarse_for(variable)):
+            how += f", since the catalog has no {' or '.join(product.name for product in wanted)} for these dates"
+        elif not used and plan.job.coarse_products:
+            how += f", since {' and '.join(plan.job.coarse_products)} cannot give that"
+        groups[how].append(variable.name)
+    formulas = [f"{one.name} = {one.formula}" for one in plan.variables if groups and not one.is_band]
+    return [f"{', '.join(names)} {how}" for how, names in groups.items()] + formulas
+
+
 def _screening_lines(plan: Plan, tally: Counter[str]) -> list[str]:
     screens = getattr(plan.recipe.options, "screen_clouds", None)
     if not screens:
@@ -152,6 +175,7 @@ def _quality_lines(plan: Plan, tally: Counter[str]) -> list[str]:
     texts = {quality: _share(share) for quality, share in shares.items()}
     gaps = texts.pop(Quality.NODATA, None)
     line = ", ".join(f"{text} {quality.name.lower().replace('_', ' ')}" for quality, text in texts.items())
+    line += f" (in {plan.variables[0].name})" * (len(plan.variables) > 1)
     lines = [line, f"{gaps} of the area has no values: neither sensor's inputs cover it"] if gaps else [line]
     if tally["masked"]:
         lines.append(f"{_share(tally['masked'] / total)} of the values are left out by --max-gap {plan.job.max_gap}")

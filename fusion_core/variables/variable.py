@@ -109,6 +109,12 @@ class Variable:
         low, high = np.percentile(values, [1, 99]).tolist() if values.size else (np.nan, np.nan)
         return low, high
 
+    @property
+    def rises_with_leaves(self) -> bool:
+        """Whether a published index is higher for a crop than for wet soil."""
+        crop, soil = self._evaluate(dict(zip(BANDS, np.array(_COVERS, np.float32)[[0, 3]].T, strict=True)))
+        return bool(crop > soil)
+
     def __call__(self, bands: Mapping[str, np.ndarray]) -> np.ndarray:
         """The variable from float32 physical values. It is NaN where a band is, and at or near a pole of the formula.
 

@@ -1,4 +1,4 @@
-"""The demo's picture: the two inputs, the fused image and its uncertainty, and one pixel through the season."""
+"""The demo's picture: the two inputs, the fused images and an uncertainty, and one pixel through the season."""
 
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from catalogs.publishing import Layer
+from catalogs.publishing.layers import true_colour
+from catalogs.publishing.manifest import TRUE_COLOUR_BANDS
 from catalogs.result import Result
 from catalogs.simulation import Simulation
 
@@ -20,19 +22,19 @@ _GREEN, _ORANGE, _INK, _GAP = "#22793a", "#e08a2e", "#22272b", "#d9dde1"
 
 
 def draw(simulation: Simulation, result: Result, path: Path) -> None:
-    cube = result.cube().load()
+    cube = result.cube()[["ndvi", "ndvi_sd", "ndmi", *TRUE_COLOUR_BANDS]].load()
     fine, coarse = (result.observations(name).load() for name in ("fine", "coarse"))
     day = _partly_cloudy_day(fine, cube)
     row, column = _field_centre(simulation, cube, fine.sel(time=day))
     values, spread = result.manifest.series.layers[:2]
 
-    figure = Figure((12, 6.3), dpi=100, layout="constrained")
-    upper, lower = figure.subfigures(2, height_ratios=[3.9, 2.2], squeeze=False)[:, 0]
+    figure = Figure((12, 7.5), dpi=100, layout="constrained")
+    upper, lower = figure.subfigures(2, height_ratios=[3.9, 3.6], squeeze=False)[:, 0]
     upper.suptitle(f"Simulated farmland on {np.datetime_as_string(day, 'D')}", x=0.003, ha="left", weight="bold")
     maps = upper.subplots(1, 4)
     _show(maps[0], fine.sel(time=day), values, "Landsat, 30 m: with gaps")
     _show(maps[1], coarse.sel(time=day, method="nearest"), values, "MODIS, 250 m: blurred")
-    fused = _show(maps[2], cube["ndvi"].sel(time=day), values, "Fused, 30 m: no gaps")
+    fused = _show(maps[2], cube["ndvi"].sel(time=day), values, "Fused NDVI, 30 m: no gaps")
     unsure = _show(maps[3], cube["ndvi_sd"].sel(time=day), spread, "Uncertainty")
     unsure.set_clim(*np.quantile(unsure.get_array().compressed(), [0, 0.998]))
     upper.colorbar(fused, ax=maps[:3], location="bottom", aspect=90, pad=0.02, label="NDVI")
@@ -42,10 +44,17 @@ def draw(simulation: Simulation, result: Result, path: Path) -> None:
     for axes in maps:
         axes.plot(column, row, "o", color="none", markeredgecolor=_INK, markersize=10, markeredgewidth=1.6)
 
+    colour, moisture, chart = lower.subplots(1, 3, width_ratios=[1, 1, 1.9])
+    ndmi = _show(moisture, cube["ndmi"].sel(time=day), result.manifest.series.arrays["ndmi"], "Fused NDMI: moisture")
+    lower.colorbar(ndmi, ax=moisture, location="bottom", aspect=30, pad=0.02, label="NDMI")
+    colour.imshow(np.moveaxis(true_colour(*(cube[band].sel(time=day).values for band in TRUE_COLOUR_BANDS)), 0, 2))
+    colour.set_title("Fused true colour", loc="left", size=11)
+    colour.set_axis_off()
+
     place = {"y": cube.y[row], "x": cube.x[column]}
     season = {"time": slice(cube.time[0], cube.time[-1])}
     truth = simulation.truth(result.dates).sel(place)
-    _curve(lower.subplots(), cube.sel(place), truth, fine.sel(place | season), coarse.sel(place | season))
+    _curve(chart, cube.sel(place), truth, fine.sel(place | season), coarse.sel(place | season))
     figure.savefig(path)
 
 
@@ -86,4 +95,4 @@ def _curve(axes: Any, fused: xr.Dataset, truth: xr.DataArray, fine: xr.DataArray
     axes.set_ylabel("NDVI")
     axes.xaxis.set_major_formatter(DateFormatter("%b"))
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=5, frameon=False, columnspacing=0.8, fontsize=9)

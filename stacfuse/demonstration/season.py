@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _INPUTS, _PICTURE, _FIELDS = "simulated-inputs", "demo.png", "fields.geojson"
 _SEASON = date(2021, 3, 1), date(2021, 10, 31)
+_SIZE, _VARIABLES = 256, ("ndvi", "ndmi", "blue", "green", "red", "nir", "swir1", "swir2")
 _INTERVAL_90 = 1.645
 # No scheduler, UI or block types: the server only has to record one run.
 _BARE_SERVER = {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false"}
@@ -107,13 +108,13 @@ def _simulate(folder: Path) -> tuple["Simulation", dict]:
     from catalogs.simulation import simulate, write_catalog
     from catalogs.simulation.landsat import passes
 
-    simulation = simulate()
+    simulation = simulate(_SIZE)
     catalog = write_catalog(simulation, folder / _INPUTS)
     (folder / _FIELDS).write_text(json.dumps(simulation.fields()), encoding="utf-8")
     # Starting on a pass puts a Landsat scene beside every fused date.
     period = {"start": passes(*_SEASON)[0], "end": _SEASON[1], "revision_days": 0}
     place = {"catalog": catalog, "bbox": simulation.bbox, "out": folder, "overwrite": True}
-    return simulation, {"name": "Simulated farmland", **period, **place}
+    return simulation, {"name": "Simulated farmland", "variables": _VARIABLES, **period, **place}
 
 
 def _scores(simulation: "Simulation", result: "Result") -> list[str]:
@@ -121,7 +122,7 @@ def _scores(simulation: "Simulation", result: "Result") -> list[str]:
 
     from fusion_core import fuse
 
-    cube = result.cube().load()
+    cube = result.cube()[["ndvi", "ndvi_sd"]].load()
     truth = simulation.truth(result.dates).sel(x=cube.x, y=cube.y).values
     inputs = result.observations("fine").load(), result.observations("coarse").load()
     estimates = {

@@ -30,7 +30,7 @@ def by_gdal(path, image, grid, **options):
 def test_values_colours_and_labels_come_back(tmp_path, shape, crs):
     stored, grid = np.random.default_rng(0).integers(-32768, 32768, shape, np.int16), grid_of(shape, crs)
     (tmp_path / "data.tif").write_bytes(rasters.data_cog(stored, LAYER, grid, {"DATE": "2021-06-01"}))
-    (tmp_path / "visual.tif").write_bytes(rasters.visual_cog(stored, LAYER, grid))
+    (tmp_path / "visual.tif").write_bytes(rasters.visual_cog(LAYER.colour(stored), grid))
     with rasterio.open(by_gdal(tmp_path / "gdal.tif", stored, grid)) as expected:
         for name, bands in (("data", stored[None]), ("visual", LAYER.colour(stored))):
             assert cog_validate(tmp_path / f"{name}.tif", strict=True, quiet=True) == (True, [], [])

@@ -14,10 +14,10 @@ from odc.geo.geobox import GeoBox
 from pydantic import ValidationError
 
 from catalogs.errors import CatalogError
-from catalogs.loading import ReadOptions, coarse_axis, load_coarse, load_fine
+from catalogs.loading import coarse_axis, load_coarse, load_fine
 from catalogs.products import BUILT_IN, PROVIDERS, Product, resolve_product
 from catalogs.search import find_holes
-from tests.support.archive import NDVI, find, modis_grid, utm_grid
+from tests.support.archive import NDVI, find, modis_grid, read_options, utm_grid
 
 DOCS = (Path(__file__).parents[2] / "docs" / "providers.md").read_text(encoding="utf-8")
 GRID = utm_grid(size=8)
@@ -89,7 +89,7 @@ def test_a_daily_sensor_in_degrees(archive, documented):
         item["assets"] = {"b1": assets["red"], "b2": assets["nir08"], "flags": assets["qa_pixel"]}
         item["collection"] = "daily-reflectance"
     found = find(archive.catalog, "daily", custom=documented)
-    cube = load_coarse(found, GRID, 1, ReadOptions())
+    cube = load_coarse(found, GRID, 1, read_options())
     start, end, _ = coarse_axis(found)
     assert start.tolist() == end.tolist() == [date(2021, 6, day) for day in (1, 2, 3, 6)]
     np.testing.assert_allclose(cube.values[:, 1, 1], [NDVI, np.nan, NDVI, NDVI], atol=5e-4)
@@ -106,7 +106,7 @@ def test_viirs_as_the_docs_describe_it(archive, documented):
         archive.add(VIIRS, f"VJ113A1.A2021{day}.h19v04.002.2022113080900", modis_grid(cells_per_tile=2400), layers)
         archive.items[-1]["collection"] = "viirs-13a1"
     found = find(archive.catalog, "viirs", custom=documented)
-    cube = load_coarse(found, GRID, 0, ReadOptions())
+    cube = load_coarse(found, GRID, 0, read_options())
     np.testing.assert_allclose(cube.values[:, 0, 0], [0.6, 0.6, np.nan], rtol=1e-6)
     assert cube.weight[:, 0, 0].tolist() == [1, 0.5, 0]
     assert cube.observed[:2, 0, 0].astype(str).tolist() == ["2021-05-29", "2021-06-06"]
@@ -116,14 +116,14 @@ def test_a_product_like_a_built_in_one_keeps_its_masks(archive, documented):
     archive.landsat(**{"landsat:collection_category": "T2"})
     archive.landsat("2021-06-09", satellite=7, radsat=4)
     found = find(archive.catalog, "landsat-all-tiers", custom=documented)
-    np.testing.assert_allclose(load_fine(found, GRID, ReadOptions()).values[:, 0, 0], [NDVI, np.nan], atol=5e-4)
+    np.testing.assert_allclose(load_fine(found, GRID, read_options()).values[:, 0, 0], [NDVI, np.nan], atol=5e-4)
 
 
 def test_what_is_set_beside_like_holds_for_every_item(archive):
     archive.landsat(satellite=7, qa=22280)
     custom = {"landsat-unmasked": Product.model_validate({"like": "landsat-c2-l2", "quality": []})}
     for loader in ("stackstac", "odc"):
-        values = load_fine(find(archive.catalog, "landsat-unmasked", custom=custom), GRID, ReadOptions(loader=loader))
+        values = load_fine(find(archive.catalog, "landsat-unmasked", custom=custom), GRID, read_options(loader=loader))
         np.testing.assert_allclose(values.values, NDVI, atol=5e-4)
 
 
@@ -131,12 +131,12 @@ def test_an_index_that_a_product_cannot_give_is_refused(archive):
     archive.mod13q1()
     custom = {"mine": Product.model_validate({"like": "modis-13Q1-061", "red": None, "nir": None})}
     with pytest.raises(CatalogError, match="needs 'red' and 'nir', for which product 'mine' names no asset"):
-        load_coarse(find(archive.catalog, "mine", custom=custom), GRID, 0, ReadOptions("evi2"))
+        load_coarse(find(archive.catalog, "mine", custom=custom), GRID, 0, read_options("evi2"))
 
 
 def test_the_docs_name_every_provider_product_and_key():
     products = [name for name in BUILT_IN if not name.endswith(("-terra", "-aqua"))]
-    keys = [key for key in Product.model_fields if key != "name"]
+    keys = [key for key in Product.model_fields if key not in ("name", "reduce")]
     assert [name for name in (*PROVIDERS, *products, *keys) if f"`{name}`" not in DOCS] == []
 
 

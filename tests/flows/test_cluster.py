@@ -104,7 +104,10 @@ def test_what_workers_are_sent_does_not_grow_with_the_tiles(job):
     plan = preview(Request.resolve(load_job(**job | {"tile_size": 512})))
     vast = replace(plan, series=plan.series.model_validate(plan.series.model_dump() | {"shape": (51_200, 51_200)}))
     assert len(vast.tiles) == 10_000
-    assert len(pickle.dumps(CatalogSource.of(vast))) < len(pickle.dumps(CatalogSource.of(plan))) + 100
+    assert (
+        len(pickle.dumps(CatalogSource.of(vast, *plan.variables)))
+        < len(pickle.dumps(CatalogSource.of(plan, *plan.variables))) + 100
+    )
 
 
 def test_the_run_outlives_a_worker(job, cluster, sparse_result, s3):

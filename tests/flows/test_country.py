@@ -99,9 +99,9 @@ def test_each_land_is_as_right_as_in_a_job_of_its_own(whole, job, area, tmp_path
 def test_tiles_and_workers_do_not_show_and_a_task_holds_only_its_own_ground(whole, job, tasks, provider, tmp_path):
     succeed(*job(), out=tmp_path, tile_size=200, workers=1)
     assert_same_values(tmp_path, whole[0], units=1)
-    assert any(len(task.regions) > 1 for task in tasks)
-    assert any(fitted.source.ahead for task in tasks for fitted in task.regions.values())
-    sources = [fitted.source for task in tasks for fitted in task.regions.values()]
+    assert any(len(task.fitted["ndvi"]) > 1 for task in tasks)
+    assert any(fitted.source.ahead for task in tasks for fitted in task.fitted["ndvi"].values())
+    sources = [fitted.source for task in tasks for fitted in task.fitted["ndvi"].values()]
     assert max(len(source.fine) for source in sources) <= 4 * COUNTRY.passes < len(provider.items) / 4
     all_days = {item["properties"]["datetime"] for item in provider.items if item["id"].startswith("scene")}
     assert max(len(source.axis[0]) for source in sources) <= len(all_days) / 2

@@ -10,9 +10,9 @@ from odc.geo.xr import xr_reproject
 from pyproj import Geod
 
 from catalogs.grid import output_grid
-from catalogs.loading import ReadOptions, load_fine
+from catalogs.loading import load_fine
 from catalogs.result import open_result
-from tests.support.archive import AREA, SITE, Archive, find, utm_grid
+from tests.support.archive import AREA, SITE, Archive, find, read_options, utm_grid
 from tests.support.country import degrees_of
 from tests.support.jobs import stacfuse, succeed
 from tests.support.schemas import validate_catalog
@@ -102,7 +102,7 @@ def test_a_scene_lands_on_an_equal_area_grid_within_a_tenth_of_a_pixel(shared, t
     archive, scene = Archive(tmp_path, shared), utm_grid(size=64)
     archive.landsat(grid=scene, red=(10_000 + 1e5 * (degrees_of(scene)[0] - SITE[0])).round().astype(np.uint16))
     grid = output_grid(AREA, found := find(archive.catalog), "EPSG:3035", metres)
-    stored = (load_fine(found, grid, ReadOptions("red")).values[0] + 0.2) / 2.75e-5
+    stored = (load_fine(found, grid, read_options("red")).values[0] + 0.2) / 2.75e-5
     metres_east = (stored - 10_000 - 1e5 * (degrees_of(grid)[0] - SITE[0])) * 0.785
     assert np.abs(metres_east).max() < 0.1 * metres
 
@@ -114,5 +114,5 @@ def test_ten_metres_keeps_every_pixel_of_sentinel_2(shared, tmp_path):
     archive.landsat()
     found = find(archive.catalog, ["landsat-c2-l2", "sentinel-2-l2a"])
     grid = output_grid(AREA, found, None, 10)
-    loaded = load_fine(found, grid, ReadOptions("red")).values[1]
+    loaded = load_fine(found, grid, read_options("red")).values[1]
     np.testing.assert_allclose(loaded, (red[scene.overlap_roi(grid)] - 1000.0) / 1e4, atol=1e-6)

@@ -12,7 +12,7 @@ from catalogs import open_result
 from catalogs.publishing.cube_metadata import metadata_files
 from catalogs.publishing.manifest import FORMAT_VERSION
 from catalogs.storage import Store
-from tests.support.jobs import assert_plain_cube_is_right, stored, succeed
+from tests.support.jobs import assert_plain_cube_is_right, stacfuse, stored, succeed
 from tests.support.schemas import read_catalog
 
 DATA = Path(__file__).parents[1] / "data"
@@ -20,7 +20,7 @@ SUMS = {1: [685_341, 32_903, 840], 2: [1_562_725, 30_957, 840]}
 JOB = {"bbox": "20.10006,45.77614,20.1054,45.77988", "start": "2021-02-01", "step": 16, "method": "kalman"}
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [1, 2])
 def test_it_opens_whole_and_can_be_updated(version, farm_catalog, tmp_path):
     shutil.unpack_archive(DATA / f"format-{version}.zip", tmp_path)
     before = stored(tmp_path)
@@ -63,3 +63,16 @@ def test_the_cubes_metadata_is_what_zarr_itself_wrote(tmp_path):
     for key, content in ours.items():
         decode = json.loads if key.endswith(".json") else Zstd().decode
         assert decode(content) == decode((cube / key).read_bytes()), key
+
+
+def test_a_result_of_format_2_is_not_computed_again_for_the_upgrade(farm_catalog, tmp_path):
+    shutil.unpack_archive(DATA / "format-2-provisional.zip", tmp_path)
+    job = JOB | {"catalog": farm_catalog, "method": None, "index": "evi2", "revision_days": 999, "out": tmp_path}
+    result, before = open_result(tmp_path), stored(tmp_path)
+    assert (result.manifest.format_version, result.variables) == (2, ("evi2",))
+    assert result.observations("fine", "evi2").equals(result.observations("fine"))
+    assert "Up to date" in succeed("update", **job, end="2021-02-20").out
+    assert "1 new, 0 revised" in succeed("update", **job, end="2021-03-05").out
+    assert open_result(tmp_path).manifest.format_version == FORMAT_VERSION
+    np.testing.assert_array_equal(stored(tmp_path)["ndvi"][:2], before["ndvi"])
+    assert "variables (--index evi2, not evi2=" in stacfuse("update", **job | {"index": None}, variable="evi2").message

@@ -12,8 +12,10 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 from pyproj import Transformer
 
+from catalogs.loading import ReadOptions
 from catalogs.products import resolve_product
 from catalogs.search import find_granules
+from fusion_core.variables import parse_variables
 
 SINUSOIDAL = "+proj=sinu +R=6371007.181 +units=m"
 MODIS_TILE = 1111950.519667
@@ -39,13 +41,26 @@ def modis_grid(site=SITE, size=24, cells_per_tile=4800):
     return GeoBox((size, size), Affine(cell, 0, west, 0, -cell, north), SINUSOIDAL)
 
 
-def find(catalog, product="landsat-c2-l2", area=AREA, start="2021-01-01", end="2021-12-31", custom=None, **options):
+def find(
+    catalog,
+    product="landsat-c2-l2",
+    area=AREA,
+    start="2021-01-01",
+    end="2021-12-31",
+    custom=None,
+    bands=("red", "nir", "ndvi"),
+    **options,
+):
     """Search as a job would. ``product`` is a name or a list of names."""
     names = [product] if isinstance(product, str) else product
     role = "fine" if names[0].startswith(("landsat", "hls", "sentinel")) else "coarse"
-    products = [resolve_product(name, role, str(catalog), custom or {}) for name in names]
+    products = [resolve_product(name, role, str(catalog), custom or {}).keeping(bands) for name in names]
     days = map(date.fromisoformat, (start, end))
     return find_granules(str(catalog), products, area, *days, **{"max_items": 1000} | options)
+
+
+def read_options(variable="ndvi", *rest, **more):
+    return ReadOptions(*parse_variables([variable]), *rest, **more)
 
 
 def write_tiff(path, grid, pixels, nodata=None, **layout):

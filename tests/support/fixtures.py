@@ -5,17 +5,18 @@ from datetime import date
 import pytest
 from filelock import FileLock
 
+import stacfuse
 from catalogs.simulation import simulate, write_catalog
 from tests.support.jobs import succeed, thin_out
 
 
-def _written_once(simulation, name, tmp_path_factory):
+def _written_once(simulation, name, tmp_path_factory, all_bands=False):
     """A catalog takes seconds to write, so the first of pytest's workers to need it writes it for all."""
     own = tmp_path_factory.getbasetemp()
     folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / name
     with FileLock(folder.with_suffix(".lock")):
         if not folder.exists():
-            write_catalog(simulation, draft := tmp_path_factory.mktemp("draft"))
+            write_catalog(simulation, draft := tmp_path_factory.mktemp("draft"), all_bands=all_bands)
             draft.rename(folder)
     return folder / "catalog.json"
 
@@ -24,7 +25,7 @@ def _lister(simulation, catalog):
     def list_until(folder, day=None):
         if not folder.exists():
             shutil.copytree(catalog.parent, folder)
-        return write_catalog(simulation, folder, until=day)
+        return write_catalog(simulation, folder, until=day, all_bands=False)
 
     return list_until
 
@@ -92,3 +93,24 @@ def sparse_result(sparse, tmp_path_factory):
     out = tmp_path_factory.mktemp("sparse-result")
     succeed("run", **sparse, out=out)
     return out
+
+
+@pytest.fixture(scope="session")
+def six_bands():
+    """A small farm through a summer with a fire."""
+    fire = {"fires": 1, "fire_period": (date(2021, 7, 1),) * 2}
+    return simulate(size=64, start=date(2021, 4, 15), end=date(2021, 9, 15), seed=1, **fire)
+
+
+@pytest.fixture(scope="session")
+def six_band_job(six_bands, tmp_path_factory):
+    """The settings of a job on that farm, but for its variables."""
+    catalog = _written_once(six_bands, "six-bands", tmp_path_factory, all_bands=True)
+    return {"catalog": catalog, "bbox": six_bands.bbox, "start": "2021-05-01", "end": "2021-08-31", "step": 16}
+
+
+@pytest.fixture(scope="session")
+def nine_variables(six_band_job, tmp_path_factory):
+    """The result of that job with every band, NDVI, NDMI and a formula. Copy it before changing it."""
+    variables = ["blue", "green", "red", "nir", "swir1", "swir2", "ndvi", "NDMI", "ratio=nir / red"]
+    return stacfuse.run(**six_band_job, variables=variables, out=tmp_path_factory.mktemp("nine"), progress=False)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from catalogs.errors import CatalogError, UnreadableInputs
-from catalogs.loading import ReadOptions, load_fine
+from catalogs.loading import load_fine
 from catalogs.result import open_result
 from catalogs.search import check_login
-from tests.support.archive import AREA, NDVI, find, utm_grid
+from tests.support.archive import AREA, NDVI, find, read_options, utm_grid
 from tests.support.downloads import SENTINEL_GRID, write_safe
 from tests.support.jobs import succeed
 from tests.support.s3 import s3_server, serving
@@ -53,7 +53,7 @@ def cdse(start_provider, s3, monkeypatch):
 
 
 def ndvi():
-    return load_fine(find("cdse", "sentinel-2-l2a"), GRID, ReadOptions()).values
+    return load_fine(find("cdse", "sentinel-2-l2a"), GRID, read_options()).values
 
 
 def test_a_job_reads_with_copernicus_keys_and_writes_with_its_own(cdse, monkeypatch):

@@ -10,8 +10,8 @@ import pytest
 
 from catalogs.access import documents, opening, signing
 from catalogs.errors import CatalogError, ServiceError, UnreadableInputs
-from catalogs.loading import ReadOptions, load_coarse, load_fine
-from tests.support.archive import NDVI, RED, find, utm_grid
+from catalogs.loading import load_coarse, load_fine
+from tests.support.archive import NDVI, RED, find, read_options, utm_grid
 
 GRID = utm_grid(size=256)
 NOISY_RED = RED + np.random.default_rng(0).integers(-127, 128, (256, 256))
@@ -20,7 +20,7 @@ PAID = {"earth-search": "earth-search/landsat*/LC08*", "usgs": "usgs*/*/LC08_L2S
 
 
 def mean_ndvi(granules, grid=FIRST_TILE):
-    return load_fine(granules, grid, ReadOptions()).values.mean()
+    return load_fine(granules, grid, read_options()).values.mean()
 
 
 @pytest.fixture
@@ -35,7 +35,7 @@ def test_the_task_that_reads_signs_and_one_token_serves_a_container(planetary_co
     composites = find("planetary-computer", "MOD13Q1")
     assert planetary_computer.tokens == []
     assert mean_ndvi(pickle.loads(pickle.dumps(scenes))) == pytest.approx(NDVI, abs=1e-3)
-    assert np.nanmean(load_coarse(composites, GRID, 0, ReadOptions()).values) == pytest.approx(0.5)
+    assert np.nanmean(load_coarse(composites, GRID, 0, read_options()).values) == pytest.approx(0.5)
     asked = [request.path for request in planetary_computer.requests if request.path.startswith("/sas")]
     assert asked == ["/sas/landsateuwest/landsat-c2", "/sas/modiseuwest/modis-061-cogs"]
 

@@ -12,9 +12,9 @@ import pytest
 
 from catalogs.access import earthdata, rasters
 from catalogs.errors import CatalogError, UnreadableInputs
-from catalogs.loading import ReadOptions, load_coarse, load_fine
+from catalogs.loading import load_coarse, load_fine
 from catalogs.search import Omissions, check_login
-from tests.support.archive import AREA, NDVI, find, utm_grid
+from tests.support.archive import AREA, NDVI, find, read_options, utm_grid
 from tests.support.downloads import write_granule, write_hls
 from tests.support.earthdata import PASSWORD, TOKEN, USER, Earthdata
 from tests.support.file_server import HANG_UP, Response
@@ -40,11 +40,11 @@ def nasa(tmp_path, monkeypatch, short_pauses):
 
 
 def viirs(grid=GRID):
-    return load_coarse(find("earthdata", "VJ113A1"), grid, 0, ReadOptions()).values
+    return load_coarse(find("earthdata", "VJ113A1"), grid, 0, read_options()).values
 
 
 def hls():
-    return load_fine(find("earthdata", "hls"), GRID, ReadOptions()).values
+    return load_fine(find("earthdata", "hls"), GRID, read_options()).values
 
 
 @pytest.mark.parametrize("way", ["token", "password", "netrc", "password and no tokens"])
@@ -107,7 +107,7 @@ def test_which_hosts_get_the_login(monkeypatch, url, is_sent):
 def test_a_signed_address_that_has_run_out_is_renewed(nasa):
     found = find("earthdata", "hls")
     nasa.files.signature = "SECRET2"
-    np.testing.assert_allclose(load_fine(found, GRID, ReadOptions()).values, NDVI, atol=5e-4)
+    np.testing.assert_allclose(load_fine(found, GRID, read_options()).values, NDVI, atol=5e-4)
 
 
 def test_a_granule_is_fetched_once_by_all_the_processes_of_a_machine(nasa):
@@ -129,7 +129,7 @@ def test_a_cache_too_small_for_one_granule_still_fetches_each_once(nasa, monkeyp
     for path in kept:
         os.utime(path, (0, 0))
     write_granule(nasa.folder, "VJ113A1", VIIRS, 2021153)
-    load_coarse(find("earthdata", "VJ113A1")[-1:], GRID, 0, ReadOptions())
+    load_coarse(find("earthdata", "VJ113A1")[-1:], GRID, 0, read_options())
     assert not any(path.exists() for path in kept)
 
 
@@ -161,12 +161,12 @@ def zeroed(content):
 @pytest.mark.parametrize("when", ["between runs", "during a run"])
 def test_a_damaged_file_in_the_cache_is_made_again(nasa, tmp_path, damage, when):
     found = find("earthdata", "VJ113A1")
-    expected = load_coarse(found, GRID, 0, ReadOptions()).values
+    expected = load_coarse(found, GRID, 0, read_options()).values
     for path in (tmp_path / "granules").glob("*.*"):
         path.write_bytes(damage(path.read_bytes()))
     rasters._raster.cache_clear()
     found = found if when == "during a run" else find("earthdata", "VJ113A1")
-    np.testing.assert_array_equal(load_coarse(found, GRID, 0, ReadOptions()).values, expected)
+    np.testing.assert_array_equal(load_coarse(found, GRID, 0, read_options()).values, expected)
     assert len(nasa.downloads(".h5")) == 6
 
 

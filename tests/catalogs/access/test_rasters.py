@@ -19,8 +19,8 @@ from catalogs.access.blocks import BlockCache
 from catalogs.access.lattice import Window
 from catalogs.access.opening import Asset, Opener
 from catalogs.access.rasters import Raster
-from catalogs.loading import ReadOptions, load_fine
-from tests.support.archive import find, modis_grid, utm_grid, write_tiff
+from catalogs.loading import load_fine
+from tests.support.archive import find, modis_grid, read_options, utm_grid, write_tiff
 from tests.support.file_server import FileServer
 
 
@@ -163,7 +163,7 @@ def test_tiles_with_margins_on_many_threads_fetch_each_block_once(archive):
     spans = [np.s_[max(first - 64, 0) : min(first + 320, 1024)] for first in range(0, 1024, 256)]
     with FileServer(archive.folder) as server, ThreadPoolExecutor(3) as pool:
         found = find(f"{server.url}/{archive.catalog.name}")
-        list(pool.map(lambda tile: load_fine(found, tile, ReadOptions()), [grid[y, x] for y in spans for x in spans]))
+        list(pool.map(lambda tile: load_fine(found, tile, read_options()), [grid[y, x] for y in spans for x in spans]))
     assert sum(request.method == "HEAD" for request in server.requests) == 5
     assert server.bytes_sent < 1.2 * path.stat().st_size
 

@@ -9,8 +9,8 @@ from catalogs.access import opening
 from catalogs.access.lattice import canonical_crs
 from catalogs.errors import UnreadableInputs
 from catalogs.grid import output_grid
-from catalogs.loading import ReadOptions, load_fine
-from tests.support.archive import AREA, NDVI, find, utm_grid
+from catalogs.loading import load_fine
+from tests.support.archive import AREA, NDVI, find, read_options, utm_grid
 
 GRID = utm_grid(size=16, edge=0)
 HLS = (
@@ -58,15 +58,15 @@ def test_hls_gives_a_grid_with_a_code_and_each_file_is_opened_once(archive, monk
     assert str(output_grid(AREA, found).crs) == "EPSG:32633"
     opened, attempt = [], opening._attempt
     monkeypatch.setattr(opening, "_attempt", lambda asset, *rest: opened.append(asset.href) or attempt(asset, *rest))
-    np.testing.assert_allclose(load_fine(found, GRID, ReadOptions()).values, NDVI, atol=5e-4)
+    np.testing.assert_allclose(load_fine(found, GRID, read_options()).values, NDVI, atol=5e-4)
     assert len(opened) == len(set(opened)) == 3
 
 
 def test_a_file_with_no_coordinate_system_takes_its_items_only_where_the_grids_agree(archive):
     archive.sentinel2()
     rewrite(archive.folder, None)
-    values = load_fine(find(archive.catalog, "sentinel-2-l2a"), GRID, ReadOptions()).values
+    values = load_fine(find(archive.catalog, "sentinel-2-l2a"), GRID, read_options()).values
     np.testing.assert_allclose(values, NDVI, atol=5e-4)
     rewrite(archive.folder, None, shift=60)
     with pytest.raises(UnreadableInputs, match="no coordinate system, and is not on its item's grid"):
-        load_fine(find(archive.catalog, "sentinel-2-l2a"), GRID, ReadOptions())
+        load_fine(find(archive.catalog, "sentinel-2-l2a"), GRID, read_options())

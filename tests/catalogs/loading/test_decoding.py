@@ -6,9 +6,9 @@ import pytest
 from catalogs.access.lattice import Window
 from catalogs.access.opening import Asset, Opener
 from catalogs.access.rasters import Raster
-from catalogs.loading.decoding import Reading, compute_index, decode
+from catalogs.loading.decoding import Reading, decode
 from catalogs.products import Layer, QualityRule
-from tests.support.archive import utm_grid, write_tiff
+from tests.support.archive import read_options, utm_grid, write_tiff
 
 LAYERS = {
     "red": Layer(asset="red", scale=2**-13, offset=-0.125, nodata=2000),
@@ -32,7 +32,7 @@ def test_scaling_and_masks_equal_plain_numpy(shape, tested):
     expected, (red, nir) = {"red": red, "nir": nir}, np.maximum([red, nir], 0.005)
     expected |= {"ndvi": (nir - red) / np.maximum(nir + red, 0.03), "evi2": 2.5 * (nir - red) / (nir + 2.4 * red + 1)}
     for index, values in expected.items():
-        np.testing.assert_allclose(compute_index(index, images), values, atol=1e-6)
+        np.testing.assert_allclose(read_options(index).variable(images), values, atol=1e-6)
 
 
 @pytest.mark.parametrize(("dtype", "scale"), [("float32", 1), ("int16", 1e-4)])
@@ -65,4 +65,4 @@ def test_a_code_names_a_negative_value_as_in_a_file_of_flags():
 def test_zero_in_every_band_is_fill_though_the_product_does_not_say_so():
     reading = Reading(None, {band: Layer(asset=band, scale=1e-4) for band in ("red", "nir")}, (), None)
     images = decode(reading, {"red": np.float32([[0, 0, 200]]), "nir": np.float32([[0, 3000, 0]])})
-    np.testing.assert_allclose(compute_index("ndvi", images), [[np.nan, 0.967, -0.5]], atol=1e-3)
+    np.testing.assert_allclose(read_options().variable(images), [[np.nan, 0.967, -0.5]], atol=1e-3)

@@ -7,8 +7,8 @@ import pytest
 from rasterio.shutil import copy
 
 from catalogs.errors import ServiceError, UnreadableInputs
-from catalogs.loading import ReadOptions, load_coarse, load_fine
-from tests.support.archive import NDVI, RED, SITE, find, utm_grid, write_tiff
+from catalogs.loading import load_coarse, load_fine
+from tests.support.archive import NDVI, RED, SITE, find, read_options, utm_grid, write_tiff
 from tests.support.file_server import HANG_UP, FileServer, Response
 
 GRID = utm_grid(size=160)
@@ -22,7 +22,7 @@ def is_for_pixels(request):
 
 
 def load(catalog, loader="stackstac"):
-    return load_fine(find(catalog), GRID, ReadOptions(loader=loader)).values
+    return load_fine(find(catalog), GRID, read_options(loader=loader)).values
 
 
 def failures(catalog, loader="stackstac"):
@@ -93,7 +93,7 @@ def test_a_bad_composite_is_named(archive):
     item = archive.mod13q1()
     archive.file(item, "250m_16_days_pixel_reliability").write_bytes(PAGE)
     with pytest.raises(UnreadableInputs, match=f"{item['id']}.*pixel_reliability"):
-        load_coarse(find(archive.catalog, "MOD13Q1"), GRID, 0, ReadOptions())
+        load_coarse(find(archive.catalog, "MOD13Q1"), GRID, 0, read_options())
 
 
 @pytest.mark.parametrize("status", [404, 403])
@@ -119,9 +119,9 @@ def test_a_failure_is_not_remembered(remote, server):
     found = find(remote)
     server.fail("*.tif", 404)
     with pytest.raises(UnreadableInputs):
-        load_fine(found, GRID, ReadOptions())
+        load_fine(found, GRID, read_options())
     server.reset()
-    assert np.isfinite(load_fine(found, GRID, ReadOptions()).values).all()
+    assert np.isfinite(load_fine(found, GRID, read_options()).values).all()
 
 
 def test_a_new_search_sees_a_file_that_was_replaced(archive, scene, remote):
@@ -141,13 +141,13 @@ def test_a_scene_saved_as_scaled_floats_is_refused_by_name(archive, fill):
     for key, reflectance in (("B04", 0.05), ("B05", 0.4)):
         write_tiff(archive.file(item, key), grid, np.float32([reflectance] * 4 + [fill] * 28))
     with pytest.raises(UnreadableInputs, match=r"v2\.0_B04\.tif holds values that are scaled already"):
-        load_fine(find(archive.catalog, "hls"), grid, ReadOptions(index="evi2"))
+        load_fine(find(archive.catalog, "hls"), grid, read_options("evi2"))
 
 
 def test_a_scene_saved_as_floats_in_the_products_own_units_is_read(archive):
     item, grid = archive.hls("L30"), utm_grid(edge=0)
     for key, stored in (("B04", 500.25), ("B05", 4000.25), ("Fmask", [64] * 31 + [np.nan])):
         write_tiff(archive.file(item, key), grid, np.float32(stored))
-    values = load_fine(find(archive.catalog, "hls"), grid, ReadOptions()).values[0]
+    values = load_fine(find(archive.catalog, "hls"), grid, read_options()).values[0]
     np.testing.assert_allclose(values[:, :31], 3500 / 4500.5, atol=1e-6)
     assert np.isnan(values[:, 31]).all()

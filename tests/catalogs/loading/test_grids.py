@@ -10,8 +10,8 @@ from pyproj import Transformer
 from catalogs.areas import box_area
 from catalogs.errors import CatalogError
 from catalogs.grid import checked_crs, output_grid
-from catalogs.loading import ReadOptions, fine_axis, load_coarse, load_fine
-from tests.support.archive import CLEAR, CLOUD, MODIS_TILE, SINUSOIDAL, SITE, find, modis_grid, utm_grid
+from catalogs.loading import fine_axis, load_coarse, load_fine
+from tests.support.archive import CLEAR, CLOUD, MODIS_TILE, SINUSOIDAL, SITE, find, modis_grid, read_options, utm_grid
 
 LOADERS = ["stackstac", "odc"]
 
@@ -39,7 +39,7 @@ def test_a_southern_scene_keeps_its_lattice_and_every_value(archive, loader):
     found = find(archive.catalog, area=area)
     grid = output_grid(area, found)
     assert grid == scene
-    np.testing.assert_array_equal(stored(load_fine(found, grid, ReadOptions("red", loader)).values[0]), red)
+    np.testing.assert_array_equal(stored(load_fine(found, grid, read_options("red", loader)).values[0]), red)
 
 
 def test_overlapping_rows_are_masked_before_they_are_merged(archive):
@@ -48,7 +48,7 @@ def test_overlapping_rows_are_masked_before_they_are_merged(archive):
     archive.landsat(grid=grid[:20], red=np.where(cloudy_below == CLEAR, 9000, 30000), qa=cloudy_below, row=28)
     archive.landsat(grid=grid[12:30], red=10000, row=29)
     found = find(archive.catalog)
-    cube = load_fine(found, grid, ReadOptions("red"))
+    cube = load_fine(found, grid, read_options("red"))
     assert len(fine_axis(found)[0]) == 1
     np.testing.assert_array_equal(stored(cube.values[0, :, 0]), [9000] * 16 + [10000] * 14 + [np.nan] * 2)
 
@@ -65,7 +65,7 @@ def test_a_scene_from_the_next_zone_lands_within_a_twentieth_of_a_pixel(archive,
     area = shapely.Point(site).buffer(0.002)
     found = find(archive.catalog, area=area)
     assert output_grid(area, found).crs.epsg == own
-    loaded = stored(load_fine(found, grid, ReadOptions("red")).values[1]) - 10000
+    loaded = stored(load_fine(found, grid, read_options("red")).values[1]) - 10000
     assert np.abs(loaded - (centres(grid, own)[0] - grid.transform.c)).max() < 1.5
 
 
@@ -75,7 +75,7 @@ def test_southern_sentinel_joins_landsat_across_the_false_northing(archive):
     archive.landsat(grid=grid)
     archive.sentinel2(grid=tile, red=np.rint(3000 + centres(tile, 32624)[1] - grid.transform.f))
     found = find(archive.catalog, ["landsat-c2-l2", "sentinel-2-l2a"], shapely.Point(site).buffer(0.001))
-    northings = load_fine(found, grid, ReadOptions("red")).values[1] * 10000 - 2000
+    northings = load_fine(found, grid, read_options("red")).values[1] * 10000 - 2000
     assert np.abs(northings - (centres(grid, 32624)[1] - grid.transform.f)).max() < 0.01
 
 
@@ -89,7 +89,7 @@ def test_sentinel_is_the_area_mean_and_one_cloudy_cell_spoils_a_pixel(archive):
     column, row = round((grid.transform.c - tile.transform.c) / 5), round((tile.transform.f - grid.transform.f) / 5)
     expected = at_5_m[row : row + 120, column : column + 120].reshape(20, 6, 20, 6).mean(axis=(1, 3)) / 10000 - 0.1
     assert np.isnan(expected).any()
-    loaded = load_fine(find(archive.catalog, "sentinel-2-l2a"), grid, ReadOptions("red")).values[0]
+    loaded = load_fine(find(archive.catalog, "sentinel-2-l2a"), grid, read_options("red")).values[0]
     np.testing.assert_allclose(loaded, expected, atol=1e-6)
 
 
@@ -109,14 +109,14 @@ def test_pixels_depend_on_neither_the_window_nor_the_loader(archive):
     archive.mod13q1(ndvi=noise(24) // 2, reliability=random.integers(0, 4, (24, 24)))
     scenes = find(archive.catalog, ["landsat-c2-l2", "sentinel-2-l2a", "hls"])
     composites, grid = find(archive.catalog, "modis-13Q1-061"), utm_grid(size=170)
-    whole, cells = load_fine(scenes, grid, ReadOptions(bands=True)), load_coarse(composites, grid, 0, ReadOptions())
+    whole, cells = load_fine(scenes, grid, read_options(bands=True)), load_coarse(composites, grid, 0, read_options())
     for loader in LOADERS * 3:
         top, left = random.integers(0, 100, 2).tolist()
         window = np.s_[top : top + int(random.integers(1, 70)), left : left + int(random.integers(1, 70))]
-        part = load_fine(scenes, grid[window], ReadOptions(loader=loader, bands=True))
+        part = load_fine(scenes, grid[window], read_options(loader=loader, bands=True))
         np.testing.assert_array_equal(part.values, whole.values[:, *window])
         np.testing.assert_array_equal(part.bands, whole.bands[:, :, *window])
-        some_cells = load_coarse(composites, grid[window], 2, ReadOptions(loader=loader))
+        some_cells = load_coarse(composites, grid[window], 2, read_options(loader=loader))
         np.testing.assert_array_equal(some_cells.columns, cells.columns[window])
         np.testing.assert_array_equal(under_pixels(some_cells), under_pixels(cells)[:, *window])
 
@@ -128,7 +128,7 @@ def test_a_marked_modis_cell_is_where_the_sphere_puts_it(archive, code):
     ndvi[12, 12] = 9000
     archive.mod13q1(ndvi=ndvi, grid=modis_grid(site))["properties"]["proj:code"] = code
     grid = utm_grid(site, 32614, size=64)
-    cube = load_coarse(find(archive.catalog, "MOD13Q1", shapely.Point(site).buffer(0.01)), grid, 0, ReadOptions())
+    cube = load_coarse(find(archive.catalog, "MOD13Q1", shapely.Point(site).buffer(0.01)), grid, 0, read_options())
     (x, y), file = centres(grid, SINUSOIDAL), modis_grid(site).transform
     columns, rows = (x - file.c) / file.a, (y - file.f) / file.e
     marked = (np.floor(columns) == 12) & (np.floor(rows) == 12)
@@ -145,7 +145,7 @@ def test_adjoining_modis_tiles_without_stated_nodata_hide_nothing(archive, loade
         archive.mod13q1(ndvi=ndvi, grid=GeoBox((40, 40), Affine(cell, 0, west, 0, -cell, north), SINUSOIDAL))
     found = find(archive.catalog, "MOD13Q1", shapely.Point(site).buffer(0.01))
     assert [granule.tile for granule in found] == ["h18v04", "h19v04"]
-    values = under_pixels(load_coarse(found, utm_grid(site, size=800), 0, ReadOptions(loader=loader)))
+    values = under_pixels(load_coarse(found, utm_grid(site, size=800), 0, read_options(loader=loader)))
     found_values, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     np.testing.assert_allclose(found_values, [0.5, 0.6], rtol=1e-6)
     np.testing.assert_allclose(counts, (40 * cell / 30) ** 2, rtol=0.01)
@@ -161,8 +161,8 @@ def test_an_area_across_180_degrees_gets_a_small_grid_and_full_cover(planetary_c
     scenes, composites = (find("planetary-computer", name, area) for name in ("landsat-c2-l2", "MOD13Q1"))
     grid = output_grid(area, scenes, crs and checked_crs(crs, area))
     assert max(grid.shape) < 160 + 40 * bool(crs)
-    assert np.isfinite(load_fine(scenes, grid, ReadOptions()).values).all()
-    cube = load_coarse(composites, grid, 2, ReadOptions())
+    assert np.isfinite(load_fine(scenes, grid, read_options()).values).all()
+    cube = load_coarse(composites, grid, 2, read_options())
     assert max(cube.values.shape) < 60
     values, longitudes = under_pixels(cube)[0], centres(grid, 4326)[0]
     assert np.isfinite(values).all()

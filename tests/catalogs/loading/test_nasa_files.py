@@ -11,10 +11,10 @@ from pyhdf.SD import SD
 from pyproj import Transformer
 
 from catalogs.errors import CatalogError, UnreadableInputs
-from catalogs.loading import ReadOptions, load_coarse
+from catalogs.loading import load_coarse
 from catalogs.products import Product
 from catalogs.search import Omissions
-from tests.support.archive import MODIS_TILE, NDVI, SINUSOIDAL, find, utm_grid
+from tests.support.archive import MODIS_TILE, NDVI, SINUSOIDAL, find, read_options, utm_grid
 from tests.support.downloads import write_granule
 
 GRID = utm_grid(size=8)
@@ -32,7 +32,7 @@ def around(folder, product, corner, cells_per_tile, row, column, index="ndvi", c
     site = Transformer.from_crs(SINUSOIDAL, 4326, always_xy=True).transform(x, y)
     found = find(folder, product, shapely.Point(site).buffer(0.001), "2000-01-01", "2026-01-01", custom)
     grid = utm_grid(site, 32601 + int((site[0] + 180) // 6), size=1)
-    return load_coarse(found, grid, 4, ReadOptions(index))
+    return load_coarse(found, grid, 4, read_options(index))
 
 
 def window(row, column):
@@ -130,7 +130,7 @@ PRODUCTS = {
 
 
 def values(folder, product, **options):
-    return load_coarse(find(folder, product, **options), GRID, 0, ReadOptions()).values
+    return load_coarse(find(folder, product, **options), GRID, 0, read_options()).values
 
 
 @pytest.mark.parametrize("product", PRODUCTS)
@@ -163,7 +163,7 @@ def test_many_threads_read_many_hdf4_files(tmp_path):
         write_granule(tmp_path, "MOD09GA", MOD09GA | {"sur_refl_b01_1": (2400, np.int16(day % 1000))}, day)
     found = find(tmp_path, "MOD09GA")
     with ThreadPoolExecutor(8) as pool:
-        cubes = pool.map(lambda granule: load_coarse([granule], GRID, 0, ReadOptions("red")), found)
+        cubes = pool.map(lambda granule: load_coarse([granule], GRID, 0, read_options("red")), found)
     np.testing.assert_allclose([cube.values.mean() for cube in cubes], np.arange(100, 124) * 1e-4, rtol=1e-5)
 
 

@@ -15,14 +15,14 @@ from catalogs.access.blocks import BlockCache
 from catalogs.access.lattice import Window
 from catalogs.access.opening import Opener
 from catalogs.errors import UnreadableInputs
-from catalogs.loading import ReadOptions, ahead, load_fine, read_ahead
-from tests.support.archive import find, utm_grid
+from catalogs.loading import ahead, load_fine, read_ahead
+from tests.support.archive import find, read_options, utm_grid
 
 GRID = utm_grid(size=256)
 WHOLE = Window.of(str(GRID.crs), GRID.transform, GRID.shape)
 TILES = [GRID[y : y + 64, x : x + 64] for y in range(0, 256, 64) for x in range(0, 256, 64)]
 FILES = 3 * 5  # Each scene has two bands and three layers of flags.
-OPTIONS = ReadOptions()
+OPTIONS = read_options()
 
 
 def load_tile(found, tile, window):

@@ -6,19 +6,19 @@ import rasterio
 from odc.geo.geobox import GeoBox
 
 from catalogs.grid import output_grid
-from catalogs.loading import ReadOptions, coarse_axis, fine_axis, load_coarse, load_fine
-from tests.support.archive import AREA, CLEAR, CLOUD, NDVI, NIR, RED, find, modis_grid, utm_grid
+from catalogs.loading import coarse_axis, fine_axis, load_coarse, load_fine
+from tests.support.archive import AREA, CLEAR, CLOUD, NDVI, NIR, RED, find, modis_grid, read_options, utm_grid
 
 LOADERS = ["stackstac", "odc"]
 INSIDE = utm_grid(size=8)
 
 
 def fine(archive, product="landsat-c2-l2", grid=INSIDE, **options):
-    return load_fine(find(archive.catalog, product), grid, ReadOptions(**options))
+    return load_fine(find(archive.catalog, product), grid, read_options(**options))
 
 
 def coarse(archive, product="modis-13Q1-061", **options):
-    return load_coarse(find(archive.catalog, product, start="2020-01-01"), INSIDE, 0, ReadOptions(**options))
+    return load_coarse(find(archive.catalog, product, start="2020-01-01"), INSIDE, 0, read_options(**options))
 
 
 def in_a_row(values, rest, size=32):
@@ -31,7 +31,7 @@ def in_a_row(values, rest, size=32):
 def first_cells(archive, product, count, **options):
     """The cube whose window starts at the first cell of the files, cut to its first ``count`` cells."""
     found = find(archive.catalog, product, start="2020-01-01")
-    cube = load_coarse(found, INSIDE, 30, ReadOptions(**options))
+    cube = load_coarse(found, INSIDE, 30, read_options(**options))
     row, column = found[0].grid.row - cube.origin[0], found[0].grid.column - cube.origin[1]
     layers = (cube.values, cube.weight, cube.observed)
     return [None if layer is None else layer[0, row, column : column + count] for layer in layers]
@@ -50,10 +50,10 @@ def test_landsat_is_scaled_once_whatever_the_item_declares(archive, loader, decl
 def test_indices_and_bands(archive, index, expected):
     archive.landsat()
     archive.mod13q1(ndvi=7778)
-    for cube in (fine(archive, index=index), coarse(archive, index=index)):
+    for cube in (fine(archive, variable=index), coarse(archive, variable=index)):
         np.testing.assert_allclose(cube.values, expected, atol=5e-4)
         assert cube.bands is None
-    for cube in (fine(archive, index=index, bands=True), coarse(archive, index=index, bands=True)):
+    for cube in (fine(archive, variable=index, bands=True), coarse(archive, variable=index, bands=True)):
         np.testing.assert_allclose(cube.bands.mean(axis=(1, 2, 3)), [0.05, 0.4], atol=1e-4)
 
 
@@ -115,7 +115,7 @@ def test_several_products_share_one_grid_and_one_axis(archive, loader):
     grid = output_grid(AREA, found)
     assert (grid.transform.c % 30, grid.transform.f % 30) == (15, 15)
     assert fine_axis(found)[1] == ("landsat-8+sentinel-2b", "sentinel-2b", "sentinel-2a")
-    np.testing.assert_allclose(load_fine(found, grid, ReadOptions(loader=loader)).values, NDVI, atol=5e-4)
+    np.testing.assert_allclose(load_fine(found, grid, read_options(loader=loader)).values, NDVI, atol=5e-4)
 
 
 def test_13q1_fill_reliability_and_flags(archive):
@@ -207,7 +207,7 @@ def test_a_real_landsat_scene(archive, product_file, loader):
     item = archive.landsat()
     del item["assets"]["qa_aerosol"]
     grid, centre = with_real_files(archive, item, files)
-    values = load_fine(find(archive.catalog, area=centre.buffer(0.1)), grid, ReadOptions(loader=loader)).values
+    values = load_fine(find(archive.catalog, area=centre.buffer(0.1)), grid, read_options(loader=loader)).values
     assert np.nanmedian(values) == pytest.approx(0.78, abs=0.01)
     assert -1 < np.nanmin(values) < np.nanmax(values) < 1
     with rasterio.open(files["qa_pixel"]) as file:
@@ -221,7 +221,7 @@ def test_a_real_mcd43a4_tile(archive, product_file):
         files[f"BRDF_Albedo_Band_Mandatory_Quality_Band{band}"] = product_file(f"MCD*B0{band}qa.TIF")
     _, centre = with_real_files(archive, archive.modis("MCD43A4", "2021-01-06", {}), files)
     found = find(archive.catalog, "MCD43A4", centre.buffer(0.1))
-    cube = load_coarse(found, utm_grid(centre.coords[0], 32737), 150, ReadOptions())
+    cube = load_coarse(found, utm_grid(centre.coords[0], 32737), 150, read_options())
     red, red_quality, nir, nir_quality = (rasterio.open(path).read(1).astype(float) for path in files.values())
     usable = (red_quality < 2) & (nir_quality < 2) & (red + nir > 0) & (red < 32767) & (nir < 32767)
     assert 1000 < usable.sum() < usable.size
@@ -239,21 +239,21 @@ def test_a_scale_tag_of_10000_is_not_applied(archive, product_file):
         grid = GeoBox(file.shape, file.transform, file.crs.wkt)
     _, centre = with_real_files(archive, archive.mod13q1(grid=grid), {"250m_16_days_NIR_reflectance": path})
     found = find(archive.catalog, "modis-13Q1-061", centre.buffer(0.01))
-    cube = load_coarse(found, utm_grid(centre.coords[0], 32613, size=2), 5, ReadOptions("nir"))
+    cube = load_coarse(found, utm_grid(centre.coords[0], 32613, size=2), 5, read_options("nir"))
     assert scales == (10000,)
     np.testing.assert_allclose(cube.values[cube.weight > 0], stored.ravel() / 10000, rtol=1e-6)
 
 
 def test_no_granules_give_empty_cubes():
-    assert load_fine([], INSIDE, ReadOptions()).values.shape == (0, 8, 8)
-    assert len(load_coarse([], INSIDE, 1, ReadOptions()).values) == 0
+    assert load_fine([], INSIDE, read_options()).values.shape == (0, 8, 8)
+    assert len(load_coarse([], INSIDE, 1, read_options()).values) == 0
 
 
 def test_high_aerosol_is_dropped_and_medium_is_kept(archive):
     for day, level in ((1, 3), (9, 2)):
         archive.landsat(f"2021-06-0{day}", aerosol=level << 6 | 2)
         archive.hls("S30", f"2021-07-0{day}", fmask=level << 6)
-    values = load_fine(find(archive.catalog, ["landsat-c2-l2", "hls"]), utm_grid(size=8), ReadOptions()).values
+    values = load_fine(find(archive.catalog, ["landsat-c2-l2", "hls"]), utm_grid(size=8), read_options()).values
     np.testing.assert_allclose(values[:, 0, 0], [np.nan, NDVI] * 2, atol=5e-4)
 
 
@@ -263,6 +263,8 @@ def test_snow_is_told_from_cloud(archive):
     archive.hls("L30", "2021-01-03", fmask=16)
     archive.sentinel2("2021-01-04", scl=11)
     archive.sentinel2("2021-01-05", scl=9)
-    cube = load_fine(find(archive.catalog, ["landsat-c2-l2", "hls", "sentinel-2-l2a"]), utm_grid(size=8), ReadOptions())
+    cube = load_fine(
+        find(archive.catalog, ["landsat-c2-l2", "hls", "sentinel-2-l2a"]), utm_grid(size=8), read_options()
+    )
     assert np.isnan(cube.values).all()
     assert {time: snow.all() for time, snow in cube.snow.items()} == {0: True, 2: True, 3: True}

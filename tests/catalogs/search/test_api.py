@@ -9,12 +9,12 @@ import shapely
 
 from catalogs.access import documents
 from catalogs.errors import CatalogError, ServiceError
-from catalogs.loading import ReadOptions, load_coarse
+from catalogs.loading import load_coarse
 from catalogs.products import NotServed, find_provider
 from catalogs.search import api
 from flows import load_job
 from flows.job.request import Request
-from tests.support.archive import AREA, find, modis_grid, utm_grid
+from tests.support.archive import AREA, find, modis_grid, read_options, utm_grid
 from tests.support.file_server import HANG_UP, Response
 
 DAYS = [date(2021, 3, 1) + timedelta(16 * step) for step in range(5)]
@@ -243,7 +243,7 @@ def test_planetary_computer_serves_13a1(planetary_computer, product, prefixes):
         item |= {"id": item["id"].replace("13Q1", "13A1"), "collection": "modis-13A1-061"}
     found = find("planetary-computer", product)
     assert [granule.id[:3] for granule in found] == prefixes
-    np.testing.assert_allclose(load_coarse(found, utm_grid(), 0, ReadOptions()).values, 0.5)
+    np.testing.assert_allclose(load_coarse(found, utm_grid(), 0, read_options()).values, 0.5)
 
 
 def test_a_job_that_names_nasa_too_keeps_taking_mod13a1_from_there(tmp_path):

@@ -11,10 +11,10 @@ import shapely
 from odc.geo.geobox import GeoBox
 
 from catalogs.errors import CatalogError
-from catalogs.loading import ReadOptions, load_coarse, load_fine
+from catalogs.loading import load_coarse, load_fine
 from catalogs.search import Omissions
 from catalogs.storage.connect import connect
-from tests.support.archive import AREA, NDVI, NIR, SITE, find, modis_grid, utm_grid, write_tiff
+from tests.support.archive import AREA, NDVI, NIR, SITE, find, modis_grid, read_options, utm_grid, write_tiff
 from tests.support.downloads import write_granule, write_hls, write_landsat, write_safe
 
 GRID = utm_grid(size=8, edge=0)
@@ -24,11 +24,11 @@ BOTH_AREAS = AREA | OTHER_AREA
 
 
 def fine(catalog, product="landsat-c2-l2", grid=GRID, **options):
-    return load_fine(find(catalog, product, **options), grid, ReadOptions()).values
+    return load_fine(find(catalog, product, **options), grid, read_options()).values
 
 
 def coarse(catalog, product, grid=GRID, **options):
-    return load_coarse(find(catalog, product, **options), grid, 0, ReadOptions())
+    return load_coarse(find(catalog, product, **options), grid, 0, read_options())
 
 
 def assert_green(values, images=1):

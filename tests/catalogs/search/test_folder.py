@@ -12,10 +12,10 @@ from rasterio.warp import transform_bounds
 
 from catalogs.errors import CatalogError
 from catalogs.grid import output_grid
-from catalogs.loading import ReadOptions, load_coarse, load_fine
+from catalogs.loading import load_coarse, load_fine
 from catalogs.search import Omissions
 from catalogs.storage.connect import connect
-from tests.support.archive import NDVI, find, utm_grid
+from tests.support.archive import NDVI, find, read_options, utm_grid
 from tests.support.downloads import write_granule, write_hls, write_landsat
 from tests.support.s3 import s3_server
 
@@ -35,8 +35,8 @@ def folder(tmp_path):
 
 
 def assert_all_is_read(catalog):
-    fine = load_fine(find(catalog, ["landsat-c2-l2", "hls"]), GRID, ReadOptions()).values
-    coarse = load_coarse(find(catalog, "modis-13Q1-061"), GRID, 0, ReadOptions()).values
+    fine = load_fine(find(catalog, ["landsat-c2-l2", "hls"]), GRID, read_options()).values
+    coarse = load_coarse(find(catalog, "modis-13Q1-061"), GRID, 0, read_options()).values
     assert (len(fine), len(coarse)) == (3, 1)
     np.testing.assert_allclose([*fine.ravel(), *coarse.ravel()], NDVI, atol=5e-4)
 
@@ -116,6 +116,6 @@ def test_a_real_landsat_scene(shared):
     with rasterio.open(next(folder.glob("LC08*B4.TIF"))) as file:
         area = shapely.box(*transform_bounds(file.crs, 4326, *file.bounds)).centroid.buffer(0.1)
     found = find(folder, area=area, start="2019-01-01")
-    assert np.nanmedian(load_fine(found, output_grid(area, found), ReadOptions()).values) == pytest.approx(
+    assert np.nanmedian(load_fine(found, output_grid(area, found), read_options()).values) == pytest.approx(
         0.78, abs=0.05
     )

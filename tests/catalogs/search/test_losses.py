@@ -7,10 +7,10 @@ import pytest
 import shapely
 
 from catalogs.errors import CatalogError, ServiceError
-from catalogs.loading import ReadOptions, load_coarse, load_fine
+from catalogs.loading import load_coarse, load_fine
 from catalogs.products import NotServed
 from catalogs.search import Omissions
-from tests.support.archive import NDVI, find, utm_grid
+from tests.support.archive import NDVI, find, read_options, utm_grid
 from tests.support.file_server import HANG_UP, Response
 
 GRID = utm_grid(size=16)
@@ -29,7 +29,7 @@ def test_both_halves_of_a_tile_that_two_data_strips_share_are_observed(archive, 
     north = np.arange(96)[:, None] < 46
     for made, name, half in zip(("20210603T160000", "20210603T170000"), names, (north, ~north), strict=True):
         strip(archive, made, name, red=1500 * half, nir=5000 * half, scl=4 * half[::2])
-    values = load_fine(find(archive.catalog, "sentinel-2-l2a"), GRID, ReadOptions()).values
+    values = load_fine(find(archive.catalog, "sentinel-2-l2a"), GRID, read_options()).values
     assert np.isnan(values).any(axis=2).sum() <= 1
     np.testing.assert_allclose(values[0, [0, -1]], NDVI, atol=5e-4)
 
@@ -134,7 +134,7 @@ MISSTATEMENTS = {
 def test_a_scene_whose_item_misstates_its_place_is_read_by_the_files_own_grid(archive, fault):
     scenes = [archive.landsat(f"2021-06-{day:02}") for day in (1, 9, 17)]
     MISSTATEMENTS[fault](scenes[1])
-    values = load_fine(find(archive.catalog), utm_grid(), ReadOptions()).values
+    values = load_fine(find(archive.catalog), utm_grid(), read_options()).values
     assert len(values) == 3
     np.testing.assert_allclose(values, NDVI, atol=5e-4)
 
@@ -144,7 +144,7 @@ def test_a_composite_whose_item_misstates_its_cells(archive):
     for fields in (item["properties"], *item["assets"].values()):
         if stated := fields.get("proj:transform"):
             fields["proj:transform"] = [1, 0, stated[2], 0, -1, stated[5]]
-    np.testing.assert_allclose(load_coarse(find(archive.catalog, "MOD13Q1"), GRID, 0, ReadOptions()).values, 0.5)
+    np.testing.assert_allclose(load_coarse(find(archive.catalog, "MOD13Q1"), GRID, 0, read_options()).values, 0.5)
 
 
 def test_a_scene_that_is_dated_otherwise_than_its_id_is_reported(archive, caplog):

@@ -8,9 +8,10 @@ import shapely
 
 from catalogs.errors import CatalogError
 from catalogs.grid import output_grid
-from catalogs.loading import ReadOptions, load_fine
+from catalogs.loading import load_fine
 from catalogs.products import BUILT_IN
 from catalogs.search import api, find_granules
+from tests.support.archive import read_options
 from tests.support.file_server import FileServer
 from tests.support.pgstac import stac_api
 
@@ -30,7 +31,9 @@ def server(static):
 
 
 def find(catalog, product, start=date(2015, 1, 1), end=date(2015, 12, 31), area=AREA):
-    return find_granules(str(catalog), [BUILT_IN[product]], area, start, end, max_items=100)
+    return find_granules(
+        str(catalog), [BUILT_IN[product].keeping(("red", "nir", "ndvi"))], area, start, end, max_items=100
+    )
 
 
 # Each other name of a collection takes one more page: the one at USGS for Landsat, and the two at NASA for MODIS.
@@ -60,6 +63,6 @@ def test_a_collection_that_the_server_lacks_is_named(server):
 def test_pixels_over_http_are_those_on_disk(server, static):
     remote, local = find(server.url, "landsat-c2-l2"), find(static, "landsat-c2-l2")
     grid = output_grid(AREA, remote)
-    over_http = load_fine(remote, grid, ReadOptions()).values
-    np.testing.assert_array_equal(over_http, load_fine(local, grid, ReadOptions()).values)
+    over_http = load_fine(remote, grid, read_options()).values
+    np.testing.assert_array_equal(over_http, load_fine(local, grid, read_options()).values)
     assert 0.5 < np.nanmean(over_http) < 0.9

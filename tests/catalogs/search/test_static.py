@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 from catalogs.errors import CatalogError, ServiceError, UnreadableInputs
-from catalogs.loading import ReadOptions, load_fine
+from catalogs.loading import load_fine
 from catalogs.storage.connect import connect
-from tests.support.archive import NDVI, Archive, find, utm_grid
+from tests.support.archive import NDVI, Archive, find, read_options, utm_grid
 from tests.support.file_server import FileServer
 from tests.support.s3 import s3_server
 
 
 def ndvi(catalog):
-    return load_fine(find(catalog), utm_grid(), ReadOptions()).values
+    return load_fine(find(catalog), utm_grid(), read_options()).values
 
 
 @pytest.mark.parametrize("spell", [str, lambda path: path.parent, lambda path: path.as_uri()])
