@@ -29,6 +29,7 @@ nav:
       - tutorial.ipynb
       - recipes.md
   - Fuse:
+      - variables.md
       - providers.md
       - sensors.md
       - large-areas.md
