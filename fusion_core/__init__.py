@@ -4,15 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fusion_core.errors import FusionError
+    from fusion_core.errors import FusionError, FusionWarning
     from fusion_core.fusion import fuse
     from fusion_core.methods import METHODS
     from fusion_core.quality import Quality
 
-__all__ = ["METHODS", "FusionError", "Quality", "fuse"]
+__all__ = ["METHODS", "FusionError", "FusionWarning", "Quality", "fuse"]
 
 # Loaded on first use, so that a job can be refused without importing numba and xarray.
-_HOMES = {"METHODS": "methods", "FusionError": "errors", "Quality": "quality", "fuse": "fusion"}
+_HOMES = {
+    "METHODS": "methods",
+    "FusionError": "errors",
+    "FusionWarning": "errors",
+    "Quality": "quality",
+    "fuse": "fusion",
+}
 
 
 def __getattr__(name: str) -> object:

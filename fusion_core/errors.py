@@ -1,11 +1,16 @@
-"""The one exception that fusion raises for input it cannot use."""
+"""The one exception that fusion raises for input it cannot use, and the one warning for input that it doubts."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
 class FusionError(ValueError):
     """Unusable input or options. The message says what was found, where, and what to change."""
+
+
+class FusionWarning(UserWarning):
+    """Input that was used, but is probably not what it should be, or input that was left out."""
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> FusionError:
@@ -15,3 +20,7 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> FusionError:
     guess = f" Did you mean '{nearest[0]}'?" if nearest else ""
     listing = f"Choose from: {', '.join(choices)}." if choices else "There are none to choose from."
     return FusionError(f"Unknown {kind} '{name}'.{guess} {listing}")
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FusionWarning, stacklevel=2)

@@ -1,6 +1,6 @@
-"""The Python call: DataArrays in, a Dataset out, eagerly or on Dask."""
+"""The Python call: xarray cubes in, a Dataset out, eagerly or on Dask."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
@@ -10,13 +10,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from fusion_core.arrays import DIMS, ArraySource, Cut
+from fusion_core.arrays import ArraySource, Cut
+from fusion_core.cubes import DIMS, degree_names
 from fusion_core.errors import FusionError
-from fusion_core.methods import DEFAULT_METHOD
+from fusion_core.methods import DEFAULT_METHOD, WITHOUT_COARSE
 from fusion_core.model import Fused, Model, Recipe, looks_like_an_index, usable_pixels
 from fusion_core.quality import Quality
 from fusion_core.regions import Regions
 from fusion_core.scene import Scene, to_days
+from fusion_core.stacks import wanted_variables
+from fusion_core.stored_values import check_same_scale
 from fusion_core.tiling import Window, sample_windows, tiles
 
 _EAGER_TILE_SIZE = 1024
@@ -25,10 +28,12 @@ _EARLIEST, _LATEST = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
 
 
 def fuse(
-    fine: xr.DataArray,
-    coarse: xr.DataArray,
+    fine: xr.DataArray | xr.Dataset,
+    coarse: xr.DataArray | xr.Dataset | None = None,
     times: ArrayLike | None = None,
     method: str = DEFAULT_METHOD,
+    *,
+    variables: Iterable[str] | str | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Fuse a rare, fine image series with a frequent, coarse one into a gap-free fine series.
@@ -36,45 +41,72 @@ def fuse(
     Parameters
     ----------
     fine, coarse
-        Physical values of one index or band over ``(time, y, x)``, NaN where missing, with cell centres in one
-        projected CRS. With a ``band`` dimension that holds ``red`` and ``nir``, NDVI is fused. Either may have a
-        ``platform`` coordinate on time. ``coarse`` is on its own grid or on the fine one, and may have the coordinates
-        ``start`` and ``end`` (a composite's period), ``observed`` (each cell's date) and ``weight`` (0 to 1), and
+        Images over ``(time, y, x)`` or ``(time, latitude, longitude)``, with clouds masked and with the centres of
+        their cells as coordinates. A DataArray holds one index or band, or has a ``band`` dimension with ``red`` and
+        ``nir``, and then NDVI is fused. A Dataset holds bands, and may hold ready-made indices or other quantities.
+        The attributes ``nodata``, ``_FillValue``, ``scale_factor`` and ``add_offset`` are applied. Either series may
+        have a ``platform`` coordinate on time.
+
+        ``coarse`` is on any grid, in any CRS if both state theirs, or is None. It may have the coordinates ``start``
+        and ``end`` (a composite's period), ``observed`` (each cell's date) and ``weight`` (0 to 1), and
         ``attrs["native_resolution"]`` (its true cell size).
     times
-        The dates to predict. By default, those of ``coarse``.
+        The dates to predict. By default, those of ``coarse``, or without it those of ``fine``.
     method, options
         A name from :data:`METHODS`, and that method's options.
+    variables
+        Layers of ``fine``, bands, published indices, or formulas such as ``"ratio=nir / red"``. By default, each layer
+        of a Dataset. Each is fused by itself.
 
     Returns
     -------
-    ``ndvi``, ``ndvi_sd`` (if the method has one) and ``quality`` (:class:`Quality`) on the fine grid.
-    The result is lazy if an input is backed by Dask.
+    On the fine grid, ``NAME`` and ``NAME_sd`` (if the method has one) for each variable, and the ``quality``
+    (:class:`Quality`) of the first. The one variable of a DataArray is named ``ndvi``.
+    The result is lazy if an input is backed by Dask, and then faults in the values are found when it is computed.
 
     Raises
     ------
     FusionError
-        If the arrays or the options cannot be used.
+        If the arrays or the options cannot be used. Input that is only doubtful gets a ``FusionWarning``.
     """
     recipe = Recipe.parse(method, options)
-    source = ArraySource.checked(fine, coarse)
-    recipe.require_bands("band" in source.fine.dims and "band" in source.coarse.dims)
-    dates = _checked_dates(np.unique(source.coarse["time"].values) if times is None else times)
+    wanted = wanted_variables(fine, coarse, variables)
+    sources = [ArraySource.of(one.fine, one.coarse) for one in wanted]
+    for one, source in zip(wanted, sources, strict=True):
+        _check_method(recipe, source, one.name)
+    dates = _checked_dates(np.unique((fine if coarse is None else coarse)["time"].values) if times is None else times)
     days, order = np.unique(to_days(dates), return_inverse=True)
-    lazy = source.fine.chunks is not None or source.coarse.chunks is not None
-    fused = (_fuse_lazily if lazy else _fuse_now)(recipe, source, days)
 
-    layers = {"ndvi": fused.values, "ndvi_sd": fused.sd, "quality": fused.quality}
-    grid = {name: values for name, values in source.fine.coords.items() if set(values.dims) <= {"y", "x"}}
-    attrs = {"method": method, **{key: str(value) for key, value in asdict(recipe.options).items()}}
+    layers: dict[str, Any] = {}
+    quality = None
+    for one, source in zip(wanted, sources, strict=True):
+        fused = (_fuse_lazily if source.is_lazy else _fuse_now)(replace(recipe, bounds=one.bounds), source, days)
+        layers |= {one.name: fused.values, f"{one.name}_sd": fused.sd}
+        quality = fused.quality if quality is None else quality
+    result = _as_dataset(layers | {"quality": quality}, wanted[0].fine.layers, recipe)
+    if not np.array_equal(order, np.arange(len(days))):
+        result = result.isel(time=order)
+    return result.assign_coords(time=dates).rename(degree_names(fine))
+
+
+def _check_method(recipe: Recipe, source: ArraySource, variable: str) -> None:
+    if source.coarse is None and recipe.name not in WITHOUT_COARSE:
+        raise FusionError(
+            f"{recipe.name} needs a coarse series, and there is none for {variable}. Give one, or choose a method out "
+            f"of {', '.join(WITHOUT_COARSE)}."
+        )
+    recipe.require_bands(all(stack.has_red_and_nir for stack in source.stacks))
+
+
+def _as_dataset(layers: dict[str, Any], fine: xr.Dataset, recipe: Recipe) -> xr.Dataset:
+    grid = {name: values for name, values in fine.coords.items() if set(values.dims) <= {"y", "x"}}
+    attrs = {"method": recipe.name, **{key: str(value) for key, value in asdict(recipe.options).items()}}
     result = xr.Dataset({name: (DIMS, layer) for name, layer in layers.items() if layer is not None}, grid, attrs)
     result["quality"].attrs = {
         "flag_values": [member.value for member in Quality],
         "flag_meanings": " ".join(member.name.lower() for member in Quality),
     }
-    if not np.array_equal(order, np.arange(len(days))):
-        result = result.isel(time=order)
-    return result.assign_coords(time=dates)
+    return result
 
 
 def _checked_dates(times: ArrayLike) -> np.ndarray:
@@ -112,6 +144,7 @@ def _fuse_now(recipe: Recipe, source: ArraySource, days: np.ndarray) -> Fused:
 
     if len(regions.windows) == 1:
         patches = read(sample_windows(source.shape))
+        check_same_scale(patches)
         models = {regions.windows[0]: recipe.fit(patches)}
         if patches[0].window.shape == source.shape:
             return models[regions.windows[0]].predict(patches[0], days)
@@ -144,7 +177,8 @@ def _fuse_lazily(recipe: Recipe, source: ArraySource, days: np.ndarray) -> Fused
         scenes = [(region, models[region], scene(regions.part(region, tile), margin)) for region in regions.under(tile)]
         return dask.delayed(_blended)(regions, tile, scenes, days)
 
-    size = max(source.fine.chunksizes["x"]) if source.fine.chunks else _EAGER_TILE_SIZE
+    chunks = next(iter(source.fine.layers.values())).chunks
+    size = max(chunks[-1]) if chunks else _EAGER_TILE_SIZE
     parts = {tile: predict(tile) for tile in tiles(source.shape, size)}
 
     def layer_of(window: Window, layer: str, dtype: type) -> Any:
@@ -155,6 +189,7 @@ def _fuse_lazily(recipe: Recipe, source: ArraySource, days: np.ndarray) -> Fused
 
 def _fit(recipe: Recipe, patches: list[Scene], spare: list[Scene]) -> Model:
     """``spare`` are patches of the whole area. They tell an index from another quantity that is low in this region."""
+    check_same_scale(spare or patches)
     own = recipe.if_enough(patches) if usable_pixels(spare) or usable_pixels(patches) else None
     model = recipe.fit(own or patches + spare)
     return replace(model, bounds=recipe.bounds) if spare and not looks_like_an_index(spare) else model

@@ -77,7 +77,7 @@ class Recipe:
         if self.needs_bands and not given:
             raise FusionError(
                 f"With these options {self.name} works on red and near infrared. Give both series a 'band' dimension "
-                "with the labels 'red' and 'nir'."
+                "with the labels 'red' and 'nir', or fuse only NDVI from Datasets that hold them."
             )
 
     def fit(self, patches: list[Scene]) -> "Model":

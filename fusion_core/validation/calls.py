@@ -12,6 +12,7 @@ from fusion_core.arrays import ArraySource
 from fusion_core.errors import FusionError
 from fusion_core.methods import METHODS
 from fusion_core.model import Recipe
+from fusion_core.stored_values import check_same_scale
 from fusion_core.validation.comparison import Comparison, compare, in_threads
 from fusion_core.validation.protocols import LeaveOneOut, Protocol, trials_of
 from fusion_core.validation.sample import DEFAULT_PIXELS, Sample
@@ -61,6 +62,7 @@ def validate(
             f"protocol is {protocol!r}; give LeaveOneOut(), CloudGaps(), Outage(), Latest() or MonteCarlo()."
         )
     sample = Sample.take(ArraySource.checked(fine, coarse), recipes.values(), pixels, seed)
+    check_same_scale(sample.scenes)
     trials = trials_of(protocol, sample.days, sample.usable(), seed)
     return compare(sample, recipes, trials, protocol.keeps_pixels, partial(in_threads, workers))
 
