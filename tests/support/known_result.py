@@ -12,10 +12,14 @@ FIRST_DAY = date(2020, 12, 1)
 DATES = tuple(date(2021, 1, 1) + timedelta(40 * step) for step in range(4))
 FINE_TIMES, COARSE_TIMES = (31, 50, 120), (35, 75, 107, 150)
 
-NDVI = Layer(name="ndvi", title="NDVI", scale=1e-4, ramp=("8c510a", "f6e8c3", "01665e"))
-SPREAD = Layer(name="ndvi_sd", title="Standard deviation of the error in NDVI", scale=1e-4, high=0.15)
+NDVI = Layer(name="ndvi", variable="ndvi", kind="value", title="NDVI", scale=1e-4, ramp=("8c510a", "f6e8c3", "01665e"))
+SPREAD = Layer(
+    name="ndvi_sd", variable="ndvi", kind="sd", title="Standard deviation of the error in NDVI", scale=1e-4, high=0.15
+)
 QUALITY = Layer(
     name="quality",
+    variable="ndvi",
+    kind="quality",
     title="What the value rests on",
     dtype="uint8",
     nodata=0,
@@ -26,9 +30,9 @@ QUALITY = Layer(
     ),
 )
 OBSERVATIONS = (
-    NDVI.model_copy(update={"name": "fine", "title": "landsat-c2-l2"}),
-    NDVI.model_copy(update={"name": "coarse", "title": "modis-13Q1-061"}),
-    Layer(name="coarse_lag", title="Lag", unit="d"),
+    NDVI.model_copy(update={"name": "fine", "kind": "fine", "title": "landsat-c2-l2"}),
+    NDVI.model_copy(update={"name": "coarse", "kind": "coarse", "title": "modis-13Q1-061"}),
+    Layer(name="coarse_lag", variable="ndvi", kind="coarse_lag", title="Lag", unit="d"),
 )
 SEASONAL = {
     "layers": (

@@ -29,6 +29,10 @@ from tests.support.known_result import (
 SERIES = make_series()
 
 
+def as_evi2(layers):
+    return tuple(layer.model_copy(update={"variable": "evi2"}) for layer in layers)
+
+
 def stored(path, time, pixel):
     return int(stored_values(SERIES, path, time)[pixel])
 
@@ -44,7 +48,7 @@ def test_a_curve_holds_the_pixel_and_its_observations_on_their_true_days(out, pi
     fine = [(FIRST_DAY + timedelta(time), stored("observations/fine", time, pixel) / 10_000) for time in clear]
     days = [FIRST_DAY + timedelta(time + stored("observations/coarse_lag", time, pixel)) for time in COARSE_TIMES]
     coarse = [stored("observations/coarse", time, pixel) / 10_000 for time in COARSE_TIMES]
-    assert curve.observations == {"fine": fine, "coarse": list(zip(days, coarse, strict=True))}
+    assert curve.observations["ndvi"] == {"fine": fine, "coarse": list(zip(days, coarse, strict=True))}
 
 
 def test_the_curve_of_a_real_run_is_what_python_reads(tmp_path):
@@ -57,15 +61,15 @@ def test_the_curve_of_a_real_run_is_what_python_reads(tmp_path):
     curve = read_curve(result, *degrees_of(result.manifest.series, 9, 20))
     np.testing.assert_allclose(curve.values["ndvi"], result.cube().ndvi[:, 9, 20], atol=1e-6)
     seen = result.observations("coarse")[:, 9, 20].dropna("time")
-    days, values = zip(*curve.observations["fine"], strict=True)
+    days, values = zip(*curve.observations["ndvi"]["fine"], strict=True)
     np.testing.assert_allclose(values, simulation.truth(days).sel(x=seen.x, y=seen.y), atol=0.1)
-    np.testing.assert_allclose([value for _, value in curve.observations["coarse"]], seen, atol=1e-6)
+    np.testing.assert_allclose([value for _, value in curve.observations["ndvi"]["coarse"]], seen, atol=1e-6)
 
 
 def test_a_masked_pixel_has_no_values(out):
     curve = read_curve(open_result(out), *degrees_of(SERIES, 3, 3))
     assert curve.values["ndvi"] == [None] * len(DATES)
-    assert curve.observations == {"fine": [], "coarse": []}
+    assert curve.observations["ndvi"] == {"fine": [], "coarse": []}
 
 
 @pytest.mark.parametrize("point", [(0, 111), (90, 0), (-45.7, -161), degrees_of(SERIES, 150, 5)])
@@ -77,7 +81,7 @@ def test_the_csv_has_a_row_for_each_day_and_loses_no_observation(out):
     values = {"ndvi": [0.5, -0.1, None, 0.7], "ndvi_sd": [0.01, 0.02, None, 0.04], "quality": [1, 2, None, 2]}
     twice = date(2021, 1, 3)
     seen = {"fine": [(DATES[0], 0.51)], "coarse": [(twice, 0.4), (twice, 0.45)]}
-    curve = Curve(open_result(out), 20, 30, values, seen)
+    curve = Curve(open_result(out), 20, 30, values, {"ndvi": seen})
     place = ",".join(map(str, curve.centre))
     assert curve.as_csv().splitlines() == [
         "date,ndvi,ndvi_sd,quality,fine_landsat,coarse_modis,latitude,longitude",
@@ -94,7 +98,10 @@ def test_the_csv_has_a_row_for_each_day_and_loses_no_observation(out):
     ("changes", "headings"),
     [
         (SEASONAL, "mean amplitude phase change_date"),
-        ({"properties": {"stacfuse:index": "evi2"}}, "evi2 evi2_sd quality fine_landsat coarse_modis"),
+        (
+            {"layers": as_evi2(SERIES.layers), "observations": as_evi2(OBSERVATIONS)},
+            "evi2 evi2_sd quality fine_landsat coarse_modis",
+        ),
         (
             {"observations": (OBSERVATIONS[0].model_copy(update={"title": "=1+1,drone"}),)},
             "ndvi ndvi_sd quality fine__1_1_drone",

@@ -284,7 +284,7 @@ def test_a_variable_or_true_colour_is_chosen(visit, nine_variables):
         expect(page.locator("#side-pane figcaption b")).to_have_text("Landsat True colour")
         shot = np.asarray(Image.open(io.BytesIO(settled(page).locator(f"{MAP} img").screenshot())).convert("RGB"))
         wanted = [
-            255 * (nine_variables.cube()[band][3].median(("y", "x")).values / 0.3) ** (1 / 1.6)
+            255 * (np.median(nine_variables.cube()[band][3].values) / 0.3) ** (1 / 1.6)
             for band in ("red", "green", "blue")
         ]
         np.testing.assert_allclose(np.median(shot, axis=(0, 1)), wanted, atol=8)
