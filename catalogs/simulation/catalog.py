@@ -15,33 +15,42 @@ from rasterio.session import DummySession
 
 from catalogs.errors import CatalogError
 from catalogs.simulation import landsat, modis
+from catalogs.simulation import radar as sentinel1
 from catalogs.simulation.events import Events
 from catalogs.simulation.items import Asset, Grid, item_path, link, write_json
 from catalogs.simulation.simulation import Simulation
 
 _LANDSAT, _MODIS, _MODIS_BANDS = "landsat-c2-l2", "modis-13Q1-061", "modis-09A1-061"
+_RADAR = "sentinel-1-rtc"
 _TITLES = {
     _LANDSAT: "Simulated Landsat Collection 2 Level-2",
     _MODIS: "Simulated MODIS 16-day vegetation indices",
     _MODIS_BANDS: "Simulated MODIS 8-day surface reflectance",
+    _RADAR: "Simulated Sentinel-1 radiometrically terrain corrected backscatter",
 }
 # In the order of the simulated bands.
 _LANDSAT_KEYS, _MODIS_NUMBERS = ("red", "nir08", "blue", "green", "swir16", "swir22"), (1, 2, 3, 4, 6, 7)
 # MOD09A1's state by reliability, with fill last: clear land, a little cirrus, snow, cloud.
 _STATES = np.array([0x0048, 0x0148, 0x1048, 0x0449, 0xFFFF], np.uint16)
-_REFLECTANCE_FILL = -28672
+_REFLECTANCE_FILL, _RADAR_FILL = -28672, -32768
 _DESCRIPTION = "Simulated images of an imaginary farm landscape. Nothing here was observed."
 _WRS_PATH, _WRS_ROW = "186", "028"
 _FINGERPRINT = "stacfuse:simulation"
 
 
 def write_catalog(
-    simulation: Simulation, folder: str | Path, *, until: date | None = None, all_bands: bool = True
+    simulation: Simulation,
+    folder: str | Path,
+    *,
+    until: date | None = None,
+    all_bands: bool = True,
+    radar: bool = False,
 ) -> Path:
     """Write the scenes and composites complete by ``until`` (default: all), and return the path of catalog.json.
 
     Items already in ``folder`` are left untouched, so a later ``until``, or a longer simulation, extends the archive.
     Without ``all_bands`` there are only red and near infrared, and no MOD09A1. That takes a third of the time.
+    With ``radar`` there is Sentinel-1 too, at 10 m. It may be added to a catalog that was written without it.
     """
     folder = Path(folder)
     until = until or date.max
@@ -49,14 +58,17 @@ def write_catalog(
         sensors = {_MODIS: simulation.modis}
         if all_bands:
             sensors[_MODIS_BANDS] = modis.Modis(simulation.growth, simulation.geobox, eight_days=True)
-        _claim(folder, _fingerprint(simulation), [_LANDSAT, *sensors])
+        grids = {_LANDSAT: simulation.geobox} | {name: one.geobox for name, one in sensors.items()}
+        if radar:
+            grids[_RADAR] = simulation.geobox.zoom_to(resolution=simulation.geobox.affine.a / sentinel1.SUBPIXELS)
+        _claim(folder, _fingerprint(simulation), list(grids))
         with rasterio.Env(DummySession(), GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
             _write_landsat(simulation, folder / _LANDSAT, until, all_bands)
             for name, sensor in sensors.items():
                 _write_modis(simulation, sensor, folder / name, until, all_bands)
-        for name, geobox in (
-            {_LANDSAT: simulation.geobox} | {name: one.geobox for name, one in sensors.items()}
-        ).items():
+            if radar:
+                _write_radar(simulation, grids[_RADAR], folder / _RADAR, until)
+        for name, geobox in grids.items():
             _write_collection(folder / name, geobox, until)
     except OSError as error:
         raise CatalogError(f"Could not write the simulated catalog in {folder}: {error}") from error
@@ -68,7 +80,8 @@ def _fingerprint(simulation: Simulation) -> str:
     recipe = (*simulation.geobox.shape, growth.seed, float(simulation.missed_cloud), growth.felling.tolist())
     # Leaving out absent events lets a catalog from an earlier release be extended.
     events = () if growth.events == Events() else (growth.events,)
-    return hashlib.sha256(repr((recipe, growth.drought, *events)).encode()).hexdigest()[:16]
+    rice = ("rice",) if growth.rice else ()
+    return hashlib.sha256(repr((recipe, growth.drought, *events, *rice)).encode()).hexdigest()[:16]
 
 
 def _claim(folder: Path, fingerprint: str, collections: list[str]) -> None:
@@ -141,6 +154,32 @@ def _write_modis(simulation: Simulation, sensor: modis.Modis, collection: Path, 
             "modis:vertical-tile": down,
         }
         assets = assets_of(sensor.composite(start, all_bands=all_bands), start)
+        grid.write_item(path, properties, assets, ("projection", "raster"))
+
+
+def _write_radar(simulation: Simulation, geobox: GeoBox, collection: Path, until: date) -> None:
+    grid = Grid(geobox, {"proj:epsg": CRS.from_user_input(str(geobox.crs)).to_epsg()}, resolution=10)
+    for day, track in sentinel1.passes(simulation.start, min(simulation.end, until)):
+        moment = f"{day:%Y%m%d}T{track.time_of_day.replace(':', '')}"
+        path = item_path(collection, f"S1A_IW_GRDH_1SDV_{moment}_{moment}_{day:%y%j}0_0{day:%y%j}_rtc")
+        if path.exists():
+            continue
+        images = zip(sentinel1.CHANNELS, sentinel1.acquire(simulation.growth, day, track), strict=True)
+        assets = {key: Asset(image, _RADAR_FILL, {"nodata": _RADAR_FILL}) for key, image in images}
+        properties = {
+            "datetime": f"{day}T{track.time_of_day}.500000Z",
+            # The real items have a space in place of the T here.
+            "start_datetime": f"{day} {track.time_of_day}.000001+00:00",
+            "end_datetime": f"{day} {track.time_of_day}.999999+00:00",
+            "platform": "SENTINEL-1A",
+            "constellation": "Sentinel-1",
+            "sar:instrument_mode": "IW",
+            "sar:frequency_band": "C",
+            "sar:product_type": "GRD",
+            "sar:polarizations": [key.upper() for key in sentinel1.CHANNELS],
+            "sat:relative_orbit": track.relative_orbit,
+            "sat:orbit_state": track.state,
+        }
         grid.write_item(path, properties, assets, ("projection", "raster"))
 
 

@@ -44,6 +44,7 @@ _CROPS = {
     "grass": (_NOTHING, Season(0.34, 85, 13, 318, 14, _NEVER)),
     "wood": (_NOTHING, Season(0.42, 112, 7, 298, 11, _NEVER)),
     "water": (_NOTHING, _NOTHING),
+    "rice": (Season(0.7, 75, 8, 140, 8, 148), Season(0.7, 213, 7, 262, 7, 272)),
 }
 _NAMES = np.array(list(_CROPS))
 _SEASONS = np.array(list(_CROPS.values()))
@@ -65,6 +66,10 @@ _ROTATIONS = {
     Cover.WATER: ("water",),
 }
 _POLAR_ROTATIONS = {Cover.ARABLE: ("grass",), Cover.PIVOT: ("grass",)}
+_RICE_ROTATIONS = {Cover.ARABLE: ("rice",), Cover.PIVOT: ("rice",)}
+# A paddy is flooded from this many days before its rice greens up, and drained this many before it ripens.
+_FLOODING_DAYS, _DRAINING_DAYS = 30, 10
+_PADDY_WATER = 0.14  # The NDVI that standing water takes from bare ground.
 _EVERGREEN = np.array([0, 0, 0.24, 0.2, 0])  # By Cover: NDVI above bare ground that lasts the winter.
 _TUNDRA = np.array([0.13, 0.13, 0.1, 0.09, 0])  # The same, where winters are polar.
 _VARIETY = np.array([1, 0.6, 0.8, 0.25, 0])  # By Cover: how much its parcels differ from each other.
@@ -96,6 +101,7 @@ class Growth:
     felling: np.ndarray
     drought: Period | None
     events: Events = field(default=Events(), kw_only=True)
+    rice: bool = field(default=False, kw_only=True)
     _years: dict[int, _Year] = field(default_factory=dict, init=False, repr=False)
 
     def crops(self, year: int) -> np.ndarray:
@@ -110,6 +116,8 @@ class Growth:
         slope = np.where(abs(after - green) < abs(green - before), after - green, green - before)
         leaves = np.maximum(green.take(land.parcels) + slope.take(land.parcels) * land.lead, 0)
         ndvi = np.minimum(land.bare + land.vigour * leaves, 0.95)
+        if self.rice:
+            ndvi -= _PADDY_WATER * self.paddies(day) * np.maximum(1 - 3 * leaves, 0)
         for pixels, surface, share in self.events.scars(land, day):
             ndvi[pixels] += share * (surface.ndvi - ndvi[pixels])
         return ndvi
@@ -132,6 +140,13 @@ class Growth:
         water = self.landscape.cover[self.landscape.parcels] == Cover.WATER
         water[self.landscape.floodplain] = self.events.is_flooded(day)
         return water
+
+    def paddies(self, day: date) -> np.ndarray:
+        """True where rice stands in water, or is about to be planted in it, with the landscape's margin."""
+        _, green_up, _, ripening, _, _ = self._year(day.year).seasons
+        age = (day - date(day.year, 1, 1)).days
+        is_wet = ((green_up - _FLOODING_DAYS <= age) & (age < ripening - _DRAINING_DAYS)).any(axis=0)
+        return (is_wet & (self.crops(day.year) == "rice"))[self.landscape.parcels]
 
     def landsat_ndvi(self, day: date) -> np.ndarray:
         """The truth: the NDVI of Landsat's pixels, each of which sees a little of its neighbours. No margin."""
@@ -164,7 +179,9 @@ class Growth:
         cover = self.landscape.cover
         turn = generator(self.seed, "rotation").integers(0, 36, len(cover)) + year
         indices = np.zeros(len(cover), int)
-        rotations = _ROTATIONS | (_POLAR_ROTATIONS if self.events.polar_winter else {})
+        rotations = _ROTATIONS | (
+            _POLAR_ROTATIONS if self.events.polar_winter else _RICE_ROTATIONS if self.rice else {}
+        )
         for kind, rotation in rotations.items():
             order = np.array([list(_CROPS).index(name) for name in rotation])
             indices[cover == kind] = order[turn[cover == kind] % len(order)]

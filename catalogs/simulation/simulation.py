@@ -18,7 +18,7 @@ from pyproj import Transformer
 from rasterio.features import shapes
 
 from catalogs.errors import CatalogError
-from catalogs.simulation import landsat, modis
+from catalogs.simulation import landsat, modis, radar
 from catalogs.simulation.chance import generator
 from catalogs.simulation.events import Events, Period
 from catalogs.simulation.growth import Growth, reflectance
@@ -48,6 +48,7 @@ def simulate(
     flood: Period | None = None,
     monsoon: Period | None = None,
     polar_winter: bool = False,
+    rice: bool = False,
 ) -> "Simulation":
     """Simulate farmland of ``size`` 30 m pixels (a side, or rows and columns), imaged from ``start`` to ``end``.
 
@@ -76,6 +77,9 @@ def simulate(
         If true, snow lies from October to May of every year, and both sensors flag it. From 15 November to the end of
         January there is no Landsat scene, and MODIS has fill. The true NDVI of land stays near 0.3 under the snow, and
         has one season in summer. Every field grows grass.
+    rice
+        If true, every arable field grows two crops of rice a year, which peak in mid-April and in late August. A paddy
+        is flooded a month before its crop greens up. A ``monsoon`` from 23 July to 30 September hides the second crop.
     """
     shape = (size, size) if isinstance(size, int) else size
     if min(shape) < _SMALLEST_SIZE:
@@ -85,6 +89,8 @@ def simulate(
     for name, number in {"seed": seed, "clearings": clearings, "fires": fires}.items():
         if not isinstance(number, Integral) or number < 0:
             raise CatalogError(f"{name} must be a whole number of at least 0, not {number!r}.")
+    if rice and polar_winter:
+        raise CatalogError("Rice does not grow where winters are polar. Choose either rice or polar_winter.")
     if isinstance(drought, int):
         drought = (date(drought, 1, 1), date(drought, 12, 31))
     periods = {"simulation": (start, end), "clearing period": clearing_period, "fire period": fire_period}
@@ -94,7 +100,7 @@ def simulate(
     felling = _random_days(generator(seed, "felling"), clearing_period, clearings)
     fire_days = _random_days(generator(seed, "fires"), fire_period, fires)
     events = Events(tuple(fire_days.tolist()), flood, monsoon, bool(polar_winter))
-    growth = Growth(lay_out(shape, seed, clearings, fires), seed, felling, drought, events=events)
+    growth = Growth(lay_out(shape, seed, clearings, fires), seed, felling, drought, events=events, rice=bool(rice))
     return Simulation(GeoBox(shape, _TRANSFORM, _CRS), start, end, growth, missed_cloud)
 
 
@@ -215,6 +221,20 @@ class Simulation:
             observed=(series.dims, start[:, None, None] + day.astype(int).astype("timedelta64[D]")),
             weight=(series.dims, weight),
         )
+
+    def radar(self) -> xr.Dataset:
+        """Sentinel-1's ``vv`` and ``vh``, (time, y, x) float32 gamma0 as linear power, averaged to Landsat's pixels.
+
+        Two tracks pass every 12 days each, and the ``orbit`` coordinate tells them apart.
+        """
+        passes, (rows, columns) = radar.passes(self.start, self.end), self.geobox.shape
+        power = np.empty((len(radar.CHANNELS), len(passes), rows, columns), np.float32)
+        for index, (day, track) in enumerate(passes):
+            image = radar.acquire(self.growth, day, track)
+            power[:, index] = image.reshape(-1, rows, radar.SUBPIXELS, columns, radar.SUBPIXELS).mean(axis=(2, 4))
+        times = _times([day for day, _ in passes])
+        channels = {name: _cube(one, times, self.geobox) for name, one in zip(radar.CHANNELS, power, strict=True)}
+        return xr.Dataset(channels).assign_coords(orbit=("time", [track.relative_orbit for _, track in passes]))
 
     def fields(self, year: int | None = None) -> dict[str, Any]:
         """The fields as GeoJSON in degrees, in the order of `field_ids`, with the ``crop`` of ``year`` or the first."""
