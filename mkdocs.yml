@@ -32,6 +32,7 @@ nav:
       - variables.md
       - providers.md
       - sensors.md
+      - radar.md
       - large-areas.md
       - operating.md
       - output.md

@@ -11,6 +11,7 @@ PARTS = {
     "kernels": lambda arguments: kernels.measure(arguments.shared),
     "job": lambda arguments: job.measure_cost(arguments.cache),
     "variables": lambda arguments: job.measure_variables(arguments.cache),
+    "radar": lambda arguments: job.measure_radar(arguments.cache),
     "scaling": lambda arguments: job.measure_scaling(arguments.cache),
     "start": lambda arguments: job.measure_start(arguments.cache, arguments.against),
     "viewer": lambda _: viewer.measure(),

@@ -63,6 +63,7 @@ def check_job(job: Job) -> Checks:
             return check_job(job.model_copy(update={"secrets": {}}))
     request = Request.resolve(job.model_copy(update={"dry_run": False}), update=True)
     sources = [(Source(job.catalog, product),) for product in request.fine] + list(request.coarse_sources)
+    sources += [(source,) for source in request.radar_sources]
     trials = [
         _Trial(candidates[0].product.name, partial(_try_if_served, request, candidates)) for candidates in sources
     ]
@@ -138,6 +139,11 @@ def _try_product(request: Request, candidates: Sequence[Source]) -> Iterator[str
         yield "NASA accepts the Earthdata login"
     if any(asset.layer and documents.is_remote(asset.href) for asset in granule.assets.values()):
         logger.info("Reading a pixel of %s takes its whole file, which may be minutes on a slow link.", granule.id)
+    if source.product.role == "radar":
+        power = read_pixel(granule, request.area, ReadOptions(request.variables[0]))
+        seen = "masked or missing" if np.isnan(power) else f"{10 * np.log10(power):.1f} dB"
+        yield f"read a pixel of {granule.id}, on track {granule.track}: {seen}"
+        return
     values = {
         variable.name: read_pixel(granule, request.area, ReadOptions(variable, bands=request.recipe.needs_bands))
         for variable in request.variables

@@ -69,6 +69,21 @@ def measure_variables(cache: Path) -> Iterator[Row]:
         yield Row("nine variables: peak memory", together.peak_gb, 1.5, 1, "GB", "the limit", at_most=True)
 
 
+def measure_radar(cache: Path) -> Iterator[Row]:
+    """A year with 61 passes at 10 m beside the same without, on 512 × 512 pixels and one worker."""
+    year = archive(cache, 512, 512, radar=True)
+    with tempfile.TemporaryDirectory() as scratch, FileServer(year.folder) as server:
+        out, radar = Path(scratch, "out"), ("--radar", "sentinel-1-rtc")
+        flags = [*year.flags(f"{server.url}/catalog.json"), "--workers", "1"]
+        run(out, *archive(cache, 128, 128, radar=True).flags(), *radar)
+        without = run(out, *flags)
+        server.reset()
+        cost, whole = run(out, *flags, *radar), sum(path.stat().st_size for path in year.folder.rglob("v[vh].tif"))
+        print(f"With radar: {server.bytes_sent / 1e6:.0f} MB read. The radar's files hold {whole / 1e6:.0f} MB.")
+        yield Row("with radar", cost.cpu, without.cpu, 2.5, "CPU s", "without", at_most=True)
+        yield Row("with radar: peak memory", cost.peak_gb, 1.5, 1, "GB", "the limit", at_most=True)
+
+
 def _two_at_once(scratch: Path, *flags: str) -> float:
     """Their mean time. It shows what the machine's second core is worth."""
     with ThreadPoolExecutor(2) as pool:

@@ -25,6 +25,8 @@ from catalogs.errors import CatalogError, ServiceError, redact
 
 _LOGIN_HOST = "urs.earthdata.nasa.gov"
 _NASA_HOSTS = (".earthdata.nasa.gov", ".earthdatacloud.nasa.gov")
+# The Alaska Satellite Facility keeps NASA's radar products, behind the same login.
+_ASF_HOSTS = ("datapool.asf.alaska.edu", "sentinel1.asf.alaska.edu", "cumulus.asf.alaska.edu")
 _MOST_REDIRECTS = 10
 _TOKEN_SECONDS = 3600
 _HOW = (
@@ -43,8 +45,8 @@ class LoginError(CatalogError):
 def needs_login(url: str) -> bool:
     """Whether ``url`` is on a host that may be sent the login."""
     address = urlsplit(url)
-    is_nasas = address.scheme == "https" and (address.hostname or "").endswith(_NASA_HOSTS)
-    return is_nasas or _origin(url) == _stand_in()
+    is_nasas = address.hostname in _ASF_HOSTS or (address.hostname or "").endswith(_NASA_HOSTS)
+    return (is_nasas and address.scheme == "https") or _origin(url) == _stand_in()
 
 
 def check_login() -> None:

@@ -227,3 +227,9 @@ def _bounds_in(window: Window, crs: str) -> tuple[float, float, float, float]:
     if crs == window.lattice.crs:
         return window.bounds
     return transformer(window.lattice.crs, crs).transform_bounds(*window.bounds)
+
+
+def reduced_cells(transform: Affine, shape: Sequence[int], factor: int) -> tuple[Affine, tuple[int, int]]:
+    """The transform and shape of squares of ``factor`` cells a side. The last part of a square is left out."""
+    (a, b, c, d, e, f), (height, width) = transform[:6], shape
+    return Affine(a * factor, b * factor, c, d * factor, e * factor, f), (height // factor, width // factor)

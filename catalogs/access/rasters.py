@@ -20,7 +20,7 @@ from rasterio.session import DummySession
 
 from catalogs.access.assets import Asset, ReadFailure
 from catalogs.access.blocks import block_cache
-from catalogs.access.lattice import Window
+from catalogs.access.lattice import Window, reduced_cells
 from catalogs.access.opening import Opener
 from catalogs.access.threads import crs_thread
 
@@ -247,14 +247,11 @@ def _read_header(asset: Asset, dataset: DatasetReader) -> Header:
 
 
 def _cells_of(asset: Asset, dataset: DatasetReader) -> tuple[Affine, tuple[int, int]]:
-    """The transform and the shape of the file as it is read. A reduction leaves out the last part of a square."""
-    if asset.reduction is None:
-        return dataset.transform, dataset.shape
-    factor, (a, b, c, d, e, f) = asset.reduction.factor, dataset.transform[:6]
+    """The transform and the shape of the file as it is read."""
+    factor = asset.reduction.factor if asset.reduction else 1
     if min(dataset.shape) < factor:
         raise ReadFailure("it is much smaller than one pixel of the result")
-    transform = Affine(a * factor, b * factor, c, d * factor, e * factor, f)
-    return transform, (dataset.height // factor, dataset.width // factor)
+    return reduced_cells(dataset.transform, dataset.shape, factor)
 
 
 def _header_like(sibling: Header, asset: Asset, dataset: DatasetReader) -> Header | None:

@@ -13,7 +13,7 @@ from catalogs.errors import CatalogError, ServiceError, redact
 
 _TOKEN_URL = "https://planetarycomputer.microsoft.com/api/sas/v1/token"
 _BLOB_HOSTS = ".blob.core.windows.net"
-_ACCOUNTS = ("landsateuwest", "modiseuwest", "hls2euwest", "sentinel2l2a01")
+_ACCOUNTS = ("landsateuwest", "modiseuwest", "hls2euwest", "sentinel2l2a01", "sentinel1euwestrtc")
 _RENEW_SECONDS_EARLY = 300.0
 _REMEMBER_FAULT_SECONDS = 5.0
 # Bursts of 429 are common. With these, a request waits about seven minutes, as Microsoft's own client does.

@@ -67,6 +67,8 @@ class Reading:
     @classmethod
     def plan(cls, granule: Granule, options: ReadOptions, *, days: bool) -> "Reading":
         recipe, variable = granule.recipe, options.variable
+        if recipe.role == "radar":
+            return cls.of_radar(granule)
         bands, ready_made = list(variable.bands), recipe.bands.get("ndvi")
         if variable.is_ndvi and ready_made and (ready_made.asset in granule.assets or "red" not in recipe.bands):
             bands = ["ndvi"]
@@ -81,6 +83,15 @@ class Reading:
         return cls(
             granule, layers, rules, recipe.day_of_year if days and recipe.day_of_year in granule.assets else None
         )
+
+    @classmethod
+    def of_radar(cls, granule: Granule) -> "Reading":
+        """The polarisations that the item has. With none, its read fails on the product's first."""
+        recipe = granule.recipe
+        names = [name for name, layer in recipe.bands.items() if layer.asset in granule.assets] or [*recipe.bands][:1]
+        layers = {name: layer for name in names if (layer := recipe.layer(name))}
+        rules = tuple(rule for rule in recipe.rules_for(layers) if rule.asset in granule.assets or not rule.optional)
+        return cls(granule, layers, rules, None)
 
     @cached_property
     def dtypes(self) -> dict[str, str]:
@@ -111,7 +122,7 @@ class Reading:
 def checked_storage(reading: Reading, key: str, stored: NDArray[Any]) -> NDArray[Any]:
     """``stored``, unless it holds physical values where the product has whole numbers that are still to be scaled."""
     scale = next((layer.scale or 1 for layer in reading.layers.values() if layer.asset == key), 1)
-    if scale > _LARGEST_INTEGER_SCALE:
+    if scale > _LARGEST_INTEGER_SCALE or reading.granule.product.role == "radar":
         return stored
     sample = stored[:: len(stored) // _ROWS_CHECKED + 1]
     fractions = sample[np.abs(sample - np.rint(sample)) > 0]
@@ -129,7 +140,7 @@ def decode(reading: Reading, pixels: Pixels) -> dict[str, Image]:
     """Physical values by band. All are NaN where any is not usable."""
     stored = tuple(np.require(pixels[layer.asset], requirements=["C", "W"]) for layer in reading.layers.values())
     images = np.empty((len(stored), *stored[0].shape), np.float32)
-    usable = _passes(reading.rules, pixels)
+    usable = passes(reading.rules, pixels)
     if "ndvi" not in reading.layers and all(
         layer.nodata != 0 and not layer.limits for layer in reading.layers.values()
     ):
@@ -157,7 +168,7 @@ def _scale_and_mask(stored: tuple[Image, ...], scaling: np.ndarray, usable: Mask
 
 def snow_cover(reading: Reading, pixels: Pixels) -> Mask | None:
     """Where the flags say snow under a clear sky; None if nowhere."""
-    masks = [_passes([rule], pixels) for rule in reading.granule.recipe.snow if rule.asset in pixels]
+    masks = [passes([rule], pixels) for rule in reading.granule.recipe.snow if rule.asset in pixels]
     snow = reduce(ior, masks) if masks else None
     return snow if snow is not None and snow.any() else None
 
@@ -179,7 +190,8 @@ def red_and_nir(granule: Granule, images: Mapping[str, Image], options: ReadOpti
     return red + moved, nir - moved
 
 
-def _passes(rules: Iterable[QualityRule], pixels: Pixels) -> Mask:
+def passes(rules: Iterable[QualityRule], pixels: Pixels) -> Mask:
+    """Where a pixel passes all the ``rules``."""
     masks = [mask for rule in rules for mask in _conditions(rule, pixels[rule.asset])]
     return reduce(iand, masks) if masks else np.ones(next(iter(pixels.values())).shape, bool)
 

@@ -9,11 +9,15 @@ from catalogs.access.opening import Opener
 from catalogs.access.rasters import Raster
 from catalogs.errors import UnreadableInputs
 from catalogs.loading.decoding import Reading, ReadOptions, checked_storage, decode, values_of
+from catalogs.loading.radar import decode_power
 from catalogs.search import Granule
 
 
 def read_pixel(granule: Granule, area: BaseGeometry, options: ReadOptions) -> float:
-    """The variable in the item's pixel that is nearest to a point of ``area``; NaN where it is masked."""
+    """The variable in the item's pixel that is nearest to a point of ``area``; NaN where it is masked.
+
+    Of radar it is the power in the first polarisation.
+    """
     reading, opener, point = Reading.plan(granule, options, days=True), Opener(), area.representative_point()
     window, pixels = None, {}
     for key, dtype in reading.dtypes.items():
@@ -30,4 +34,6 @@ def read_pixel(granule: Granule, area: BaseGeometry, options: ReadOptions) -> fl
             pixels[key] = checked_storage(reading, key, raster.fetch(window, dtype, opener)())
         except ReadFailure as failure:
             raise UnreadableInputs({granule.id: f"asset '{key}': {failure}"}) from None
+    if granule.product.role == "radar":
+        return next(iter(decode_power(reading, pixels).values())).item()
     return values_of(granule, decode(reading, pixels), options).item()

@@ -12,11 +12,12 @@ from catalogs.errors import CatalogError, suggest
 from catalogs.products.coarse import COARSE, NASA_NAMES
 from catalogs.products.fine import FINE
 from catalogs.products.patterns import NamePattern
+from catalogs.products.radar import POLARISATIONS, RADAR
 
 Index = Literal["ndvi", "evi2", "red", "nir"]
-Role = Literal["fine", "coarse"]
-USUAL_BANDS = ("red", "nir", "ndvi", "blue", "green", "swir1", "swir2")
-"""The six reflectances and a ready-made NDVI, whose meanings and limits need no telling."""
+Role = Literal["fine", "coarse", "radar"]
+USUAL_BANDS = ("red", "nir", "ndvi", "blue", "green", "swir1", "swir2", *POLARISATIONS)
+"""The six reflectances, a ready-made NDVI and radar's polarisations, whose meanings and limits need no telling."""
 
 # Assets of the built-in products that hold none of the usual bands.
 _OTHER_QUANTITIES = re.compile(r"rededge|^B0[5-7]$|coastal|lwir|_EVI")
@@ -187,7 +188,7 @@ class Product(_WithBands):
 
     name: str = Field("", description="Set from the product's key in the job file.")
     like: str | None = Field(None, description="A built-in product that supplies the keys left out here.")
-    role: Role | None = Field(None, description="Allow the product only as the fine or only as the coarse series.")
+    role: Role | None = Field(None, description="Allow the product only as the fine, the coarse or the radar series.")
     collection: Texts = Field(description="The id of the STAC collection, or a list of them.")
     files: Annotated[dict[str, FilePattern], BeforeValidator(_as_files)] = Field(
         {}, description="In place of a collection: for each asset, the pattern of its files' names in a folder."
@@ -206,6 +207,10 @@ class Product(_WithBands):
     quality: tuple[QualityRule, ...] = Field((), description="The rules that mask clouds and weight pixels.")
     snow: tuple[QualityRule, ...] = Field((), description="A masked pixel that passes one of these is shown as snow.")
     variants: tuple[Variant, ...] = Field((), description="Exceptions for some items, applied in order.")
+    decibels: bool = Field(False, description="Whether a radar's physical values are decibels, and not power.")
+    track: Annotated[str, AfterValidator(_regular_expression)] | None = Field(
+        None, description="A regular expression for a radar's track in an id. Default: the item's sat:relative_orbit."
+    )
 
     period_days: int | None = Field(None, ge=1, le=366, description="Days in one item. Default: as the item says.")
     cadence_days: int | None = Field(
@@ -351,7 +356,8 @@ class Product(_WithBands):
 @cache
 def built_in() -> dict[str, Product]:
     """The products that need no definition, by name."""
-    rows = [(name, role, row) for role, table in (("fine", FINE), ("coarse", COARSE)) for name, row in table.items()]
+    tables = ("fine", FINE), ("coarse", COARSE), ("radar", RADAR)
+    rows = [(name, role, row) for role, table in tables for name, row in table.items()]
     return {name: Product.model_validate({"name": name, "role": role, **row}) for name, role, row in rows}
 
 

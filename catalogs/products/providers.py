@@ -10,6 +10,7 @@ from typing import NamedTuple
 from catalogs.errors import CatalogError, suggest
 from catalogs.products.coarse import NASA_NAMES
 from catalogs.products.model import Product, Role, built_in
+from catalogs.products.radar import POLARISATIONS
 
 
 class KnownHole(NamedTuple):
@@ -33,14 +34,23 @@ class Provider:
     @property
     def url(self) -> str:
         """The API's address: a variable such as STACFUSE_EARTH_SEARCH_URL points the name at a mirror."""
-        return os.environ.get(f"STACFUSE_{self.name.upper().replace('-', '_')}_URL", self.public_url)
+        # Both are parts of NASA's one catalog, and so of its mirror.
+        usual = PROVIDERS["earthdata"].url.replace("/LPCLOUD", "/ASF") if self.name == "asf" else self.public_url
+        return os.environ.get(f"STACFUSE_{self.name.upper().replace('-', '_')}_URL", usual)
+
+    @property
+    def is_at_nasa(self) -> bool:
+        return self.name in ("earthdata", "asf")
 
     def collections_of(self, product: Product) -> tuple[str, ...]:
         return tuple(name for name in product.collection if name in self.collections)
 
 
 _MODIS = tuple(f"modis-{code}-061" for code in ("13Q1", "13A1", "09Q1", "09A1", "43A4"))
-_AT_NASA = tuple(sorted({name for product in built_in().values() for name in product.collection if name.isupper()}))
+_AT_ASF = built_in()["opera-rtc"].collection
+_AT_NASA = tuple(
+    sorted({name for product in built_in().values() for name in product.collection if name.isupper()} - set(_AT_ASF))
+)
 _NO_MODIS = "lacks most MODIS from July to November 2025; --coarse-catalog earthdata has it"
 _NO_HLS = "has no HLS before 2020; --catalog earthdata has it from 2013"
 _NO_SENTINEL = "lacks most Sentinel-2 of 2017 to 2019 and of 2022; --catalog planetary-computer has it"
@@ -51,7 +61,7 @@ PROVIDERS = {
         Provider(
             "planetary-computer",
             "https://planetarycomputer.microsoft.com/api/stac/v1",
-            ("landsat-c2-l2", "hls2-l30", "hls2-s30", "sentinel-2-l2a", *_MODIS),
+            ("landsat-c2-l2", "hls2-l30", "hls2-s30", "sentinel-2-l2a", "sentinel-1-rtc", *_MODIS),
             (
                 KnownHole("modis-", date(2025, 7, 1), date(2025, 11, 30), _NO_MODIS),
                 KnownHole("hls2-", date(2013, 4, 11), date(2019, 12, 31), _NO_HLS),
@@ -74,6 +84,7 @@ PROVIDERS = {
             _AT_NASA,
             (KnownHole("VNP", date(2026, 11, 3), date.max, _NO_SUOMI),),
         ),
+        Provider("asf", "https://cmr.earthdata.nasa.gov/stac/ASF", _AT_ASF),
     )
 }
 
@@ -111,7 +122,10 @@ class NotServed(CatalogError):
 def resolve_product(name: str, role: Role, catalog: str, custom: Mapping[str, Product]) -> Product:
     """The product called ``name``, as ``catalog`` serves it. A ``custom`` product hides a built-in of its name."""
     known = {**built_in(), **custom}
-    spellings = {typed.lower(): key for typed, key in (NASA_NAMES | {key: key for key in known}).items()}
+    spellings = {
+        typed.lower(): key
+        for typed, key in (NASA_NAMES | dict.fromkeys(_AT_ASF, "opera-rtc") | {key: key for key in known}).items()
+    }
     spelt = name if name in known else spellings.get(name.lower())
     if spelt is None:
         fitting = [key for key, product in known.items() if product.role in (role, None)]
@@ -120,11 +134,14 @@ def resolve_product(name: str, role: Role, catalog: str, custom: Mapping[str, Pr
     product = known[spelt]
     if product.role not in (role, None):
         raise CatalogError(f"'{spelt}' is a {product.role} product: give it to --{product.role}, not --{role}.")
+    if (role == "radar") != bool(product.bands.keys() & set(POLARISATIONS)):
+        advice = "name the assets of vv and vh, or hh and hv" if role == "radar" else "give it to --radar"
+        raise CatalogError(f"'{spelt}' cannot be the {role} series: {advice}.")
     provider = find_provider(catalog)
     if spelt in custom or provider is None:
         return product.model_copy(update={"name": spelt, "role": role})
     if collections := provider.collections_of(product):
         return product.model_copy(update={"collection": collections})
     other = next(other.name for other in PROVIDERS.values() if other.collections_of(product))
-    flag = "--coarse-catalog" if role == "coarse" else "--catalog"
+    flag = "--catalog" if role == "fine" else f"--{role}-catalog"
     raise NotServed(f"{provider.name} does not serve '{spelt}'. Pass {flag} {other}, or choose another product.")

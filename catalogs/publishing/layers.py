@@ -10,7 +10,7 @@ _COLOURS = 256
 # Reflectances from 0 to this fill a true-colour picture, with the dark ones brightened.
 WHITE, GAMMA = 0.3, 1.6
 
-Kind = Literal["", "value", "sd", "quality", "gap_days", "fine", "coarse", "coarse_lag"]
+Kind = Literal["", "value", "sd", "quality", "gap_days", "fine", "coarse", "coarse_lag", "radar"]
 
 
 class Record(BaseModel):

@@ -9,7 +9,7 @@ from itertools import islice
 
 from catalogs.access import buckets, documents, earthdata
 from catalogs.errors import CatalogError, suggest
-from catalogs.search.granule import Granule, Listing, asset_keys
+from catalogs.search.granule import GUESSED_TRACK, REPEAT_DAYS, Granule, Listing, asset_keys
 from catalogs.search.omissions import Omissions
 from catalogs.storage.clouds import copernicus
 
@@ -58,6 +58,8 @@ def _lacks(granule: Granule) -> list[str]:
         needless |= {layer.asset for layer in parts}
     elif ready_made and len(parts) == 2:
         needless.add(ready_made.asset)
+    if recipe.role == "radar" and granule.value_keys:
+        needless |= {layer.asset for layer in recipe.bands.values()}  # A pass has one or two of the polarisations.
     return [key for key in asset_keys(recipe) if key not in granule.assets and key not in needless]
 
 
@@ -119,6 +121,17 @@ def undated_pixels(found: Sequence[Found]) -> str | None:
     return (
         f"{len(undated)} of {len(found)} items, such as {undated[0].id}, have no asset "
         f"'{undated[0].recipe.day_of_year}'. Their pixels are dated by the middle of their period."
+    )
+
+
+def unknown_tracks(found: Sequence[Found]) -> str | None:
+    """A warning if radar items do not tell their track."""
+    unknown = [granule for granule, _ in found if granule.track.startswith(GUESSED_TRACK)]
+    if not unknown:
+        return None
+    return (
+        f"{len(unknown)} radar items, such as {unknown[0].id}, tell no track. Passes a multiple of {REPEAT_DAYS} days "
+        "apart, as Sentinel-1's are, are taken for one. 'track' under 'products' in the job file finds it in an id."
     )
 
 

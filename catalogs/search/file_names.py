@@ -1,4 +1,4 @@
-"""What the name of a downloaded file says: NASA's granules, their GeoTIFFs from AppEEARS, Landsat scenes and HLS."""
+"""What the name of a downloaded file says: NASA's granules, their GeoTIFFs from AppEEARS, Landsat, HLS and OPERA."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -19,6 +19,10 @@ _APPEEARS = re.compile(
 _HLS = re.compile(r"(HLS\.([LS]30)\.T\w{5}\.(\d{7}T\d{6})\.v2\.0)\.(\w+)\.tiff?", re.IGNORECASE)
 _LANDSAT = re.compile(
     rf"(L[COTE]0(\d)_L2S[PR]_\d{{6}}_(\d{{8}})_\d{{8}}_02_(\w\w))(?:_(\w+)\.tiff?|{_PACKED})", re.IGNORECASE
+)
+_OPERA = re.compile(
+    r"(OPERA_L2_RTC-S1_T\d{3}-\d{6}-IW\d_(\d{8}T\d{6})Z_\d{8}T\d{6}Z_S1\w_30_v[\d.]+)_([VH]{2}|mask)\.tiff?",
+    re.IGNORECASE,
 )
 _SENTINEL_BUNDLE = re.compile(rf"({SENTINEL_PRODUCT})(?:\.SAFE)?{_PACKED}")
 _LANDSAT_FLAGS = {"QA_PIXEL": "qa_pixel", "QA_RADSAT": "qa_radsat", "SR_QA_AEROSOL": "qa_aerosol"}
@@ -74,6 +78,8 @@ def recognise(name: str) -> Named | None:
             keys, band = _LANDSAT_FLAGS | (_OLI_BANDS if found[2] in "89" else _TM_BANDS), (found[5] or "").upper()
             facts = dated(datetime.fromisoformat(found[3])) | {"landsat:collection_category": found[4].upper()}
             return Named(found[1].upper(), "landsat-c2-l2", keys.get(band, band) if band else BUNDLE, facts)
+        if found := _OPERA.fullmatch(name):
+            return Named(found[1], "OPERA_L2_RTC-S1_V1_1", found[3].lower(), dated(datetime.fromisoformat(found[2])))
         if found := _SENTINEL_BUNDLE.fullmatch(name):
             return Named(found[1], "sentinel-2-l2a", BUNDLE, dated(datetime.fromisoformat(found[3])))
     except ValueError:

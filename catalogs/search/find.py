@@ -16,7 +16,7 @@ from catalogs.access.lattice import SINUSOIDAL
 from catalogs.access.opening import Opener
 from catalogs.access.threads import network_pool
 from catalogs.errors import CatalogError, redact, suggest
-from catalogs.products import PROVIDERS, NotServed, Product, QualityRule, find_provider
+from catalogs.products import NotServed, Product, QualityRule, find_provider
 from catalogs.products.providers import is_of_other_satellite
 from catalogs.search import checks
 from catalogs.search.api import Api
@@ -59,7 +59,7 @@ class Search:
         omissions: Omissions | None = None,
     ) -> None:
         omissions, provider = omissions or Omissions(), find_provider(catalog)
-        if provider is PROVIDERS["earthdata"]:
+        if provider and provider.is_at_nasa:
             earthdata.check_login()
         source = open_catalog(provider.url if provider else catalog, omissions)
         access = Access(provider.name if provider else None, requester_pays)
@@ -126,7 +126,7 @@ class _Search:
         if any(asset.href.lower().endswith(".hdf") for one, _ in found for asset in one.assets.values()):
             hdf.hdf4_error()  # Says what to install, before anything is downloaded.
         checks.check_payment(found, self.access.requester_pays)
-        for check in (checks.other_scaling, checks.other_dates, checks.undated_pixels):
+        for check in (checks.other_scaling, checks.other_dates, checks.undated_pixels, checks.unknown_tracks):
             self._warn_once(product, check, check(found))
         for collection in dict.fromkeys(rule.collection for rule in product.quality if rule.collection):
             found = self._with_flags_from(collection, product, found)
@@ -174,7 +174,7 @@ class _Search:
                     if listing.collection is None:
                         self.omissions.leave_out("", name, "of no collection")
                     continue
-                is_cmr = self.access.provider == "earthdata" or listing.base.startswith(_CMR)
+                is_cmr = self.access.provider == "earthdata" or listing.base.startswith(_CMR) or "OPERA_L2" in name
                 listing = replace(listing, item=(with_named_assets if is_cmr else with_usual_keys)(listing.item))
                 granule = to_granule(listing, _with_the_flags_at_hand(product, listing), longitude, self.access, wanted)
                 granule = replace(granule, product=product)
@@ -212,7 +212,7 @@ class _Search:
                 "catalog."
             )
         if served and not set(served) & set(product.collection):
-            other_catalog = " or pass --coarse-catalog" if product.role == "coarse" else ""
+            other_catalog = "" if product.role == "fine" else f" or pass --{product.role}-catalog"
             listed = (
                 f"It has: {', '.join(served)}." if len(served) <= 8 else suggest(product.collection[0], served)[:200]
             )

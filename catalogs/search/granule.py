@@ -22,6 +22,7 @@ from catalogs.storage.clouds import copernicus
 
 MEMBER, IS_HDF = "stacfuse:member", "stacfuse:is_hdf"
 """Fields of a downloaded file's asset: its place in an archive, and that it is an HDF file whatever its name."""
+GUESSED_TRACK, REPEAT_DAYS = "day ", 6
 _PLATFORM_BY_ID = {"MOD": "terra", "MYD": "aqua", "MCD": "aqua+terra"}
 _PLATFORM_BY_ID |= {"VNP": "suomi-npp", "VJ1": "noaa-20", "VJ2": "noaa-21"}
 # A scene has the same version whether or not its aerosol flags are read, so that older results see no change.
@@ -52,6 +53,8 @@ class Granule:
     assets: Mapping[str, Asset] = field(repr=False, hash=False)
     absent_tiles: tuple[str, ...] = field(default=(), repr=False, compare=False)
     contents: Contents = field(default_factory=Contents, repr=False)
+    track: str = ""
+    """For radar: a label that the passes with one viewing geometry share."""
 
     @property
     def value_keys(self) -> list[str]:
@@ -137,7 +140,16 @@ def to_granule(
         recipe=recipe,
         assets={key: replace(asset, version=files_version, stated_grid=grid) for key, asset in assets.items()},
         contents=contents,
+        track=_track(facts, product, start) if product.role == "radar" else "",
     )
+
+
+def _track(facts: Json, product: Product, day: date) -> str:
+    if product.track and (found := re.search(product.track, facts["id"])):
+        return found[found.lastindex or 0].lstrip("0") or "0"
+    if facts.get("sat:relative_orbit") is not None:
+        return str(facts["sat:relative_orbit"])
+    return f"{GUESSED_TRACK}{day.toordinal() % REPEAT_DAYS} {facts.get('sat:orbit_state') or ''}".strip()
 
 
 def _part(file: Asset, key: str, recipe: Product) -> Asset:

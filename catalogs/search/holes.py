@@ -29,7 +29,7 @@ class Hole:
 
 
 def find_holes(granules: Sequence[Granule], start: date, end: date) -> list[Hole]:
-    """The holes between ``start`` and ``end``: one missing item of a coarse product, three passes of a fine one."""
+    """The holes between ``start`` and ``end``: one missing item of a coarse product, three passes of any other."""
     series = defaultdict(list)
     for granule in granules:
         series[granule.product.name, granule.tile].append(granule)
@@ -51,11 +51,11 @@ def _gaps(granules: Sequence[Granule], start: date, end: date) -> Iterator[tuple
     cadence = timedelta(product.cadence_days) if product.cadence_days else median_low(steps or [end - start + _DAY])
     if product.period_days and not product.cadence_days:
         cadence = min(cadence, timedelta(product.period_days))
-    shortest = cadence * (_MISSED_PASSES if product.role == "fine" else 1)
+    shortest = cadence * (_MISSED_PASSES if product.role != "coarse" else 1)
     if periods[0][0] - start >= shortest:
         yield start, periods[0][0] - _DAY
     for (earlier_start, earlier_end), (later_start, _) in pairwise(periods):
-        late = later_start - earlier_start > shortest + (cadence / 2 if product.role == "fine" else timedelta(0))
+        late = later_start - earlier_start > shortest + (cadence / 2 if product.role != "coarse" else timedelta(0))
         if late and later_start - earlier_end > _DAY:
             yield earlier_end + _DAY, later_start - _DAY
     if end - periods[-1][1] >= shortest:

@@ -58,7 +58,7 @@ class Region:
     @classmethod
     def around(cls, area: BaseGeometry, product: Product) -> "Region":
         boxes = _bounds_by_side(area)
-        if product.role == "fine":
+        if product.role != "coarse":
             return cls(area, boxes)
         metres = COARSE_CELLS_AROUND * product.resolution
         boxes = [part for box in boxes for part in _padded(box, metres / METRES_PER_DEGREE)]

@@ -7,12 +7,13 @@ from contextlib import suppress
 from typing import Any
 
 import shapely
+from affine import Affine
 from pyproj.exceptions import CRSError, ProjError
 from shapely.errors import ShapelyError
 from shapely.geometry.base import BaseGeometry
 
 from catalogs.access.documents import Json
-from catalogs.access.lattice import MODIS_TILE, SINUSOIDAL, WGS84, Window, transformer
+from catalogs.access.lattice import MODIS_TILE, SINUSOIDAL, WGS84, Window, reduced_cells, transformer
 from catalogs.products import Product
 
 # Published footprints are simplified and slightly widened: by this share of a scene's size at the most.
@@ -42,7 +43,8 @@ def stated_grid(fields: Mapping[str, Any], item: Json, product: Product) -> Wind
     # Some versions of pystac wrote a null code as "EPSG:None".
     crs = next((text for text in spellings if text and text != "EPSG:None"), None)
     with suppress(CRSError, ProjError, ArithmeticError, *_MALFORMED):
-        grid = Window.of(crs, fields["proj:transform"], fields["proj:shape"]) if crs else None
+        cells = reduced_cells(Affine(*fields["proj:transform"][:6]), fields["proj:shape"], product.reduce)
+        grid = Window.of(crs, *cells) if crs else None
         if grid and _has_the_cells_of(grid, product) and all(_holds(grid, one) for one in footprints(item)):
             return grid
     return None

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import zip_longest
@@ -12,6 +13,8 @@ import numpy as np
 from catalogs.result import Result
 from catalogs.viewer.description import Json, image_times, sensors_of
 from catalogs.viewer.geography import to_degrees, to_grid
+
+_RADAR = "observations/radar"
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Curve:
     values: dict[str, list[float | None]]
     observations: dict[str, dict[str, list[tuple[date, float]]]]
     """By variable and role: each sensor's clear values, on the days when it really saw the pixel."""
+    passes: Sequence[tuple[date, float]] = ()
+    """The radar's backscatter in decibels, on each day that it saw the pixel."""
 
     @property
     def centre(self) -> list[float]:
@@ -33,7 +38,13 @@ class Curve:
         corners = to_degrees(self.result.geobox, np.add(self.row, [0, 0, 1, 1]), np.add(self.column, [0, 1, 1, 0]))
         first = next(iter(self.observations.values()), {})
         seen = {role: [(str(day), value) for day, value in points] for role, points in first.items()}
-        return {"centre": self.centre, "corners": corners.tolist(), "values": self.values, "observations": seen}
+        passes = {"passes": [(str(day), value) for day, value in self.passes]} if self.passes else {}
+        return {
+            "centre": self.centre,
+            "corners": corners.tolist(),
+            "values": self.values,
+            "observations": seen,
+        } | passes
 
     def as_csv(self) -> str:
         """A row for each day that has an estimate or an observation."""
@@ -49,6 +60,8 @@ class Curve:
                 column = columns[_word(f"{variable}_" * (len(self.observations) > 1) + f"{role}_{label}")] = {}
                 for day, value in by_role[role]:
                     column.setdefault(day, []).append(value)  # Two composites can pick the same day.
+        if self.passes:
+            columns["radar_db"] = {day: [value] for day, value in self.passes}
 
         latitude, longitude = self.centre
         place = latitude, round((longitude + 180) % 360 - 180, 6)
@@ -70,7 +83,7 @@ def read_curve(result: Result, latitude: float, longitude: float, variable: str 
     arrays = {
         path: layer
         for path, layer in series.arrays.items()
-        if layer.variable in variables or layer.kind in ("", "quality", "gap_days")
+        if layer.variable in variables or layer.kind in ("", "quality", "gap_days", "radar")
     }
 
     def read(place: tuple[str, int]) -> float | None:
@@ -93,7 +106,8 @@ def read_curve(result: Result, latitude: float, longitude: float, variable: str 
         name: {role: observed(name, role, path) for role, (path, _) in sensors_of(series, name).items()}
         for name in variables
     }
-    return Curve(result, row, column, values, observations)
+    passes = observed(result.index, "radar", _RADAR) if _RADAR in arrays else []
+    return Curve(result, row, column, values, observations, passes)
 
 
 def _word(text: str) -> str:

@@ -13,12 +13,14 @@ from catalogs.access.lattice import Lattice
 from catalogs.errors import UnreadableInputs
 from catalogs.loading import (
     CoarseCube,
+    RadarAxis,
     ReadOptions,
     coarse_axis,
     coarse_lattice,
     fine_axis,
     load_coarse,
     load_fine,
+    load_radar,
     read_ahead,
 )
 from catalogs.search import Granule, GranuleIndex
@@ -29,7 +31,7 @@ from flows.planning.searching import merged
 from flows.workers import release_free_memory
 from fusion_core.cells import CellMap
 from fusion_core.methods import WITHOUT_COARSE
-from fusion_core.scene import CoarseSeries, FineSeries, Scene, to_days
+from fusion_core.scene import CoarseSeries, FineSeries, RadarSeries, Scene, to_days
 from fusion_core.sensors import join_coarse, rings_to_join
 from fusion_core.tiling import Window
 from fusion_core.variables import Variable
@@ -58,6 +60,9 @@ class CatalogSource:
     needs_coarse: bool = True
     axis: tuple[np.ndarray, tuple[str, ...]] | None = None
     ahead: tuple[Window, ...] = ()
+    radar: tuple[Granule, ...] = ()
+    radar_axis: RadarAxis | None = None
+    """The passes, where there are more than those of ``radar``."""
 
     @classmethod
     def of(cls, plan: Plan, variable: Variable, inputs: Inputs | None = None) -> "CatalogSource":
@@ -70,16 +75,31 @@ class CatalogSource:
         goes_on = can_go_on or not plan.inputs_of(variable).coarse
         fine, coarse = (tuple(product_names(plan.series.identity, role)) for role in ("fine", "coarse"))
         granules = inputs.fine, _in_order(inputs.coarse, coarse)
-        return cls(*granules, plan.geobox, plan.ground, options, fine, coarse, not goes_on)
+        return cls(*granules, plan.geobox, plan.ground, options, fine, coarse, not goes_on, radar=inputs.radar)
+
+    @property
+    def granules(self) -> tuple[Granule, ...]:
+        return self.fine + self.coarse + self.radar
 
     def joined(self, other: "CatalogSource") -> "CatalogSource":
         coarse = _in_order(merged([self.coarse, other.coarse]), self.coarse_order)
-        return replace(self, fine=tuple(merged([self.fine, other.fine])), coarse=coarse)
+        fine, radar = tuple(merged([self.fine, other.fine])), tuple(merged([self.radar, other.radar]))
+        return replace(self, fine=fine, coarse=coarse, radar=radar)
 
     def around(self, window: Window) -> "CatalogSource":
-        """With the same days, and only the scenes that lie over ``window``."""
-        index, axis = self._fine_index
-        return replace(self, fine=index.touching(ground_of(self.geobox, window)), axis=axis)
+        """With the same days, and only the scenes and passes that lie over ``window``."""
+        ground, (scenes, axis), (passes, radar_axis) = (
+            ground_of(self.geobox, window),
+            self._fine_index,
+            self._radar_index,
+        )
+        return replace(
+            self, fine=scenes.touching(ground), axis=axis, radar=passes.touching(ground), radar_axis=radar_axis
+        )
+
+    @cached_property
+    def _radar_index(self) -> tuple[GranuleIndex, RadarAxis]:
+        return GranuleIndex(self.radar), self.radar_axis or RadarAxis.of(self.radar)
 
     @cached_property
     def _fine_index(self) -> tuple[GranuleIndex, tuple[np.ndarray, tuple[str, ...]]]:
@@ -105,8 +125,9 @@ class CatalogSource:
         rings, (days, platforms) = rings_to_join(widths), self.axis or fine_axis(self.fine)
         if ahead := next((one for one in self.ahead if one.overlap(core).size), None):
             read_ahead(self.fine, ground_of(self.geobox, ahead.grow(pixels).overlap(self.ground)), self.options)
-        fine, *cubes = load_all(
+        fine, radar, *cubes = load_all(
             partial(load_fine, self.fine, geobox, self.options, days.tolist()),
+            partial(self._read_radar, geobox),
             *(
                 partial(load_coarse, granules, geobox, cells + rings, self.options, self.lattice)
                 for granules in products
@@ -128,6 +149,16 @@ class CatalogSource:
             core.within(window),
             cell_pixels=self.lattice.metres / self.geobox.transform.a,
             needs_coarse=self.needs_coarse,
+            radar=radar,
+        )
+
+    def _read_radar(self, geobox: GeoBox) -> RadarSeries | None:
+        axis = self.radar_axis or RadarAxis.of(self.radar)
+        if not axis.passes:
+            return None
+        days, tracks = zip(*axis.passes, strict=True)
+        return RadarSeries(
+            load_radar(self.radar, geobox, axis, self.options.loader), axis.channels, to_days(days), tracks
         )
 
     def _width(self, granules: Sequence[Granule]) -> int:

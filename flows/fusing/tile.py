@@ -1,9 +1,10 @@
 """Fuse one tile: the task that a worker runs."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from odc.geo.geobox import GeoBox
 
 from catalogs.areas import area_mask
 from catalogs.publishing import Draft, Layer, Series
+from flows.fusing.fitting import Fitted
 from flows.fusing.waves import TileTask
 from fusion_core import Quality
 from fusion_core.model import Fused
@@ -62,7 +64,7 @@ class TileWork:
 
         Of the fine images, they are all ``pixels``, the ``clear`` ones, those under ``snow``, and those ``dropped`` by
         the method. Of the results, they are each quality class, those ``masked`` by ``max_gap``, and for each date,
-        under its own name, those that neither sensor saw.
+        under its own name, those that neither sensor saw. :func:`radar_gains` reads the rest.
         """
         inside, receipt = self._inside(task), Counter[str]()
         arrays, outside = draft.cube.series.arrays, None if inside.all() else ~inside
@@ -71,6 +73,7 @@ class TileWork:
         def images() -> Iterator[Image]:
             for variable in self.dates:
                 counts = receipt if self._is_first(variable) else Counter[str]()
+                receipt.update(_radar_counts(variable, task.fitted[variable].values()))
                 for path, time, stored in self._images(draft, task, variable, inside, counts):
                     if outside is not None:
                         stored[outside] = arrays[path].nodata
@@ -113,6 +116,7 @@ class TileWork:
         dates, fitted = self.dates[variable][number], task.fitted[variable]
         days, shape = to_days(dates), (len(dates), *task.tile.shape)
         gap_days, too_far = np.full(shape, NEVER, np.int16) if self._is_first(variable) else None, np.zeros(shape, bool)
+        has_pass = np.zeros(len(days), bool)
 
         def predict(region: Window) -> Fused:
             (source, models), part = fitted[region], self.regions.part(region, task.tile)
@@ -126,12 +130,15 @@ class TileWork:
                     gap_days[:, *own.slices] = fine_gap_days(used, days)
                 for day, unseen in () if self.max_gap is None else long_unseen(used, days, self.max_gap):
                     too_far[day, *own.slices] = unseen > self.max_gap
+                if self.max_gap is not None and scene.radar:
+                    has_pass[np.abs(days[:, None] - scene.radar.days).min(axis=1) <= self.max_gap] = True
             return fused
 
         # All are predicted first, so that the blend's arrays and a method's are not in memory together.
         fused = self.regions.blend(task.tile, [(region, predict(region)) for region in fitted])
         counts = _quality_counts(fused.quality if inside.all() else fused.quality[:, inside], dates)
         if self.max_gap is not None:
+            too_far &= ~(has_pass[:, None, None] & (fused.quality == Quality.RADAR))
             counts["masked"] = int(np.count_nonzero(too_far & inside & (fused.quality != Quality.NODATA)))
             for layer in (layer for layer in (fused.values, fused.sd) if layer is not None):
                 layer[too_far] = np.nan
@@ -174,6 +181,18 @@ def _fine_counts(scene: Scene, used: Scene, inside: np.ndarray) -> dict[str, int
     }
 
 
+def _radar_counts(variable: str, regions: Iterable[Fitted]) -> Counter[str]:
+    """The tile's models that have radar, and the sum of their gains in thousandths."""
+    gains = [gain for _, models in regions for model in models if (gain := model.radar_gain) is not None]
+    return Counter({f"radar models {variable}": len(gains), f"radar gain {variable}": round(1000 * sum(gains))})
+
+
+def radar_gains(tally: Counter[str], variables: Iterable[str]) -> dict[str, float]:
+    """The mean share by which radar lowered each variable's error on hidden images, from all the tiles' counts."""
+    models = {name: tally[f"radar models {name}"] for name in variables}
+    return {name: round(tally[f"radar gain {name}"] / count / 1000, 3) for name, count in models.items() if count}
+
+
 def _quality_counts(classes: np.ndarray, dates: Sequence[date]) -> Counter[str]:
     counts = Counter({quality.name: int(np.count_nonzero(classes == np.uint8(quality))) for quality in Quality})
     for day, own in zip(dates, classes, strict=True) if counts[Quality.NEITHER_SENSOR.name] else ():
@@ -197,14 +216,28 @@ def _observations(layers: Sequence[Layer], shape: tuple[int, int], parts: dict[W
             stored = np.full(shape, layer.nodata, layer.dtype)
             for own, (images, cells, _) in parts.items():
                 if (image := images[layer.name].get(time)) is not None:
-                    stored[own.slices] = image if layer.kind == "fine" else image.take(cells)
+                    stored[own.slices] = image if layer.kind in ("fine", "radar") else image.take(cells)
             yield f"observations/{layer.name}", time, stored
 
 
 def _daily(series: Series, kind: str, scene: Scene) -> dict[int, np.ndarray]:
     """The images of an observed layer by their place on its time axis. Coarse ones are on their own cells."""
-    coarse = scene.coarse
+    coarse, first_day = scene.coarse, to_days([series.first_day])[0]
+    if kind == "radar":
+        return {int(day - first_day): image for day, image in _backscatter(scene)}
     days, images = (scene.fine.days, scene.crop(scene.fine.values)) if kind == "fine" else (coarse.days, coarse.values)
     if kind == "coarse_lag":
         images = np.zeros_like(images) if coarse.observed is None else coarse.observed - coarse.days[:, None, None]
-    return dict(zip((days - to_days([series.first_day])[0]).astype(int).tolist(), images, strict=True))
+    return dict(zip((days - first_day).astype(int).tolist(), images, strict=True))
+
+
+def _backscatter(scene: Scene) -> Iterator[tuple[float, np.ndarray]]:
+    """For each day with a pass, the core in decibels. A pixel is cross-polarised if it can be, and of one track."""
+    if (radar := scene.radar) is None:
+        return
+    channels = sorted(range(len(radar.channels)), key=lambda number: len(set(radar.channels[number])) == 1)
+    for day in np.unique(radar.days):
+        power = np.full(scene.core.shape, _NAN)
+        for channel, time in product(channels, np.flatnonzero(radar.days == day)):
+            np.copyto(power, scene.crop(radar.power[channel, time]), where=np.isnan(power))
+        yield day, 10 * np.log10(power)

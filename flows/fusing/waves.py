@@ -26,6 +26,7 @@ from fusion_core.variables import Variable
 _REGIONS_PER_THREAD = 4
 # Each band and each layer of flags has 16 bits, and a scene has about two such layers of flags that are not uniform.
 _CACHED_BYTES_PER_FILE, _FILES_OF_FLAGS = 2, 2
+_CACHED_BYTES_PER_PASS = 18  # Two polarisations of 32 bits, in 2.25 cells.
 
 
 class TileTask(NamedTuple):
@@ -66,7 +67,7 @@ class Waves:
             source = answers[0]
         beyond, bounds = plan.beyond_the_method_in(variable), variable.bounds if plan.job.variables else None
         own = tuple(day for day in plan.due if day not in beyond)
-        self._common.append(signature([granule_signature(source.fine + source.coarse), source.options.offsets, own]))
+        self._common.append(signature([granule_signature(source.granules), source.options.offsets, own]))
         recipes = [(plan.recipe, own), (Recipe.parse(DEFAULT_METHOD, {}), beyond)]
         used = tuple((replace(recipe, bounds=bounds), dates) for recipe, dates in recipes if dates)
         return Fitting(variable, source.options, used, len(self._layout.fitted_regions) > 1)
@@ -188,7 +189,7 @@ class Waves:
         for region in regions:
             if region not in self._signatures:
                 sources = map(self._region_source, self._fits_of([region]))
-                self._signatures[region] = signature([granule_signature(one.fine + one.coarse) for one in sources])
+                self._signatures[region] = signature([granule_signature(one.granules) for one in sources])
         return signature([*self._common, *(self._signatures[region] for region in regions)])
 
     def _region_source(self, fit: _Fit) -> CatalogSource:
@@ -207,6 +208,8 @@ class Waves:
         """Whether the scenes over so many pixels fit in a cache that all workers share."""
         files = len({band for variable in self._plan.variables for band in variable.bands}) + _FILES_OF_FLAGS
         size = pixels * self._plan.days_of_one_place * files * _CACHED_BYTES_PER_FILE
+        # Radar is not read ahead, but its blocks pass through the same cache.
+        size += pixels * len({one.day for one in self._plan.survey.radar}) * _CACHED_BYTES_PER_PASS
         return self._plan.job.scheduler is None and size <= block_cache().room
 
     def _raise_unreadable(self) -> None:

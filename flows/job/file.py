@@ -14,7 +14,7 @@ from flows.job.model import Job, analysis_keys, known_key
 
 _MAX_BYTES = 1_000_000
 _MAX_VALUES = 200_000
-_PATH_KEYS = ("aoi", "out", "catalog", "coarse_catalog")
+_PATH_KEYS = ("aoi", "out", "catalog", "coarse_catalog", "radar_catalog")
 _ANALYSIS_PATH_KEYS = ("out", "fields", "weather", "points")
 _NOT_A_PATH = re.compile(r"\w+://|\s*\{|\s*(srid=\d+;\s*)?(multi)?(polygon|point|linestring)\b[\szm]*\(", re.IGNORECASE)
 

@@ -56,6 +56,10 @@ def _as_coarse(value: Any) -> Any:
     return _as_one_or_more(names)
 
 
+def _as_radar(value: Any) -> Any:
+    return [name for name in _as_names(value) if name.lower() != NO_COARSE]
+
+
 def _as_variables(value: Any) -> Any:
     """Names may share one entry, with commas between. A mapping gives each name its formula, or nothing."""
     if isinstance(value, Mapping):
@@ -156,6 +160,15 @@ class Job(BaseModel):
     coarse: Annotated[str | tuple[str, ...], BeforeValidator(_as_coarse)] = _key(
         "modis-13Q1-061", "inputs", "PRODUCT", "The coarse product, or none; repeat it for several."
     )
+    radar: Annotated[tuple[str, ...], BeforeValidator(_as_radar)] = _key(
+        (),
+        "inputs",
+        "PRODUCT",
+        "Also see through cloud with radar: sentinel-1-rtc or opera-rtc. Repeat it for several.",
+    )
+    radar_catalog: Text | None = _key(
+        None, "inputs", "NAME|URL|PATH", "Where the radar products are, if not in --catalog."
+    )
     variables: Annotated[tuple[Text, ...], BeforeValidator(_as_variables)] = _key(
         (),
         "inputs",
@@ -215,6 +228,8 @@ class Job(BaseModel):
             raise CatalogError(f"{found}. Pass either --bbox W,S,E,N or --aoi FILE.")
         if self.bbox and (self.buffer or self.aoi_crs or self.layer):
             raise CatalogError("--buffer and --aoi-crs apply to --aoi, as does --layer. A --bbox is taken as it is.")
+        if self.radar_catalog and not self.radar:
+            raise CatalogError("--radar-catalog is given, but no product. Add --radar sentinel-1-rtc, or another.")
         if self.variables and self.index != "ndvi":
             raise CatalogError(f"Both --index and --variable are given. Write --variable {self.index} for the first.")
         if self.end and self.end < self.start:

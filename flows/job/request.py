@@ -6,13 +6,13 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import catalogs.areas as areas
 from catalogs.errors import CatalogError, redact
-from catalogs.products import NotServed, Product, find_provider, resolve_product
+from catalogs.products import PROVIDERS, NotServed, Product, find_provider, resolve_product
 from flows.job.model import Job
 from flows.job.variables import (
     SIX_BAND_COARSE,
@@ -23,7 +23,7 @@ from flows.job.variables import (
     require_one_quantity,
     variables_of,
 )
-from fusion_core.methods import WITHOUT_COARSE, check_method
+from fusion_core.methods import DEFAULT_METHOD, WITHOUT_COARSE, check_method
 from fusion_core.variables import Variable
 
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ logger = logging.getLogger(__name__)
 
 _USUAL_METRES = Job.model_fields["resolution"].default
 _MOST_CELLS_PER_PIXEL, _CELLS_PER_PIXEL_ONCE_AVERAGED = 12, 5
+_RADAR_CELLS_PER_PIXEL = 1.5
 _KM_PER_DEGREE = 111.2
 _MOST_TILES = 1_000_000
 
@@ -65,6 +66,7 @@ class Request:
     """The job's, in its usual spelling."""
     analyses: Analyses = field(default_factory=dict)
     """What the job keeps current, as functions of its result. The caller has them, as they build on this package."""
+    radar_sources: tuple[Source, ...] = ()
 
     @classmethod
     def resolve(cls, job: Job, *, update: bool = False, analyses: Analyses | None = None) -> "Request":
@@ -83,6 +85,7 @@ class Request:
         products = [*fine.values(), *(sources[0].product for sources in coarse)]
         _check_variables(job, variables, products)
         _check_resolution(job, products)
+        radar = {source.product.name: source for source in (_radar_source(job, name) for name in job.radar)}
         area = _area(job)
 
         # Only now, since these take seconds to import and most faults have been found.
@@ -92,12 +95,17 @@ class Request:
 
         recipe = Recipe.parse(job.method, job.options)
         crs = job.crs and checked_crs(job.crs, area)
-        if Store.at(job.out).location in map(plain_catalog, job.coarse_catalogs):
+        if Store.at(job.out).location in map(plain_catalog, [*job.coarse_catalogs, job.radar_catalog or job.catalog]):
             raise CatalogError(f"{redact(job.out)} holds the input catalog, which would be lost. Choose another --out.")
         require_ndvi_for_bands(recipe, variables)
+        if radar and not recipe.method.uses_radar:
+            raise CatalogError(
+                f"The method {recipe.name} cannot use --radar. Leave out one, or choose {DEFAULT_METHOD}."
+            )
         own = tuple(narrowed(product, variables, job) for product in fine.values())
         names = tuple(sources[0].product.name for sources in added)
-        return cls(job, area, dates, recipe, own, coarse, variables, names, update, crs, analyses or {})
+        request = cls(job, area, dates, recipe, own, coarse, variables, names, update, crs, analyses or {})
+        return replace(request, radar_sources=tuple(radar.values()))
 
     def coarse_for(self, variable: Variable) -> tuple[Product, ...]:
         """The coarse products that the variable is fused with."""
@@ -109,15 +117,20 @@ class Request:
         return tuple(sources[0].product for sources in self.coarse_sources)
 
     @property
+    def radar(self) -> tuple[Product, ...]:
+        return tuple(source.product for source in self.radar_sources)
+
+    @property
     def products(self) -> tuple[Product, ...]:
-        return self.fine + self.coarse
+        return self.fine + self.coarse + self.radar
 
     @property
     def catalogs(self) -> dict[str, Any]:
         """The catalogs that the job names for each series, in one spelling and with no token."""
         named = self.job.coarse_catalog or self.job.catalog
         coarse = plain_catalog(named) if isinstance(named, str) else list(map(plain_catalog, named))
-        return {"fine": plain_catalog(self.job.catalog), "coarse": coarse}
+        radar = {"radar": plain_catalog(self.job.radar_catalog)} if self.job.radar_catalog else {}
+        return {"fine": plain_catalog(self.job.catalog), "coarse": coarse} | radar
 
 
 def require_ndvi_for_bands(recipe: "Recipe", variables: Sequence[Variable]) -> None:
@@ -145,6 +158,26 @@ def _sources(job: Job, name: str) -> tuple[Source, ...]:
     # Stored results of MOD13A1 rest on NASA's files, and Planetary Computer's copies would look like a reprocessing.
     sources.sort(key=lambda one: one.product.name.isupper() and one.product.collection == ("modis-13A1-061",))
     return tuple(sources)
+
+
+def _radar_source(job: Job, name: str) -> Source:
+    """A built-in product is sought at its own provider, if the job names none that has it."""
+    catalog = job.radar_catalog or job.catalog
+    try:
+        product = resolve_product(name, "radar", catalog, job.products)
+    except NotServed:
+        product = resolve_product(name, "radar", "", job.products)
+        home, named = next(one for one in PROVIDERS.values() if one.collections_of(product)), find_provider(catalog)
+        if job.radar_catalog and not (home.is_at_nasa and named and named.is_at_nasa):
+            raise
+        catalog = home.name
+    # Radar's cells are about half its true resolution, so little is lost in its files' overviews, and much is saved.
+    factor = 2 ** max(math.floor(math.log2(job.resolution / product.resolution / _RADAR_CELLS_PER_PIXEL)), 0)
+    return Source(catalog, _reduced(product, factor) if factor > 1 else product)
+
+
+def _reduced(product: Product, factor: int) -> Product:
+    return product.model_copy(update={"reduce": factor, "resolution": product.resolution * factor})
 
 
 def _added_coarse(job: Job, variables: Sequence[Variable], usual: Sequence[Product]) -> list[tuple[Source, ...]]:
@@ -177,8 +210,7 @@ def _in_larger_cells(product: Product, job: Job) -> Product:
     """Cells as fine as a drone's would not fit in memory, so they are averaged as they are read."""
     if not product.files or job.resolution <= _MOST_CELLS_PER_PIXEL * product.resolution:
         return product
-    factor = round(job.resolution / product.resolution / _CELLS_PER_PIXEL_ONCE_AVERAGED)
-    return product.model_copy(update={"reduce": factor, "resolution": product.resolution * factor})
+    return _reduced(product, round(job.resolution / product.resolution / _CELLS_PER_PIXEL_ONCE_AVERAGED))
 
 
 def _check_resolution(job: Job, products: Sequence[Product]) -> None:

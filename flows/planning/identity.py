@@ -3,10 +3,10 @@
 import json
 from dataclasses import asdict
 from datetime import timedelta
-from typing import Any
+from typing import Any, get_args
 
 from catalogs.access.lattice import canonical_crs
-from catalogs.products import HIGH_AEROSOL, USUAL_BANDS, Product
+from catalogs.products import HIGH_AEROSOL, USUAL_BANDS, Product, Role
 from catalogs.publishing import Manifest
 from flows.job.model import NO_COARSE, Job
 from flows.job.request import Request
@@ -59,6 +59,7 @@ def identity_of(request: Request, earlier: Json | None = None) -> Json:
     optional = _optional(request)
     if earlier:
         optional = {key: earlier.get(key, default) for key, default in _defaults().items()} | {"history": job.history}
+        optional["radar"] = list(dict.fromkeys([*optional["radar"], *(product.name for product in request.radar)]))
     identity |= {key: value for key, value in optional.items() if value != _defaults()[key]}
     return json.loads(json.dumps(identity))
 
@@ -71,8 +72,8 @@ def product_names(identity: Json, role: str) -> list[str]:
 def differences(request: Request, previous: Manifest) -> list[str]:
     """In words, how the job of ``previous`` differs from this one.
 
-    An update may add products and years of history. It may leave out a coarse one that has stopped, or all by
-    ``--coarse none``.
+    An update may add products and years of history. It may leave out a coarse or radar one that has stopped, or
+    every coarse one by ``--coarse none``.
     """
     series = previous.series
     # A job that names no CRS goes on with the one that was chosen for the result, and with no other.
@@ -92,10 +93,10 @@ def differences(request: Request, previous: Manifest) -> list[str]:
     same["added_coarse"] |= request.is_update
     if not (same["variables"] and same["index"]):
         return [f"variables ({_variables(stored)}, not {_variables(ours)})"]
-    for role in ("fine", "coarse"):
+    for role in get_args(Role):
         before, now = (set(product_names(identity, role)) for identity in (stored, ours))
-        spare = _stopped(previous) if now else before
-        same[role] = before - (spare if role == "coarse" else set()) <= now if request.is_update else before == now
+        spare = set() if role == "fine" else before if role == "coarse" and not now else _stopped(previous)
+        same[role] = before - spare <= now if request.is_update else before == now
     return [
         _WORDS.get(key) or f"{key} ({_shown(stored[key])}, not {_shown(ours[key])})" for key in ours if not same[key]
     ]
@@ -106,12 +107,14 @@ def _optional(request: Request) -> Json:
     # NDVI alone is the same result, whichever way it is asked for.
     if formulas.keys() == {"ndvi"} and request.variables[0].is_ndvi:
         formulas = {}
-    lists = {"variables": formulas, "added_coarse": list(request.added_coarse)}
+    radar = [product.name for product in request.radar]
+    lists = {"variables": formulas, "added_coarse": list(request.added_coarse), "radar": radar}
     return {key: getattr(request.job, key) for key in _OPTIONAL_KEYS} | {"crs": request.crs} | lists
 
 
 def _defaults() -> Json:
-    return {key: Job.model_fields[key].default for key in _OPTIONAL_KEYS} | {"variables": {}, "added_coarse": []}
+    lists: Json = {"variables": {}, "added_coarse": [], "radar": []}
+    return {key: Job.model_fields[key].default for key in _OPTIONAL_KEYS} | lists
 
 
 def _variables(identity: Json) -> str:

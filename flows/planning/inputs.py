@@ -41,6 +41,10 @@ class Inputs:
     def coarse(self) -> tuple[Granule, ...]:
         return self.of_role("coarse")
 
+    @cached_property
+    def radar(self) -> tuple[Granule, ...]:
+        return self.of_role("radar")
+
     def without_products(self, names: Collection[str]) -> "Inputs":
         return replace(self, granules=tuple(one for one in self.granules if one.product.name not in names))
 

@@ -30,6 +30,7 @@ from fusion_core.variables import Variable
 TILE_SIZE = 512
 # The most images, in and out, that a tile of each size can hold with its margin in about 1.2 GB.
 _IMAGES_PER_TILE = {TILE_SIZE: 220, 384: 380, 256: 760, 192: 1200, 160: 1500, 128: math.inf}
+_IMAGES_PER_PASS = 2.2
 _IMAGES_PER_SAMPLE, _FEWEST_PATCHES = 200, 3
 # An update looks back over a year, so that a forecast, or a pixel under months of cloud, has last year to go by.
 UPDATE_HISTORY = timedelta(365 + 96)
@@ -161,7 +162,9 @@ class Plan:
     def products_on(self, day: date) -> tuple[str, ...]:
         """The products with items within the method's reach of ``day``; with no fine one there, all that were read."""
         near = self.inputs.between(day - margin_of(self.request), day + margin_of(self.request))
-        return tuple(sorted({granule.product.name for granule in (near.fine or self.inputs.fine) + near.coarse}))
+        return tuple(
+            sorted({granule.product.name for granule in (near.fine or self.inputs.fine) + near.coarse + near.radar})
+        )
 
     @property
     def mask(self) -> shapely.Geometry | None:
@@ -229,8 +232,8 @@ class Plan:
         """For each role, the pixels around a window within which its items may matter to the variable there."""
         cell = max((one.resolution for one in self.request.coarse_for(variable)), default=250) / self.job.resolution
         recipes = self.recipe, Recipe.parse(DEFAULT_METHOD, {})
-        fine = max(recipe.margin_pixels(cell, _MOST_SHEAR * cell) for recipe in recipes)
-        return {"fine": fine, "coarse": fine + math.ceil(COARSE_CELLS_AROUND * cell)}
+        fine = max(recipe.margin_pixels(cell, _MOST_SHEAR * cell, bool(self.request.radar)) for recipe in recipes)
+        return {"fine": fine, "coarse": fine + math.ceil(COARSE_CELLS_AROUND * cell), "radar": fine}
 
     def _with_surroundings(self, patches: list[Window]) -> list[Window]:
         """Each patch widened by what :attr:`ground` adds to the grid."""
@@ -279,6 +282,7 @@ def look_back_of(request: Request) -> timedelta:
 
 def wanted_tile_size(request: Request, inputs: Inputs, outputs: int) -> int:
     images = request.recipe.method.fine_copies * _most_days(inputs.fine) + outputs
+    images += _IMAGES_PER_PASS * _most_days(inputs.radar)
     return request.job.tile_size or next(size for size, most in _IMAGES_PER_TILE.items() if images <= most)
 
 

@@ -91,7 +91,8 @@ def begin_plan(request: Request, previous: Manifest | None) -> Planner:
         oldest = min([*open_dates(request, previous), State.of(previous).horizon, dates[-1]])
         first = max(first, oldest - max(look_back_of(request), UPDATE_HISTORY))
     last = dates[-1] + max(margin, timedelta(request.job.revision_days)) + _LOOK_AHEAD
-    established = product_names(previous.series.identity, "coarse") if previous and update else []
+    identity = previous.series.identity if previous and update else {}
+    established = product_names(identity, "coarse") + product_names(identity, "radar")
     search = AreaSearch(request, first, min(last, today() + timedelta(1)), established, previous)
     surveyed = search.survey(dates[-1] + margin)
     blocks = (
@@ -126,7 +127,7 @@ def continued(request: Request, previous: Manifest | None) -> Manifest | None:
         if without_local_paths(previous.provenance["catalogs"]) != without_local_paths(request.catalogs):
             changes.append("catalog")
     if changes and not job.overwrite:
-        about_products = any(change.startswith(("fine", "coarse")) for change in changes)
+        about_products = any(change.startswith(("fine", "coarse", "radar")) for change in changes)
         about_variables = any(change.startswith("variables") for change in changes)
         raise CatalogError(
             f"{redact(job.out)} holds the result of another job. It differs in: {'; '.join(changes)}. "

@@ -33,7 +33,7 @@ _BLOCKS_TO_COMPARE_PRODUCTS = 4
 class AreaSearch:
     """The items from ``first`` to ``last``. Blocks go by their place in ``blocks``, and each is searched once.
 
-    ``established`` are the products that a result already has. A catalog may since have dropped a coarse one.
+    ``established`` are the products that a result already has. A catalog may since have dropped any but a fine one.
     """
 
     def __init__(
@@ -58,6 +58,7 @@ class AreaSearch:
         """The area's parts in the cells of a graticule. A catalog with no index is read once, for the whole area."""
         area, job = self._request.area, self._request.job
         catalogs = job.coarse_catalogs if self._request.coarse else (job.catalog,)
+        catalogs += tuple(source.catalog for source in self._request.radar_sources)
         if max(spans_km(area)) <= _ONE_BLOCK_KM or not all(self._catalog(name).has_index for name in catalogs):
             return [area]
         west, south, east, north = np.array(area.bounds) / _BLOCK_DEGREES
@@ -156,8 +157,8 @@ class AreaSearch:
         self._listed.update(granule.id for granule in fine)
         if len(self._listed) > request.job.max_items:
             raise too_many_items(request.job.max_items)
-        coarse: dict[tuple, Granule] = {}
-        for candidates in request.coarse_sources:
+        others: dict[tuple, Granule] = {}
+        for candidates in (*request.coarse_sources, *((source,) for source in request.radar_sources)):
             name = candidates[0].product.name
             try:
                 self._sources[name], granules = self.find_in_first(candidates, part)
@@ -168,9 +169,9 @@ class AreaSearch:
                     logger.warning("%s", refusal)
                 self._sources[name], granules = candidates[0], []
             for granule in granules:
-                if (taken := coarse.setdefault(_observation(granule), granule)) is not granule:
+                if (taken := others.setdefault(_observation(granule), granule)) is not granule:
                     self._omissions.leave_out(name, granule.id, f"already taken as {taken.product.name}")
-        return GranuleIndex(list(map(self._versions.applied_to, [*fine, *coarse.values()])))
+        return GranuleIndex(list(map(self._versions.applied_to, [*fine, *others.values()])))
 
     def _catalog(self, name: str) -> Search:
         if name not in self._catalogs:

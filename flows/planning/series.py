@@ -16,6 +16,7 @@ from fusion_core import Quality
 OBSERVATION_MARGIN = timedelta(32)
 """The cube keeps the inputs this far beyond the output dates, so that a pixel's curve can show them."""
 
+_RADAR = Layer(name="radar", title="", kind="radar", scale=0.1, unit="dB", low=-28, high=-8)
 _CLASSES = {
     Quality.NODATA: ("000000", "Outside the area, or never seen by either sensor"),
     Quality.OBSERVED: ("1b7837", "The fine sensor saw the pixel clear on this day"),
@@ -43,11 +44,11 @@ def continued_series(request: Request, stored: Series) -> Series:
     fresh = describe_series(request, stored.geobox, stored.chunk, stored.identity)
 
     def as_stored(path: str) -> Layer:
-        encoding = stored.arrays[path].model_dump(include={"dtype", "nodata", "scale"})
+        encoding = stored.arrays.get(path, fresh.arrays[path]).model_dump(include={"dtype", "nodata", "scale"})
         return fresh.arrays[path].model_copy(update=encoding)
 
     layers = tuple(as_stored(layer.name) for layer in stored.layers)
-    observations = tuple(as_stored(f"observations/{layer.name}") for layer in stored.observations)
+    observations = tuple(as_stored(f"observations/{layer.name}") for layer in fresh.observations)
     changes = {"identity": fresh.identity, "description": fresh.description}
     return stored.model_copy(update=changes | {"layers": layers, "observations": observations})
 
@@ -59,7 +60,7 @@ def describe_series(request: Request, geobox: GeoBox, chunk: int, earlier: dict 
     variables = sorted(request.variables, key=lambda variable: order.index(variable.name))
     values = [value_layer(variable, variable.name if job.variables else "ndvi") for variable in variables]
     layers = [layer for one in values for layer in (one, sd_layer(one))[: 1 + method.has_uncertainty]]
-    fine, coarse = (" and ".join(product_names(identity, role)) for role in ("fine", "coarse"))
+    fine, coarse, radar = (" and ".join(product_names(identity, role)) for role in ("fine", "coarse", "radar"))
     name = job.name or f"stacfuse-{order[0]}-{signature(identity)}"
     what = ", ".join(one.title if len(values) == 1 or one.formula else one.variable for one in values)
     observations = []
@@ -67,12 +68,15 @@ def describe_series(request: Request, geobox: GeoBox, chunk: int, earlier: dict 
         unused = {one.name for one in request.coarse} - {one.name for one in request.coarse_for(variable)}
         own = " and ".join(name for name in product_names(identity, "coarse") if name not in unused)
         observations += _observation_layers(layer, "" if layer is values[0] else f"{layer.name}_", fine, own)
+    if radar:
+        observations.append(_RADAR.model_copy(update={"title": radar, "variable": order[0]}))
     return Series(
         id=re.sub(r"[^\w.-]+", "-", name),
         title=job.name or f"Fused {job.resolution:g} m {what}",
         description=(
             f"{'Gap-free ' * (job.max_gap is None)}{job.resolution:g} m {what} every {job.step} days, "
-            f"fused from {fine}{coarse and ' and '}{coarse} by the {request.recipe.name} method of stacfuse."
+            f"fused from {' and '.join(filter(None, (fine, coarse, radar)))} by the {request.recipe.name} method of "
+            "stacfuse."
         ),
         identity=identity,
         properties={"stacfuse:index": order[0], "stacfuse:method": request.recipe.name},
@@ -81,15 +85,19 @@ def describe_series(request: Request, geobox: GeoBox, chunk: int, earlier: dict 
         transform=geobox.transform[:6],
         shape=geobox.shape.yx,
         chunk=chunk,
-        layers=(*layers, *_support_layers(order[0])),
+        layers=(*layers, *_support_layers(order[0], has_radar=bool(radar))),
         observations=tuple(observations),
         first_day=job.start - OBSERVATION_MARGIN,
     )
 
 
-def _support_layers(variable: str) -> tuple[Layer, Layer]:
+def _support_layers(variable: str, *, has_radar: bool) -> tuple[Layer, Layer]:
     """The layers that tell what the variable's values rest on."""
-    classes = tuple(Category(value=q, name=q.name.lower(), colour=c, description=t) for q, (c, t) in _CLASSES.items())
+    classes = tuple(
+        Category(value=quality, name=quality.name.lower(), colour=colour, description=text)
+        for quality, (colour, text) in _CLASSES.items()
+        if has_radar or quality != Quality.RADAR
+    )
     quality = Layer(name="quality", title="What the value rests on", dtype="uint8", nodata=0, categories=classes)
     title = "Days to the nearest clear fine observation"
     gaps = Layer(name="gap_days", title=title, unit="d", high=48, ramp=SURE_TO_UNSURE)

@@ -18,6 +18,8 @@ def require_enough(request: Request, inputs: Inputs) -> None:
     """Refuse inputs with no fine items, or with no coarse ones outside an update, naming the cause where it can."""
     if not inputs.fine:
         raise CatalogError(_why_none(request, inputs, request.fine))
+    if request.radar and not inputs.radar and not request.is_update:
+        raise CatalogError(_why_none(request, inputs, request.radar) + " Choose another --radar, or leave it out.")
     for variable in () if request.is_update else request.variables:
         products = request.coarse_for(variable)
         can_do_without = request.recipe.name in WITHOUT_COARSE and all(p.name in request.added_coarse for p in products)

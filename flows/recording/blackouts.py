@@ -33,10 +33,12 @@ def describe(blackout: Mapping[str, Any]) -> str:
     return f"{when}{share:.0%} of the area was seen by neither sensor within {REACH_DAYS} days"
 
 
-def advice(history: int, max_gap: int | None) -> list[str]:
+def advice(history: int, max_gap: int | None, has_radar: bool) -> list[str]:
     """What a job with so many years of ``history`` and this ``max_gap`` can still do about a blackout."""
     lines = [] if max_gap is not None else ["--max-gap DAYS leaves the values of a blackout out"]
     if history < _MOST_ADVISED_YEARS:
         learn = f"stacfuse run with --history {history + 2} --overwrite learns from them"
         lines.insert(0, f"earlier years may have seen the season of a blackout: {learn}")
+    if not has_radar:
+        lines.insert(0, "radar sees through cloud: add --radar sentinel-1-rtc, for dates from October 2014")
     return lines

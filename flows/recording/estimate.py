@@ -116,7 +116,8 @@ def _blocks_fetched(plan: Plan, granule: Granule, dtypes: dict[str, str]) -> flo
             continue
         block = _JPEG_2000_BLOCK if asset.href.endswith(".jp2") else math.isqrt(_BLOCK_PIXELS)
         cells = min(max(width, 0) + block, grid.width) * min(max(height, 0) + block, grid.height)
-        total += cells * _BYTES_PER_CELL[dtype]
+        # Speckle hardly compresses.
+        total += cells * (4 if granule.product.role == "radar" and dtype == "float32" else _BYTES_PER_CELL[dtype])
     return total
 
 
@@ -129,7 +130,11 @@ def _counts(plan: Plan, tile: Window, index: GranuleIndex, files: dict[int, int]
     # The cube of a result that is continued has its earlier inputs already.
     new = {(one.product.role, one.day) for one in granules if not plan.previous or one.day >= plan.due[0]}
     scenes = sum(role == "fine" for role, _ in new)
-    images = variables * (scenes + 2 * (len(new) - scenes))
+    passes = sum(role == "radar" for role, _ in new)
+    images = variables * (scenes + 2 * (len(new) - scenes - passes)) + passes
+    # A pass costs about as much to read and to use as two scenes.
+    radar = [one for one in granules if one.product.role == "radar"]
+    fine += radar * 2
     chunks = math.prod(math.ceil(side / plan.series.chunk) for side in tile.shape)
     return {
         "tiles": variables,
@@ -140,7 +145,8 @@ def _counts(plan: Plan, tile: Window, index: GranuleIndex, files: dict[int, int]
         "pixels_read": variables * window.size * len(fine),
         "pixels_fused": variables * window.size * dates,
         "pixels_written": variables * tile.size * dates,
-        "bytes": round(variables * tile.size * (dates * _BYTES_PER_OUTPUT + scenes * _BYTES_PER_SCENE)),
+        "bytes": round(variables * tile.size * (dates * _BYTES_PER_OUTPUT + scenes * _BYTES_PER_SCENE))
+        + tile.size * passes,
     }
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from catalogs.publishing import SOFTWARE_VERSION, Manifest, Slices, signature
 from catalogs.search import Granule
+from flows.fusing.tile import radar_gains
 from flows.job.request import plain_catalog
 from flows.planning.identity import definition
 from flows.planning.inputs import granule_record, granule_signature
@@ -129,6 +130,7 @@ def result_record(plan: Plan, run: Json, tally: Counter[str] | None) -> Json:
             day: share for day, share in earlier.get("unseen", {}).items() if date.fromisoformat(day) not in plan.due
         }
         record["unseen"] = kept | unseen_shares(tally, plan.due)
+        record |= {"radar_gain": radar_gains(tally, plan.series.variables)} if plan.request.radar else {}
     if not plan.due:
         record["skipped"] = list({entry["id"]: entry for entry in record["skipped"] + unread_records(plan)}.values())
     signatures = plan.state.input_signatures if plan.state else {}

@@ -30,7 +30,7 @@ class Status:
     """The items that came after their dates were final, and have not been used for them."""
     skipped: tuple[dict[str, Any], ...]
     ages: dict[str, int]
-    """The age in days of the newest date, of the newest fine input and of the newest coarse input."""
+    """The age in days of the newest date, and of the newest fine, coarse and radar input."""
     max_age: float | None
     stale: tuple[str, ...]
     """A sentence for each of ``ages`` that is above ``max_age``."""
@@ -67,7 +67,7 @@ class Status:
             ],
             "Too late": [entry["id"] for entry in self.late],
             "Skipped": [f"{entry['id']}: {entry['reason']}" for entry in self.skipped],
-            "Advice": advice(self.history, self.max_gap) if self.blackouts else [],
+            "Advice": advice(self.history, self.max_gap, "radar input" in self.ages) if self.blackouts else [],
         }
         for label, lines in rows.items():
             if len(lines) > _LINES_SHOWN + 1:
@@ -117,7 +117,7 @@ def _of_variable(record: dict[str, Any], variable: str) -> dict[str, Any]:
 
 
 def newest_by_role(record: dict[str, Any]) -> dict[str, date]:
-    """The last day that the fine and the coarse inputs of a provenance cover.
+    """The last day that the inputs of each role in a provenance cover.
 
     A product that has ended thus counts for nothing once another has taken its place, or the job has dropped it.
     Format 1 recorded no roles, so there each product stands for itself.

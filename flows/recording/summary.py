@@ -21,6 +21,7 @@ from flows.recording.provenance import run_record
 from fusion_core import Quality
 
 _LINES_SHOWN = 8
+_LEAST_GAIN = 0.005
 _ALONE = "from the fine series alone"
 
 
@@ -64,12 +65,15 @@ class Summary:
                 for variable, offsets in offsets_of(manifest).items()
                 for name, offset in offsets.items()
             ]
+            rows["Radar"] = _radar_lines(plan, manifest.provenance)
             rows["Screening"] = _screening_lines(plan, tally)
             rows["Quality"] = _quality_lines(plan, tally)
         if plan.provisional:
             rows["Status"] = [f"provisional from {min(plan.provisional)}: later inputs may still change these dates"]
         rows |= _warnings(plan, manifest.provenance)
-        on_blackouts = blackouts.advice(plan.job.history, plan.job.max_gap) if rows["Blackout"] else []
+        on_blackouts = (
+            blackouts.advice(plan.job.history, plan.job.max_gap, bool(plan.job.radar)) if rows["Blackout"] else []
+        )
         rows["Advice"] = [*on_blackouts, *advice(plan, manifest.provenance["holes"], tally)]
         rows["Catalog"] = [catalog]
         out = shell_word(store.location)
@@ -137,11 +141,14 @@ def _input_lines(plan: Plan, tally: Counter[str] | None) -> list[str]:
             for name, n in counts.items()
         ]
 
-    clear = []
+    clear, radar = [], by_product(plan.inputs.radar, "item")
+    if passes := {(granule.day, granule.track) for granule in plan.inputs.radar}:
+        tracks = counted(len({track for _, track in passes}), "track")
+        radar.append(f"those make {len(passes):,} radar {'passes' if len(passes) > 1 else 'pass'} on {tracks}")
     if tally:
         snow = f", and {_share(tally['snow'] / tally['pixels'])} snow" if tally["snow"] else ""
         clear = [f"{tally['clear'] / tally['pixels']:.0%} of their pixels in the area were clear{snow}"]
-    return [*by_product(plan.inputs.fine, "scene"), *clear, *by_product(plan.inputs.coarse, "composite")]
+    return [*by_product(plan.inputs.fine, "scene"), *clear, *by_product(plan.inputs.coarse, "composite"), *radar]
 
 
 def _variable_lines(plan: Plan) -> list[str]:
@@ -157,6 +164,17 @@ def _variable_lines(plan: Plan) -> list[str]:
         groups[how].append(variable.name)
     formulas = [f"{one.name} = {one.formula}" for one in plan.variables if groups and not one.is_band]
     return [f"{', '.join(names)} {how}" for how, names in groups.items()] + formulas
+
+
+def _radar_lines(plan: Plan, record: Mapping) -> list[str]:
+    gains = record.get("radar_gain", {})
+    return [
+        f"lowered the error of {name} by {gains[name]:.0%} on images of this area that were hidden for the test"
+        if gains.get(name, 0) >= _LEAST_GAIN
+        else f"showed no gain for {name} on this area, and so has little or no weight"
+        for name in plan.series.variables
+        if plan.inputs.radar
+    ]
 
 
 def _screening_lines(plan: Plan, tally: Counter[str]) -> list[str]:

@@ -200,7 +200,7 @@ class Maps:
 
 def _is_same_job(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
     """Compare two identities. An update may add products, years of history, and options that are new in a release."""
-    fixed = (earlier.keys() | now.keys()) - {"fine", "coarse", "products", "history", "options"}
+    fixed = (earlier.keys() | now.keys()) - {"fine", "coarse", "radar", "products", "history", "options"}
     keeps_options = earlier.get("options", {}).items() <= now.get("options", {}).items()
     return keeps_options and all(earlier.get(key) == now.get(key) for key in fixed)
 

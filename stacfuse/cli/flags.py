@@ -9,7 +9,7 @@ from stacfuse.cli.number_flags import number_of_days, positive_number, whole_num
 
 Parser = argparse.ArgumentParser
 
-_REPEATED = ("fine", "coarse", "coarse_catalog", "variables", "options")
+_REPEATED = ("fine", "coarse", "coarse_catalog", "radar", "variables", "options")
 _A_RESULT = "The folder or URL of a result of stacfuse run."
 _BASELINE = "The first and last year of the normal. Default: all."
 

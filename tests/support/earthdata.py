@@ -47,11 +47,14 @@ class Earthdata(FileServer):
     def answer(self, request):
         login = request.headers.get("authorization", "")
         has_password = login == f"Basic {base64.b64encode(f'{USER}:{PASSWORD}'.encode()).decode()}"
-        if request.path == "/stac/LPCLOUD":
-            links = [{"rel": "search", "href": f"{self.api}/search", "method": method} for method in ("GET", "POST")]
+        if request.path in ("/stac/LPCLOUD", "/stac/ASF"):
+            links = [
+                {"rel": "search", "href": f"{self.url}{request.path}/search", "method": method}
+                for method in ("GET", "POST")
+            ]
             conformance = ["https://api.stacspec.org/v1.0.0-rc.2/item-search#query"]
             return Response.json({"type": "Catalog", "conformsTo": conformance, "links": links})
-        if request.path == "/stac/LPCLOUD/search":
+        if request.path in ("/stac/LPCLOUD/search", "/stac/ASF/search"):
             return Response.json(self._page(json.loads(request.body) if request.method == "POST" else request.query))
         if request.path == "/api/users/find_or_create_token" and self.issues_tokens:
             return Response.json({"access_token": TOKEN}) if has_password else Response(401)
@@ -81,7 +84,13 @@ class Earthdata(FileServer):
         items = {}
         for path in sorted(self.folder.iterdir()):
             parts = path.name.split(".")
-            if parts[0] == "HLS":
+            if path.name.startswith("OPERA"):
+                (name, _, band), collection = path.stem.rpartition("_"), "OPERA_L2_RTC-S1_V1_1"
+                parts, moment = (
+                    ["OPERA", f"0_{band}", "tif"],
+                    f"{datetime.fromisoformat(name.split('_')[4]):%Y%jT%H%M%S}",
+                )
+            elif parts[0] == "HLS":
                 name, collection, moment = ".".join(parts[:6]), f"HLS{parts[1]}_2.0", parts[3]
             else:
                 name, collection, moment = ".".join(parts[:5]), f"{parts[0]}_{parts[3]}", f"{parts[1][1:]}T000000"

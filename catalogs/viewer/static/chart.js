@@ -11,7 +11,8 @@ const STRIP_HEIGHT = 6;
 
 /**
  * Draw in `element`. `plot` has the `layer`; the `dates`, with the `values`, `spreads` and `classes` of each (null
- * for none); the `sensors`, each with its `points`; and the current `date`. `onDate` gets a date that is clicked.
+ * for none); the `sensors`, each with its `points`; the radar's `passes`;
+ * and the current `date`. `onDate` gets a date that is clicked.
  * Seasons (`isSeasons`) are no curve: each is a dot on a bar of its range.
  */
 export function drawChart(element, plot, onDate) {
@@ -40,6 +41,7 @@ export function drawChart(element, plot, onDate) {
   element.replaceChildren(
     ...axes(x, y, box, isSeasons),
     ...strip(plot, days.map(x), box),
+    ...passes(plot.passes, x, box),
     ...(layer.spread ? [svg("path", { class: "band", d: runs.map(band).join("") })] : []),
     svg("line", { class: "now", x1: now, x2: now, y1: box.top, y2: box.bottom }),
     // The closing "h0" gives a lone date a dot.
@@ -109,6 +111,16 @@ function strip({ dates, classes }, middles, box) {
       svg("title", {}, `${dateText(dates[i])}: ${category.label}`),
     );
   });
+}
+
+/** A tick along the foot of the chart for each radar pass. Backscatter is in another unit, so it is only told. */
+function passes(points, x, { bottom }) {
+  return points
+    .filter(([date]) => dayOf(date) >= x.low && dayOf(date) <= x.high)
+    .map(([date, value]) => {
+      const title = svg("title", {}, `Radar, ${dateText(date)}: ${value.toFixed(1).replace("-", "−")} dB`);
+      return svg("path", { class: "radar", d: `M${x(dayOf(date))},${bottom}v-6` }, title);
+    });
 }
 
 function observations({ name, label, points }, layer, x, y) {

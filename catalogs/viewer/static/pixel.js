@@ -91,7 +91,7 @@ function hint(pixel, curve) {
 }
 
 /** The layer on the map if it makes a curve here, or else the first. The observations are of the first layer alone. */
-function plotOf({ values, observations }, { layers, dates, dateNames, sensors }, view) {
+function plotOf({ values, observations, passes = [] }, { layers, dates, dateNames, sensors }, view) {
   const mapped = layers.find(({ name }) => name === view.layer) ?? layers[0];
   const layer = mapped.hasCurve && values[mapped.name].some((value) => value !== null) ? mapped : layers[0];
   const isToldAnyway = mapped === layer || mapped.name === layer.spread || mapped.categories.length;
@@ -100,6 +100,7 @@ function plotOf({ values, observations }, { layers, dates, dateNames, sensors },
     layer,
     aside: isToldAnyway ? null : { layer: onDate(mapped, view.date), value: values[mapped.name][dates.indexOf(view.date)] },
     dates,
+    passes,
     date: view.date,
     isSeasons: dates[0] in dateNames,
     values: values[layer.name],
@@ -124,11 +125,12 @@ function reading({ layer, aside, dates, date, values, spreads, classes }) {
 const asideText = ({ layer, value }) =>
   value === null ? layer.emptyMeans : `${layer.label}: ${valueText(value, layer)}`;
 
-function key({ layer, sensors }) {
+function key({ layer, sensors, passes }) {
   const marks = [
     ["estimate", sensors.length ? "Fused" : layer.label],
     ...(layer.spread ? [["band", "90% range"]] : []),
     ...sensors.map(({ name, label }) => [name, label]),
+    ...(passes.length ? [["radar", "Radar pass"]] : []),
   ];
   return marks.map(([kind, label]) => html("li", {}, swatch(kind), label));
 }

@@ -2,7 +2,7 @@
 
 import logging
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
 
@@ -11,6 +11,7 @@ import pandas as pd
 from dask.system import CPU_COUNT
 
 from catalogs.areas import area_mask
+from catalogs.errors import CatalogError
 from flows.fusing.calibration import calibrated
 from flows.fusing.source import CatalogSource
 from flows.job.model import Job
@@ -20,7 +21,7 @@ from flows.planning.plan import Plan, look_back_of
 from flows.planning.planner import Planner, begin_plan
 from flows.progress import Progress
 from flows.workers import LocalWorkers, connect_workers
-from fusion_core.methods import BASELINES
+from fusion_core.methods import BASELINES, DEFAULT_METHOD
 from fusion_core.model import Recipe
 from fusion_core.scene import to_days
 from fusion_core.tiling import Window
@@ -61,6 +62,8 @@ class Study:
     sweep: Comparison | None
     outage: Comparison | None = None
     latest: Comparison | None = None
+    without_radar: dict[str, Comparison] = field(default_factory=dict)
+    """If the job has radar: the default method without it, under the names of the comparisons above."""
 
     @cached_property
     def scores(self) -> pd.DataFrame:
@@ -75,13 +78,18 @@ class Study:
         for name, done in (("outage", self.outage), ("latest", self.latest), ("jumps", self.hidden.at_jumps)):
             for measure in ("mae", "rmse", "bias", "coverage_90"):
                 table[f"{name}_{measure}"] = done.scores[measure] if done else np.nan
+        for name, done in self.without_radar.items():
+            table[f"{'' if name == 'hidden' else f'{name}_'}mae_without_radar"] = done.scores["mae"]
         return table.assign(jumps_pixels=self.hidden.jumps.pixels, jumps_size=self.hidden.jumps.size)
 
 
 def plan_for(job: Job, candidates: Candidates, years: int) -> Planner:
     """The plan of the job's last ``years`` of images, with inputs that reach as far as any candidate looks."""
     recipe = max(candidates.recipes, key=lambda recipe: recipe.margin.days)
-    request = replace(Request.resolve(job.model_copy(update={"method": recipe.name, "options": {}})), recipe=recipe)
+    if job.radar and DEFAULT_METHOD not in candidates.ranked:
+        raise CatalogError(f"Only {DEFAULT_METHOD} uses --radar. Add --method {DEFAULT_METHOD}, or leave out --radar.")
+    method = DEFAULT_METHOD if job.radar else recipe.name
+    request = replace(Request.resolve(job.model_copy(update={"method": method, "options": {}})), recipe=recipe)
     planner = begin_plan(request, None).without({})
     plan = planner.outline
     for candidate in candidates.recipes:
@@ -108,27 +116,34 @@ def run_study(job: Job, candidates: Candidates, effort: Effort, progress: Progre
         first, last = to_days([plan.job.start, plan.job.end])
         usable = sample.usable((first, last))
 
-        def run(title: str, recipes: dict[str, Recipe], protocol: Protocol) -> Comparison:
+        def run(title: str, recipes: dict[str, Recipe], protocol: Protocol, sample: Sample = sample) -> Comparison:
             trials = trials_of(protocol, sample.days, usable, effort.seed)
             with progress.stage(title, len(trials)) as advance:
                 return compare(sample, recipes, trials, protocol.keeps_pixels, workers.run, advance)
 
-        hidden = run("Hiding one image at a time", candidates.ranked, LeaveOneOut(effort.images))
+        hiding, forecasts = LeaveOneOut(effort.images), Latest(effort.images)
+        outages = Outage(min(effort.images, _MOST_OUTAGES))
+        hidden = run("Hiding one image at a time", candidates.ranked, hiding)
         able = {name: recipe for name, recipe in candidates.ranked.items() if name not in hidden.refused}
         gaps = outage = latest = draws = sweep = None
         # Clouds can miss a very small area, and a short period has no room for the other two.
         with suppress(NothingHidden):
             gaps = run("Hiding cloud-shaped gaps", able, CloudGaps(effort.images))
         with suppress(NothingHidden):
-            outage = run("Hiding 90 days at a time", able, Outage(min(effort.images, _MOST_OUTAGES)))
+            outage = run("Hiding 90 days at a time", able, outages)
         with suppress(NothingHidden):
-            latest = run("Hiding the future", able, Latest(effort.images))
+            latest = run("Hiding the future", able, forecasts)
         if effort.draws and len(usable) > 1:
             scored = min(max(len(usable) // 4, 1), _MOST_SCORED_PER_DRAW)
             draws = run("Drawing fewer images", able, MonteCarlo(effort.draws, scored=scored))
         if candidates.swept:
             sweep = run("Sweeping options", candidates.swept, LeaveOneOut(effort.images))
-    return Study(plan, candidates, hidden, gaps, draws, sweep, outage, latest)
+        without_radar, optical = {}, replace(sample, scenes=[replace(scene, radar=None) for scene in sample.scenes])
+        for name, protocol in (("hidden", hiding), ("outage", outages), ("latest", forecasts)) if job.radar else ():
+            with suppress(NothingHidden):
+                default = {DEFAULT_METHOD: candidates.ranked[DEFAULT_METHOD]}
+                without_radar[name] = run("The same without radar", default, protocol, optical)
+    return Study(plan, candidates, hidden, gaps, draws, sweep, outage, latest, without_radar)
 
 
 def _threads(sample: Sample) -> int:

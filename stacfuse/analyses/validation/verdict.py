@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from flows.progress import counted
+from fusion_core.methods import DEFAULT_METHOD
 from fusion_core.validation.scoring import half_width
 from stacfuse.analyses.validation.candidates import changed_options
 from stacfuse.analyses.validation.study import Study
@@ -27,7 +28,15 @@ def verdict(study: Study) -> list[str]:
         f"Use {best.name} here: on {counted(int(best['images']), 'image')} that it was not shown, it was off by "
         f"{best['mae']:.3f} {study.plan.variables[0].title} on average, and by under {most:.3f} in 9 of 10 pixels."
     )
-    return [advice, *_against_baselines(study), *_rivals(study), *_intervals(study), *_harder(study), *_cautions(study)]
+    return [
+        advice,
+        *_against_baselines(study),
+        *_rivals(study),
+        *_intervals(study),
+        *_harder(study),
+        *_radar(study),
+        *_cautions(study),
+    ]
 
 
 def flags(study: Study) -> str:
@@ -102,6 +111,17 @@ def _harder(study: Study) -> Iterator[str]:
         rival = f"; {leader.name} does better, at {leader['mae']:.3f}" if beaten else ""
         yield f"{setting} it was off by {own['mae']:.3f}{held}{rival}."
     yield str(study.hidden.jumps)
+
+
+def _radar(study: Study) -> Iterator[str]:
+    settings = {"hidden": "on hidden images", "outage": "through 90 days without one", "latest": "on the newest date"}
+    errors = [
+        f"{getattr(study, name).scores.loc[DEFAULT_METHOD, 'mae']:.3f} against {optical.scores['mae'].iloc[0]:.3f} "
+        f"{settings[name]}"
+        for name, optical in study.without_radar.items()
+    ]
+    if errors:
+        yield f"With radar and without, {DEFAULT_METHOD} was off by {'; '.join(errors)}."
 
 
 def _cautions(study: Study) -> Iterator[str]:
