@@ -8,6 +8,7 @@ import xarray as xr
 from fusion_core.cells import CellMap
 from fusion_core.cubes import DIMS
 from fusion_core.errors import FusionError
+from fusion_core.passes import Passes
 from fusion_core.placement import ASSUMED_CELL_PIXELS, Placement, true_cell_pixels
 from fusion_core.scene import CoarseSeries, FineSeries, Scene, to_days
 from fusion_core.stacks import Stack, by_day, wanted_variables
@@ -24,6 +25,7 @@ class ArraySource:
     """Where the fine pixels lie on the coarse grid."""
     cell_pixels: float
     oversampling: int
+    radar: Passes | None = None
 
     @classmethod
     def checked(cls, fine: xr.DataArray, coarse: xr.DataArray | None) -> "ArraySource":
@@ -56,7 +58,8 @@ class ArraySource:
 
     @property
     def is_lazy(self) -> bool:
-        return any(layer.chunks for stack in self.stacks for layer in stack.layers.values())
+        is_radar_lazy = self.radar is not None and self.radar.is_lazy
+        return is_radar_lazy or any(layer.chunks for stack in self.stacks for layer in stack.layers.values())
 
     def read(self, core: Window, pixels: int, cells: int) -> Scene:
         return self.cut(core, pixels, cells).load()
@@ -64,7 +67,8 @@ class ArraySource:
     def cut(self, core: Window, pixels: int, cells: int) -> "Cut":
         """What :meth:`read` would load, with nothing computed yet."""
         window = core.grow(pixels).clip(self.shape)
-        part = replace(self, fine=self.fine.within(window), placement=self.placement.within(window))
+        radar = self.radar and self.radar.within(window)
+        part = replace(self, fine=self.fine.within(window), placement=self.placement.within(window), radar=radar)
         # An oversampled grid needs one more true cell, so that the outermost is whole wherever the window starts.
         cell_window = part.placement.cells_under(cells if self.oversampling == 1 else (cells + 1) * self.oversampling)
         present = cell_window
@@ -91,7 +95,14 @@ class Cut:
         coarse = self._empty_coarse(fine.days[:1]) if part.coarse is None else self._coarse(part.coarse)
         cells = CellMap(*part.placement.positions(), self.cell_window)
         grid = self.window, self.core, part.cell_pixels, part.oversampling
-        return Scene(fine, coarse, cells, *grid, needs_coarse=part.coarse is not None)
+        return Scene(
+            fine,
+            coarse,
+            cells,
+            *grid,
+            needs_coarse=part.coarse is not None,
+            radar=part.radar.load() if part.radar else None,
+        )
 
     def _empty_coarse(self, day: np.ndarray) -> CoarseSeries:
         """One composite with no values, so that a method need not know that there is no coarse series."""

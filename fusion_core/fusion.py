@@ -15,6 +15,7 @@ from fusion_core.cubes import DIMS, degree_names
 from fusion_core.errors import FusionError
 from fusion_core.methods import DEFAULT_METHOD, WITHOUT_COARSE
 from fusion_core.model import Fused, Model, Recipe, looks_like_an_index, usable_pixels
+from fusion_core.passes import Passes
 from fusion_core.quality import Quality
 from fusion_core.regions import Regions
 from fusion_core.scene import Scene, to_days
@@ -34,6 +35,7 @@ def fuse(
     method: str = DEFAULT_METHOD,
     *,
     variables: Iterable[str] | str | None = None,
+    radar: xr.Dataset | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Fuse a rare, fine image series with a frequent, coarse one into a gap-free fine series.
@@ -57,6 +59,9 @@ def fuse(
     variables
         Layers of ``fine``, bands, published indices, or formulas such as ``"ratio=nir / red"``. By default, each layer
         of a Dataset. Each is fused by itself.
+    radar
+        Backscatter as linear power, on any grid: ``vv`` and ``vh``, or ``hh`` and ``hv``, or just one. An ``orbit``
+        coordinate on time tells the tracks apart. It has only as much weight as it earns on hidden fine images.
 
     Returns
     -------
@@ -72,6 +77,9 @@ def fuse(
     recipe = Recipe.parse(method, options)
     wanted = wanted_variables(fine, coarse, variables)
     sources = [ArraySource.of(one.fine, one.coarse) for one in wanted]
+    if radar is not None:
+        passes = Passes.on_grid_of(radar, wanted[0].fine.layers)
+        sources = [replace(source, radar=passes) for source in sources]
     for one, source in zip(wanted, sources, strict=True):
         _check_method(recipe, source, one.name)
     dates = _checked_dates(np.unique((fine if coarse is None else coarse)["time"].values) if times is None else times)
@@ -95,6 +103,8 @@ def _check_method(recipe: Recipe, source: ArraySource, variable: str) -> None:
             f"{recipe.name} needs a coarse series, and there is none for {variable}. Give one, or choose a method out "
             f"of {', '.join(WITHOUT_COARSE)}."
         )
+    if source.radar is not None and not recipe.method.uses_radar:
+        raise FusionError(f"{recipe.name} cannot use radar. Leave radar out, or choose the method {DEFAULT_METHOD}.")
     recipe.require_bands(all(stack.has_red_and_nir for stack in source.stacks))
 
 

@@ -151,16 +151,22 @@ def _split_bands(cube: xr.DataArray, role: str) -> xr.Dataset:
 
 
 def _as_dataset(cube: xr.DataArray | xr.Dataset, role: str) -> xr.Dataset:
+    layers = as_layers(cube, role)
+    if flags := [name for name in layers if _FLAGS.search(str(name))]:
+        warn(f"{role} holds {_listed(flags)}, which fuse does not apply. Mask the clouds first, and then drop that.")
+    return layers
+
+
+def as_layers(cube: xr.DataArray | xr.Dataset, role: str) -> xr.Dataset:
+    """A checked cube as a Dataset with a layer for each band, and with the attributes of its first."""
     if isinstance(cube, xr.Dataset):
         layers = cube
     elif "band" in cube.dims:
         layers = _split_bands(cube, role)
     elif cube.name is None:
-        raise FusionError(f"{role} is a DataArray without a name. Say what it holds, as in {role}.rename('ndvi').")
+        raise FusionError(f"{role} is a DataArray without a name. Say what it holds, with {role}.rename(NAME).")
     else:
         layers = cube.to_dataset()
-    if flags := [name for name in layers if _FLAGS.search(str(name))]:
-        warn(f"{role} holds {_listed(flags)}, which fuse does not apply. Mask the clouds first, and then drop that.")
     return layers.assign_attrs(next(iter(layers.values())).attrs | layers.attrs)
 
 

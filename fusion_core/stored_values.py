@@ -58,6 +58,15 @@ class Encoding(NamedTuple):
         return cls(label, nodata, scale, offset, span)
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
+        """:meth:`scaled`, with NaN for impossible values too, and a warning of those that look like fill."""
+        values = self.scaled(stored)
+        if values.size and self.span:
+            values = self._within(values, *self.span)
+        if values.size:
+            self._warn_of_stray_extremes(values)
+        return values
+
+    def scaled(self, stored: np.ndarray) -> np.ndarray:
         """float32 physical values, NaN for fill. The result may be ``stored`` itself, which is never changed."""
         with np.errstate(over="ignore"):
             values = np.require(stored, np.float32, ["C", "W"])
@@ -68,9 +77,6 @@ class Encoding(NamedTuple):
         values = self._without_undeclared_fill(values)
         if (self.scale, self.offset) != (1, 0):
             values = values * np.float32(self.scale) + np.float32(self.offset)
-        if self.span:
-            return self._within(values, *self.span)
-        self._warn_of_stray_extremes(values)
         return values
 
     def _without_undeclared_fill(self, values: np.ndarray) -> np.ndarray:
@@ -82,7 +88,7 @@ class Encoding(NamedTuple):
         return np.where(is_fill, _NAN, values)
 
     def _within(self, values: np.ndarray, low: float, high: float) -> np.ndarray:
-        sample = _sample(values)
+        sample = finite_sample(values)
         if len(sample) and (usual := np.median(np.abs(sample))) > _LARGEST_PHYSICAL_VALUE * max(-low, high):
             raise FusionError(
                 f"{self.label} holds values around {usual:.0f}, where {low:.3g} to {high:.3g} are possible. "
@@ -93,12 +99,10 @@ class Encoding(NamedTuple):
                 f"Over {_MOST_IMPOSSIBLE_SHARE:.0%} of {self.label} lies outside {low:.3g} to {high:.3g}, and is left "
                 "out. Check its scale, its offset and its mask."
             )
-        values = np.where((values < low) | (values > high), _NAN, values)
-        self._warn_of_stray_extremes(values)
-        return values
+        return np.where((values < low) | (values > high), _NAN, values)
 
     def _warn_of_stray_extremes(self, values: np.ndarray) -> None:
-        sample, extremes = _sample(values), _extremes(values)
+        sample, extremes = finite_sample(values), _extremes(values)
         others = np.unique(sample[~np.isin(sample, extremes)])
         for extreme in extremes if len(others) >= _FEWEST_LEVELS else ():
             gap = np.abs(others - extreme).min() / np.ptp(others)
@@ -113,7 +117,7 @@ class Encoding(NamedTuple):
 def _is_scaled_already(layer: xr.DataArray, scale: float, offset: float) -> bool:
     """Arithmetic keeps an array's attributes, so floats may have been scaled or only masked. One image tells which."""
     for image in layer:
-        if len(sample := _sample(image.values)) and len(np.unique(sample)) > 1:
+        if len(sample := finite_sample(image.values)) and len(np.unique(sample)) > 1:
             fractions = sample[sample != np.rint(sample)]
             # Resampling leaves fractions too, but of numbers that are larger than 16 bits can be once they are scaled.
             return bool(len(fractions) and np.median(np.abs(fractions)) < 2**16 * abs(scale) + abs(offset))
@@ -124,7 +128,7 @@ def _extremes(values: np.ndarray) -> tuple[float, float]:
     return float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))
 
 
-def _sample(values: np.ndarray) -> np.ndarray:
+def finite_sample(values: np.ndarray) -> np.ndarray:
     """Some of the finite values. The step is odd, so as not to keep to a few columns."""
     sample = values.ravel()[:: values.size // _SAMPLE_VALUES | 1]
     return sample[np.isfinite(sample)]
@@ -132,7 +136,7 @@ def _sample(values: np.ndarray) -> np.ndarray:
 
 def check_same_scale(patches: Sequence[Scene]) -> None:
     """Refuse a fine and a coarse series whose values cannot be in the same units, and warn where that is in doubt."""
-    samples = [_sample(values) for values in sample_pixels(patches, count=1000)]
+    samples = [finite_sample(values) for values in sample_pixels(patches, count=1000)]
     if not all(map(len, samples)):
         return
     fine, coarse = (float(np.quantile(np.abs(sample), 0.9)) for sample in samples)
@@ -144,5 +148,5 @@ def check_same_scale(patches: Sequence[Scene]) -> None:
 
 
 def warn_if_not_reflectance(red: np.ndarray, role: str) -> None:
-    if len(sample := _sample(red)) and np.median(sample) > _LARGEST_PHYSICAL_VALUE:
+    if len(sample := finite_sample(red)) and np.median(sample) > _LARGEST_PHYSICAL_VALUE:
         warn(f"{role} is not scaled to reflectance, so its NDVI is wrong if it has an offset. {_SCALING_ADVICE}")

@@ -43,7 +43,7 @@ class Trial(NamedTuple):
     clouds: Clouds | None = None
     """If given, the scored images are among those shown, and only what these clouds hide is scored."""
     until: float | None = None
-    """If given, only the composites that had ended by this day are shown."""
+    """If given, only the composites that had ended by this day are shown, and the radar passes up to it."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from scipy.stats import qmc
 from fusion_core.cells import CellMap
 from fusion_core.errors import FusionError
 from fusion_core.model import Recipe, Source
-from fusion_core.scene import CoarseSeries, FineSeries, Scene
+from fusion_core.scene import CoarseSeries, FineSeries, RadarSeries, Scene
 from fusion_core.tiling import Window
 from fusion_core.validation.protocols import Trial
 
@@ -111,7 +111,11 @@ class Sample:
 
     def as_shown(self, trial: Trial) -> "Sample":
         """A copy without what ``trial`` hides. Methods are given nothing else, so nothing hidden can reach them."""
-        scenes = [replace(s, fine=_shown(s, trial), coarse=_ended_by(s.coarse, trial.until)) for s in self.scenes]
+        until = trial.until
+        scenes = [
+            replace(s, fine=_shown(s, trial), coarse=_ended_by(s.coarse, until), radar=_passed_by(s.radar, until))
+            for s in self.scenes
+        ]
         return replace(self, scenes=scenes)
 
     def has_coarse(self) -> bool:
@@ -147,6 +151,16 @@ def _ended_by(coarse: CoarseSeries, day: float | None) -> CoarseSeries:
     cut: dict = {name: layer.take(kept, axis=-3) for name, layer in layers.items() if layer is not None}
     cut |= {name: getattr(coarse, name)[kept] for name in ("days", "start", "end")}
     return replace(coarse, platforms=tuple(coarse.platforms[index] for index in kept), **cut)
+
+
+def _passed_by(radar: RadarSeries | None, day: float | None) -> RadarSeries | None:
+    """The passes up to and on ``day``; None if there are none."""
+    if radar is None or day is None:
+        return radar
+    count = int(np.searchsorted(radar.days, day, "right"))
+    return (
+        RadarSeries(radar.power[:, :count], radar.channels, radar.days[:count], radar.tracks[:count]) if count else None
+    )
 
 
 def _without_rings(scene: Scene, rings: int) -> Scene:

@@ -20,4 +20,5 @@ MULTISCALE = Method(
     seconds_per_megapixel=0.14,
     fine_copies=2.2,
     uses_radar=True,
+    radar_gain=lambda statistics: statistics.radar_gain,
 )

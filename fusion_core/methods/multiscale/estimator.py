@@ -21,6 +21,7 @@ from fusion_core.methods.multiscale.coarse import CoarseModel, smooth_coarse
 from fusion_core.methods.multiscale.loops.banded import ORDER
 from fusion_core.methods.multiscale.loops.filters import upsample
 from fusion_core.methods.multiscale.prior import PACE_DAYS, CellPrior
+from fusion_core.methods.multiscale.radar.blending import Images, RadarModel, add_radar
 from fusion_core.methods.multiscale.screening import Screen, drop_spikes
 from fusion_core.methods.multiscale.step_curves import CoarseCourse, StepCurves
 from fusion_core.methods.multiscale.steps import find_steps, remove_steps
@@ -53,6 +54,9 @@ class Statistics(NamedTuple):
     screen: Screen | None
     gaps: gaps.GapModel
     time: TimeModel
+    radar: RadarModel | None = None
+    """None without radar, and where it has earned no weight."""
+    radar_gain: float | None = None
 
 
 class _FromCoarse(NamedTuple):
@@ -101,7 +105,12 @@ def predict(scene: Scene, days: np.ndarray, statistics: Statistics, options: Opt
     screened, mean = FineSeries(residual, image_days, ()), float(statistics.gaps.moments[:, 0].mean())
     hold_to_shown_range(values, variance, replace(scene, fine=screened), days, shown, statistics.time.seen_days)
     widen_never_seen(variance, shown, cells, coarse.cell_departure, usual.spread, mean)
-    return Estimate(values, np.sqrt(variance, out=variance), screened)
+
+    by_radar = None
+    if statistics.radar and scene.radar:
+        images = Images(used, offsets, residual, statistics.time.days)
+        by_radar = add_radar(values, variance, days, scene, images, statistics.radar)
+    return Estimate(values, np.sqrt(variance, out=variance), screened, by_radar)
 
 
 def _from_coarse(scene: Scene, days: np.ndarray, statistics: Statistics) -> _FromCoarse:

@@ -19,6 +19,7 @@ from fusion_core.methods.multiscale.samples import (
     Square,
     at_stride,
     choose_squares,
+    filled_images,
     scattered_pixels,
     stride_of,
     with_fewer_cells,
@@ -26,7 +27,6 @@ from fusion_core.methods.multiscale.samples import (
 from fusion_core.methods.multiscale.screening import fit_screen
 from fusion_core.methods.multiscale.time_model import TimeModel
 from fusion_core.scene import Scene
-from fusion_core.tiling import Window
 
 # The clear share that every image is taken to have at least, and the one from which it has seen the area fairly.
 _LEAST_SHARE, _FAIR_SHARE = 0.01, 0.3
@@ -66,7 +66,14 @@ def fit(patches: Sequence[Scene], options: Options) -> Statistics:
     clear = np.isfinite(residual).mean(axis=1)
     coverage = np.minimum(clear / (_THIN_SHARE * clear.max()), 1)
     time, offsets = _fit_time(patches, smoothed, coarse, used, clear, coverage == 1, squares, gap_model, spread)
-    return Statistics(used, coverage, offsets, coarse, gains, usual, jumps.screen, gap_model, time)
+    statistics = Statistics(used, coverage, offsets, coarse, gains, usual, jumps.screen, gap_model, time)
+    if patches[0].radar is None:
+        return statistics
+    # Imported only here, since scipy's optimisers take a worker longer to load than a small tile takes to fuse.
+    from fusion_core.methods.multiscale.radar.trials import fit_radar
+
+    radar = fit_radar(patches, [(*place, square) for place, square in zip(windows, squares, strict=True)], statistics)
+    return statistics._replace(radar=radar, radar_gain=radar.gain if radar else 0.0)
 
 
 def _used_images(patches: Sequence[Scene]) -> np.ndarray:
@@ -119,7 +126,7 @@ def _fit_time(
     names, platforms = np.unique(np.array(patches[0].fine.platforms)[used], return_inverse=True)
 
     days, shares, levels = days[is_kriged], shares[is_kriged], gap_model.autoregression.mean[is_kriged].astype(float)
-    filled = [_filled(square, gap_model, is_kriged) for square in squares]
+    filled = [filled_images(square, gap_model, is_kriged) for square in squares]
     squares = [square.take(is_kriged) for square in squares]
     indicator, samples = np.eye(len(names))[platforms[is_kriged]], _scale_samples(squares, filled, levels)
     covariance, offsets = fit_covariance(dates.on(days), shares, levels, indicator, samples, spread)
@@ -134,14 +141,6 @@ def _reference_platform(names: np.ndarray, images: np.ndarray) -> int:
     """The newest satellite that has enough ``images``. A name with "+" is of a day that two satellites share."""
     images = images * ["+" not in name for name in names]
     return int(np.flatnonzero(images >= min(images.max(), _FEWEST_REFERENCE_IMAGES))[-1])
-
-
-def _filled(square: Square, model: gaps.GapModel, wanted: np.ndarray) -> kriging.Batch:
-    """Fill those of the square's images that are true in ``wanted``."""
-    whole = Window(0, 0, *square.prior.shape[1:])
-    images = gaps.fill(square.residual, square.prior, model, np.flatnonzero(wanted), whole)
-    residual, variance, volatility = map(np.array, zip(*images, strict=True))
-    return kriging.Batch(np.stack(kriging.blurred(residual), axis=1), np.stack([volatility, variance], axis=1))
 
 
 def _scale_samples(squares: list[Square], filled: list[kriging.Batch], levels: np.ndarray) -> ScaleSamples:

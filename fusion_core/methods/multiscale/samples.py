@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion_core.cells import CellMap
+from fusion_core.methods.multiscale import gaps, kriging
 from fusion_core.methods.multiscale.changes import UsualChange
 from fusion_core.methods.multiscale.loops.filters import upsample
 from fusion_core.methods.multiscale.prior import REACH, CellPrior
@@ -70,6 +71,14 @@ class Square(NamedTuple):
         return Square(self.cells, self.cell_prior.take(images), *(layer[images] for layer in self[2:]))
 
 
+def filled_images(square: Square, model: gaps.GapModel, wanted: np.ndarray) -> kriging.Batch:
+    """Fill those of the square's images that are true in ``wanted``."""
+    whole = Window(0, 0, *square.prior.shape[1:])
+    images = gaps.fill(square.residual, square.prior, model, np.flatnonzero(wanted), whole)
+    residual, variance, volatility = map(np.array, zip(*images, strict=True))
+    return kriging.Batch(np.stack(kriging.blurred(residual), axis=1), np.stack([volatility, variance], axis=1))
+
+
 def stride_of(squares: list[Square]) -> int:
     """The step that takes a few thousand pixels from the ``squares``. It is odd, so as not to keep to a few columns."""
     return sum(square.prior[0].size for square in squares) // _STRIDE_PIXELS | 1
@@ -108,7 +117,7 @@ def scattered_pixels(
     return fine, sampled
 
 
-def choose_squares(patches: Sequence[Scene], images: int) -> list[tuple[int, Window]]:
+def choose_squares(patches: Sequence[Scene], images: float) -> list[tuple[int, Window]]:
     """Evenly spread windows, each with the index of its patch: the more images there are, the fewer."""
     squares = [
         (index, Window(top, left, bottom, right))

@@ -1,0 +1,139 @@
+"""How far a fine value leaves the straight line between the pixel's clear images, as radar tells it.
+
+    y(d) − line(d) ≈ fade · Σ_k β_k term_k        fade = support · (1 − e^(−away / 5 days))
+
+``away`` is since · until / (since + until), from the days to the clear images on either side; beyond the last image,
+the line is level and ``away`` is the days to that image. Values are in standard deviations of all values. The terms are
+
+- the departure of each radar state from its own straight line between the same two images;
+- the analogue: the mean of the pixel's clear values on days with like states, less the line;
+- the progress: the change between the two images, times how much more of their change the states have made than the
+  days have. It puts a step on the day on which radar saw it;
+- ramps: what random, clipped, linear functions gain when the states move off their line. They also take the pixel's
+  line, the mean and spread of its values, and its mean backscatter, so a crop, a wood and a town can each have a
+  response of their own.
+
+The coefficients β come from a robust ridge regression, in which each of the run's images is hidden in turn.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion_core.methods.multiscale.loops.radar import (
+    ANALOGUE,
+    AWAY,
+    DEPARTURES,
+    LEVELS,
+    LINE,
+    MEAN,
+    PROGRESS,
+    SPREAD,
+    STATES,
+    SUPPORT,
+    describe,
+    sum_of_ramps,
+)
+from fusion_core.methods.multiscale.radar.backscatter import States
+
+_FADING_DAYS = np.float32(5)
+# Images further from a day than this are not looked at, so that the time stays linear in the number of dates.
+_MEMORY_DAYS = 400
+# The squared distance between states at which an analogue counts for nothing; the weight of "no analogue" beside
+# them; and the squared change of the states that is mere noise.
+_CONSTANTS = np.array([4, 0.3, 0.4], np.float32)
+# The rows that are terms themselves, and their scales, which say how freely the ridge lets each be used.
+_PLAIN_TERMS = [*range(DEPARTURES, LEVELS), ANALOGUE, PROGRESS]
+_PLAIN_SCALES = np.array([1, 1, 1, 1, 2.5, 4], np.float32)
+_RAMPS = 48
+# Each image is hidden together with the others in so many days before it and after it. The last is a forecast.
+_HIDDEN_DAYS = (0, 0), (20, 20), (45, 45), (0, np.inf)
+_VALUES_FOR_EACH_HIDING, _FEWEST_PIXELS = 4000, 64
+# The ridge is this over the number of images, since the pixels of one image share most of their errors.
+_RIDGE = 1.5
+
+
+def _random_directions() -> np.ndarray:
+    """``(ramp, row)``: each ramp's slope along the rows up to LINE, and then its intercept."""
+    scales = np.ones(LINE + 2)
+    scales[[LEVELS, LEVELS + 1, MEAN, SPREAD, LINE + 1]] = 0.6, 0.6, 1.5, 3, 2.5
+    directions = np.random.default_rng(0).normal(size=(_RAMPS, LINE + 2)) * scales / np.sqrt(LINE + 1) * 0.8
+    directions[:, DEPARTURES:LEVELS] += directions[:, :STATES]
+    return directions.astype(np.float32)
+
+
+_DIRECTIONS = _random_directions()
+
+
+class Series(NamedTuple):
+    """Both sensors at some pixels, on the days of the fine images."""
+
+    days: np.ndarray
+    values: np.ndarray
+    """float32 ``(image, pixel)`` in standard deviations from the mean of all values; NaN where not clear."""
+    radar: States
+
+    def take(self, images: np.ndarray | slice = slice(None), pixels: np.ndarray | slice = slice(None)) -> "Series":
+        radar = States(self.radar.series[..., pixels][images], self.radar.levels[:, pixels])
+        return Series(self.days[images], self.values[:, pixels][images], radar)
+
+    def rows(self, days: np.ndarray, states: np.ndarray, is_shown: np.ndarray | bool = True) -> np.ndarray:
+        """What the terms are made of, ``(day, row, pixel)``, on ``days`` with these ``states``."""
+        shown = is_shown & (np.abs(days[:, None] - self.days) <= _MEMORY_DAYS)
+        arrays = self.values, self.days, self.radar.series, days, states, self.radar.levels
+        values, image_days, on_images, days, on_days, levels = (np.ascontiguousarray(a, np.float32) for a in arrays)
+        return describe(values, image_days, on_images, days, on_days, shown, levels, _CONSTANTS)
+
+
+def fade(rows: np.ndarray) -> np.ndarray:
+    """``(day, pixel)``: 0 where the pixel is clear or radar is missing, and 1 far from its clear images."""
+    return rows[:, SUPPORT] * (1 - np.exp(rows[:, AWAY] / -_FADING_DAYS))
+
+
+def departure(rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Σ_k β_k term_k, ``(day, pixel)``."""
+    total = sum_of_ramps(rows, _DIRECTIONS, coefficients[len(_PLAIN_TERMS) :])
+    for row, factor in zip(_PLAIN_TERMS, _PLAIN_SCALES * coefficients[: len(_PLAIN_TERMS)], strict=True):
+        total += factor * rows[:, row]
+    return total
+
+
+def ramps(rows: np.ndarray) -> np.ndarray:
+    """``(value, row)`` to ``(value, ramp)``."""
+    moved = rows[:, DEPARTURES:LEVELS] @ _DIRECTIONS[:, DEPARTURES:LEVELS].T
+    with_departures = rows[:, : LINE + 1] @ _DIRECTIONS[:, : LINE + 1].T + _DIRECTIONS[:, LINE + 1]
+    return with_departures.clip(-1, 1) - (with_departures - moved).clip(-1, 1)
+
+
+def fit_departures(series: Series) -> np.ndarray:
+    """β. It is 0 if no clear value has both radar and another clear value."""
+    random, pixels = np.random.default_rng(0), series.values.shape[1]
+    count = min(max(_VALUES_FOR_EACH_HIDING // len(series.days), _FEWEST_PIXELS), pixels)
+    later, designs, targets = series.days - series.days[:, None], [], []
+    for before, after in _HIDDEN_DAYS:
+        some = series.take(pixels=random.choice(pixels, count, replace=False))
+        rows = some.rows(some.days, some.radar.series, (later < -before) | (later > after))
+        fading = fade(rows)
+        usable = (fading > 0) & ~np.isnan(some.values)
+        rows = rows.transpose(0, 2, 1)[usable]
+        designs.append(np.hstack([_PLAIN_SCALES * rows[:, _PLAIN_TERMS], ramps(rows)]) * fading[usable][:, None])
+        targets.append(some.values[usable] - rows[:, LINE])
+    design, target = np.concatenate(designs), np.concatenate(targets)
+    if not design.any():
+        return np.zeros(design.shape[1], np.float32)
+    ridge = _RIDGE / len(series.days)
+    first = _ridge(design, target, np.ones_like(target), ridge)
+    return _ridge(design, target, robust_weights(target - design @ first), ridge)
+
+
+def robust_weights(misses: np.ndarray) -> np.ndarray:
+    """Huber's weights, from 0 to 1, with which least squares comes near to the least absolute error."""
+    usual = max(float(np.median(np.abs(misses))), 1e-6)
+    return usual / np.maximum(np.abs(misses), usual)
+
+
+def _ridge(design: np.ndarray, target: np.ndarray, weights: np.ndarray, ridge: float) -> np.ndarray:
+    weighted = design * weights[:, None]
+    products = (weighted.T @ design).astype(np.float64)
+    penalty = max(ridge * products.diagonal().mean(), 1e-12) * np.eye(len(products))
+    return np.linalg.solve(products + penalty, weighted.T @ target).astype(np.float32)

@@ -1,0 +1,244 @@
+"""Fit radar's part, and find the weight that it has earned by hiding the run's own images from both estimates.
+
+Each trial hides every fourth image, or every fourth spell of 80 days. Radar's regression is fitted again without those
+images, so that radar which only knows them by heart earns nothing.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from fusion_core.methods.multiscale import kriging
+from fusion_core.methods.multiscale.coarse import smooth_coarse
+from fusion_core.methods.multiscale.covariance import Dates
+from fusion_core.methods.multiscale.estimator import Statistics
+from fusion_core.methods.multiscale.loops.filters import upsample
+from fusion_core.methods.multiscale.loops.radar import LINE, MEAN
+from fusion_core.methods.multiscale.prior import PACE_DAYS, CellPrior
+from fusion_core.methods.multiscale.radar.backscatter import Backscatter, Piece, fit_backscatter
+from fusion_core.methods.multiscale.radar.blending import (
+    SITUATIONS,
+    RadarModel,
+    blindness_of_cells,
+    in_situation,
+    moves,
+    nearness_to_images,
+)
+from fusion_core.methods.multiscale.radar.departures import Series, departure, fade, fit_departures, robust_weights
+from fusion_core.methods.multiscale.samples import FOLDS, Square, choose_squares, filled_images
+from fusion_core.methods.multiscale.steps import rising
+from fusion_core.scene import Scene
+from fusion_core.tiling import Window
+
+_SPELL_DAYS = 80
+_LEARNT_PIXELS, _SCORED_VALUES, _SCORED_SQUARES = 2048, 12_000, 4
+_FEWEST_IMAGES = 3
+# Radar is trusted as the share of the error that it alone takes away rises between these. Less may be chance.
+_TRUSTED_GAINS = 0.005, 0.02
+# The most that a, b and c may be.
+_LARGEST_WEIGHTS = 1.25, 1, 1
+# A situation that the trials hardly met keeps weights near 0.
+_WEIGHT_RIDGE = 1e-3
+
+
+class _Ground(NamedTuple):
+    """A square of the sample, with its kriged images alone."""
+
+    patch: Scene
+    square: Square
+    """Nothing is hidden in it."""
+    filled: kriging.Batch
+    cloud_misses: np.ndarray
+    """``(image, pixel)``: the optical estimate less the value, in the quarter that was hidden like a cloud."""
+    pixels: np.ndarray
+    """The flat indices of the pixels that are scored."""
+    series: Series
+
+
+class _Scores(NamedTuple):
+    """The last axis of each array has an entry for each hidden value. Units are standard deviations of all values."""
+
+    wanted: np.ndarray
+    """The value less the optical estimate."""
+    situations: np.ndarray
+    """``(situation, value)``: the share of each, times the fade."""
+    moves: np.ndarray
+    """``(3, value)``, as :func:`blending.moves` gives them."""
+    without_radar: np.ndarray
+    """``(2, value)``: moves that need no radar. They go to the line, and from there to the pixel's mean."""
+
+
+def fit_radar(
+    patches: Sequence[Scene], squares: list[tuple[int, Window, Square]], statistics: Statistics
+) -> RadarModel | None:
+    """None if radar has earned no weight. Each of the ``squares`` comes with its patch's index and its window."""
+    is_kriged = statistics.coverage == 1
+    if is_kriged.sum() < _FEWEST_IMAGES:
+        return None
+    pieces = [
+        _piece(patches[index], window, statistics) for index, window in choose_squares(patches, len(is_kriged) / 4)
+    ]
+    pixels = [_clear_pixels(piece.fine, _LEARNT_PIXELS // len(pieces)) for piece in pieces]
+    if (fitted := fit_backscatter(pieces, pixels)) is None:
+        return None
+    backscatter, decibels = fitted
+    values = np.hstack([one.fine.reshape(len(one.fine), -1)[:, at] for one, at in zip(pieces, pixels, strict=True)])
+    centre, unit = float(np.nanmean(values)), float(statistics.usual.spread)
+    days = patches[0].fine.days[statistics.used]
+    learnt = Series(days, (values - centre) / unit, backscatter.states(decibels, days))
+
+    squares = squares[:: -(-len(squares) // _SCORED_SQUARES)]
+    count = _SCORED_VALUES // (len(squares) * is_kriged.sum()) + 1
+    grounds = [
+        _ground(patches[index], window, square, statistics, backscatter, (centre, unit), count)
+        for index, window, square in squares
+    ]
+    parts = zip(*_trials(learnt, grounds, statistics), strict=True)
+    scores = _Scores(*(np.concatenate(part, axis=-1) for part in parts))
+    if (earned := _earned_weights(scores)) is None:
+        return None
+    return RadarModel(backscatter, centre, unit, fit_departures(learnt), *earned)
+
+
+def _piece(patch: Scene, window: Window, statistics: Statistics) -> Piece:
+    assert patch.radar is not None
+    offsets = statistics.offsets.astype(np.float32)[:, None, None]
+    return Piece(patch.radar, window, patch.fine.values[(statistics.used, *window.slices)] - offsets)
+
+
+def _clear_pixels(fine: np.ndarray, count: int) -> np.ndarray:
+    seen = np.flatnonzero(~np.isnan(fine).all(axis=0))
+    return np.sort(np.random.default_rng(0).choice(seen, min(count, len(seen)), replace=False))
+
+
+def _ground(
+    patch: Scene,
+    window: Window,
+    square: Square,
+    statistics: Statistics,
+    backscatter: Backscatter,
+    scale: tuple[float, float],
+    count: int,
+) -> _Ground:
+    is_kriged, piece = statistics.coverage == 1, _piece(patch, window, statistics)
+    whole = square._replace(residual=np.where(np.isnan(square.hidden), square.residual, square.hidden))
+    fine = np.where(np.isnan(whole.residual), np.float32(np.nan), piece.fine)[is_kriged]
+    pixels, days = _clear_pixels(fine, count), statistics.time.days
+    states = backscatter.states([own[:, pixels] for own in piece.decibels(backscatter)], days)
+    series = Series(days, (_at(fine, pixels) - scale[0]) / scale[1], states)
+    cloud_misses = _at(
+        filled_images(square, statistics.gaps, is_kriged).copies[:, 0] - square.hidden[is_kriged], pixels
+    )
+    filled = filled_images(whole, statistics.gaps, is_kriged)
+    return _Ground(patch, whole.take(is_kriged), filled, cloud_misses, pixels, series)
+
+
+def _at(images: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    return images.reshape(len(images), -1)[:, pixels]
+
+
+def _trials(learnt: Series, grounds: list[_Ground], statistics: Statistics) -> Iterator[_Scores]:
+    days, unit = statistics.time.days, float(statistics.usual.spread)
+    for fold, by_spells in np.ndindex(FOLDS, 2):
+
+        def is_in_spell(some_days: np.ndarray, fold: int = fold) -> np.ndarray:
+            return (some_days - days[0]) // _SPELL_DAYS % FOLDS == fold
+
+        hidden = is_in_spell(days) if by_spells else np.arange(len(days)) % FOLDS == fold
+        if hidden.all() or not hidden.any():
+            continue
+        coefficients = fit_departures(learnt.take(~np.isin(learnt.days, days[hidden])))
+        nearness = nearness_to_images(days[hidden], days[~hidden])
+        for ground in grounds:
+            series = ground.series
+            rows = series.take(~hidden).rows(days[hidden], series.radar.series[hidden])
+            trial = rows, departure(rows, coefficients), series.values[hidden]
+            misses, blindness = _optical_misses(ground, hidden, statistics)
+            yield _scored(*trial, misses / unit, nearness, blindness)
+            if not by_spells:
+                yield _scored(*trial, ground.cloud_misses[hidden] / unit, np.ones_like(nearness), blindness)
+            elif statistics.coarse:
+                misses, blindness = _optical_misses(ground, hidden, statistics, is_in_spell)
+                yield _scored(*trial, misses / unit, nearness, blindness)
+
+
+def _optical_misses(
+    ground: _Ground,
+    hidden: np.ndarray,
+    statistics: Statistics,
+    is_overcast: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate of the ``hidden`` images less their values, and the coarse sensor's blindness: ``(image, pixel)``.
+
+    ``is_overcast`` picks the days on which the coarse series is hidden too.
+    """
+    square, coarse, model = ground.square, ground.patch.coarse, statistics.time.without(hidden)
+    days, priors = statistics.time.days, square.cell_prior
+    cells = (..., *square.cells.window.within(ground.patch.cells.window).slices)
+    if is_overcast:
+        coarse = replace(coarse, values=np.where(is_overcast(coarse.days)[:, None, None], np.nan, coarse.values))
+        smoothed = smooth_coarse(coarse, np.union1d(days, days - PACE_DAYS), statistics.coarse)
+        blind = CellPrior.of(smoothed, days, statistics.gains).take(cells)
+        priors = priors._replace(mean=np.where(hidden[:, None, None], blind.mean, priors.mean))
+        model = model._replace(coarse=Dates(*(part[~is_overcast(model.coarse.days)] for part in model.coarse)))
+    others = kriging.Batch(*(layers[~hidden] for layers in ground.filled))
+    values, _ = kriging.estimate(
+        [others], square.cells, priors.take(~hidden), priors.take(hidden), model.on(days[hidden])
+    )
+    offsets = statistics.time.offsets[hidden, None, None].astype(np.float32)
+    misses = values - (square.prior[hidden] + square.residual[hidden] - offsets)
+    blindness = upsample(blindness_of_cells(coarse, days[hidden])[cells], square.cells)
+    return _at(misses, ground.pixels), _at(blindness, ground.pixels)
+
+
+def _scored(
+    rows: np.ndarray,
+    by_radar: np.ndarray,
+    truth: np.ndarray,
+    misses: np.ndarray,
+    nearness: np.ndarray,
+    blindness: np.ndarray,
+) -> _Scores:
+    fading, by_optics = fade(rows), truth + misses - rows[:, LINE]
+    situations = fading * np.array([in_situation(own, nearness, blindness) for own in np.eye(SITUATIONS)])
+    parts = -misses, situations, moves(by_radar, by_optics), (-by_optics, rows[:, MEAN] - rows[:, LINE])
+    return _Scores(*(np.asarray(part)[..., ~np.isnan(by_optics)] for part in parts))
+
+
+def _earned_weights(scores: _Scores) -> tuple[np.ndarray, np.ndarray, float] | None:
+    """The weights, the narrowing and the gain of :class:`RadarModel`. None if radar did no better than chance."""
+    wanted, situations = scores.wanted, scores.situations
+    if not (situations.any() and wanted.any()):
+        return None
+    weights, change = _best_change(wanted, situations, scores.moves, _LARGEST_WEIGHTS)
+    _, change_without = _best_change(wanted, situations, scores.without_radar, (1, 1))
+
+    def errors(change: np.ndarray | float) -> np.ndarray:
+        return situations @ np.abs(wanted - change) + 1e-9
+
+    trust = rising(1 - errors(change) / errors(change_without), _TRUSTED_GAINS)
+    if not trust.any():
+        return None
+    weights *= trust[:, None]
+    change = np.einsum("sm,sv,mv->v", weights, situations, scores.moves)
+    narrowing = np.maximum(1 - (errors(change) / errors(0)) ** 2, 0) * trust
+    gain = 1 - np.abs(wanted - change).sum() / np.abs(wanted).sum()
+    return weights.astype(np.float32), narrowing.astype(np.float32), max(float(gain), 0.0)
+
+
+def _best_change(
+    wanted: np.ndarray, situations: np.ndarray, moves: np.ndarray, largest: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ``(situation, move)`` weights from 0 to ``largest`` with about the least absolute error, and their change."""
+    design, change = (situations[:, None] * moves).reshape(-1, len(wanted)), np.zeros_like(wanted)
+    for _ in range(3):
+        weighted = design * robust_weights(wanted - change)
+        products = weighted @ design.T
+        root = np.linalg.cholesky(products + (_WEIGHT_RIDGE * products.diagonal().mean() + 1e-9) * np.eye(len(design)))
+        bounds = 0, np.tile(largest, SITUATIONS)
+        weights = lsq_linear(root.T, np.linalg.solve(root, weighted @ wanted), bounds, method="bvls").x
+        change = weights @ design
+    return weights.reshape(SITUATIONS, -1), change
