@@ -11,18 +11,18 @@ if TYPE_CHECKING:
     from fusion_core.errors import FusionError
     from fusion_core.fusion import fuse
     from fusion_core.quality import Quality
-    from stacfuse._jobs import check, demo, load, run, serve, update, validate
-    from stacfuse._results import anomalies, browse, harmonics, open, profile, seasons, status
+    from stacfuse._jobs import check, demo, load, run, sample, serve, update, validate
+    from stacfuse._results import animate, anomalies, browse, composite, harmonics, open, profile, seasons, status
 
 __all__ = [
-    "CatalogError", "FusionError", "Quality", "Result", "anomalies", "browse", "check", "demo", "fuse", "harmonics",
-    "load", "open", "profile", "run", "seasons", "serve", "status", "update", "validate",
+    "CatalogError", "FusionError", "Quality", "Result", "animate", "anomalies", "browse", "check", "composite", "demo",
+    "fuse", "harmonics", "load", "open", "profile", "run", "sample", "seasons", "serve", "status", "update", "validate",
 ]  # fmt: skip
 
 # Each is loaded on first use, so that importing this takes no time.
 _HOMES = {"CatalogError": "catalogs.errors", "Result": "catalogs.result"}
 _HOMES |= dict.fromkeys(("FusionError", "Quality", "fuse"), "fusion_core")
-_HOMES |= dict.fromkeys(("check", "demo", "load", "run", "serve", "update", "validate"), "stacfuse._jobs")
+_HOMES |= dict.fromkeys(("check", "demo", "load", "run", "sample", "serve", "update", "validate"), "stacfuse._jobs")
 
 
 def __getattr__(name: str) -> object:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from catalogs.result import Result
     from flows.pipeline import RunStage
     from flows.recording.summary import Summary
+    from stacfuse.analyses.sampling import Samples
     from stacfuse.analyses.validation import Validation
     from stacfuse.checking import Checks
 
@@ -31,7 +32,7 @@ def run(job_file: JobFile = None, *, progress: bool = True, **keys: Any) -> "Res
     Parameters
     ----------
     job_file
-        A YAML file of keys, over which ``keys`` are laid.
+        A YAML file of keys, over which ``keys`` are laid. A result or its provenance runs its job again.
     progress
         Whether to tell on standard error how far it has come.
     **keys
@@ -92,6 +93,43 @@ def load(job_file: JobFile = None, *, progress: bool = True, **keys: Any) -> "xr
     from flows.pipeline import fuse_in_memory
 
     return fuse_in_memory(request, chosen_progress(progress))
+
+
+def sample(
+    job_file: JobFile = None,
+    *,
+    points: str | Path,
+    name_column: str | None = None,
+    long: bool = False,
+    progress: bool = True,
+    **keys: Any,
+) -> "Samples":
+    """Fuse only the ground around some points or fields, and write their values to the table ``out``.
+
+    Parameters
+    ----------
+    points
+        A file of any kind that ``aoi`` takes. A polygon gets its mean.
+    name_column
+        The column that names the points. By default, the likeliest.
+    long
+        Whether to give a row for each point and date, in place of a row for each point.
+    **keys
+        The keys of `run`, but for the area. ``out`` ends in ``.csv``, ``.parquet`` or ``.gpkg``.
+
+    Returns
+    -------
+    Samples
+        Its ``table`` is a DataFrame.
+    """
+    for key in ("bbox", "aoi"):
+        if keys.get(key):
+            raise CatalogError(f"The points are the area that is sampled, so leave out --{key}.")
+    job = load_job(job_file, **keys | {"aoi": points, "analyses": {}})
+
+    from stacfuse.analyses.sampling import sample_points
+
+    return sample_points(job, name_column, long, chosen_progress(progress))
 
 
 def check(job_file: JobFile = None, **keys: Any) -> "Checks":

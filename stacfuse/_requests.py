@@ -7,7 +7,9 @@ from typing import Any
 from catalogs.errors import CatalogError, redact
 from flows.job.model import Job
 from flows.job.request import Analyses, Request
-from stacfuse._results import PUBLISHING, Place, anomalies, check_keywords, harmonics, profile, seasons
+from stacfuse._results import PUBLISHING, Place, anomalies, check_keywords, composite, harmonics, profile, seasons
+
+_ANALYSES = {one.__name__: one for one in (seasons, anomalies, profile, harmonics, composite)}
 
 
 def resolve(job: Job, *, update: bool = False) -> Request:
@@ -21,14 +23,14 @@ def analyses_of(job: Job) -> Analyses:
 
 
 def _bound(name: str, keywords: dict[str, Any]) -> Callable[[Place], object]:
-    function: Any = {"seasons": seasons, "anomalies": anomalies, "profile": profile, "harmonics": harmonics}[name]
+    function: Any = _ANALYSES[name]
     parameters = inspect.signature(function).parameters
     types = {key: one.annotation for key, one in parameters.items() if one.kind is one.KEYWORD_ONLY}
     del types["progress"]
     types |= PUBLISHING if "publishing" in parameters else {}
     place = f"under 'analyses: {name}'"
     check_keywords(keywords, types, place)
-    for key in ("out", *["fields"] * (function is profile)):
+    for key in ("out", *(key for key in ("fields", "period") if key in parameters)):
         if not keywords.get(key):
             raise CatalogError(f"'analyses: {name}' needs '{key}'. Add it to the job file.")
     typed = {key: _as_type(types[key], key, value, place) for key, value in keywords.items() if value is not None}

@@ -15,6 +15,7 @@ from flows.scheduling.api import is_configured
 if TYPE_CHECKING:
     from catalogs.result import Result
     from flows.recording.status import Status
+    from stacfuse.analyses.animation import Animation
     from stacfuse.analyses.profiles import Profiles
 
 Place = str | Path
@@ -89,6 +90,7 @@ def profile(
     season_threshold: float = 0.5,
     min_amplitude: float = 0.1,
     baseline: Baseline = None,
+    year_start: str | None = None,
     weather: Place | Sequence[Place] = (),
     weather_column: Names = (),
     weather_sum: Names = (),
@@ -99,7 +101,8 @@ def profile(
 ) -> "Profiles":
     """Give each of the ``fields`` its curve, its seasons, its standing against its normal, and its lag behind weather.
 
-    The keywords are the flags of ``stacfuse profile``. With ``out``, the tables and a report are also written there.
+    The keywords are the flags of ``stacfuse profile``. With ``out``, the tables and a report are also written there;
+    an ``out`` that ends in ``.gpkg`` gets the GeoPackage alone.
     ``variable`` names one or several, by default all. Each has its mean in ``profiles``; the rest is of the first.
 
     Returns
@@ -109,22 +112,31 @@ def profile(
     """
     from catalogs.areas import read_fields
     from catalogs.storage import Store
+    from fusion_core.growth.years import YearStart
     from stacfuse.analyses.anomalies import parse_baseline
     from stacfuse.analyses.bands import chosen_variables
-    from stacfuse.analyses.profiles import TABLES, Settings, profile_fields
+    from stacfuse.analyses.profiles import GEOPACKAGE, TABLES, Settings, profile_fields
     from stacfuse.analyses.weather import read_weather
-    from stacfuse.reports import ReportFolder
+    from stacfuse.reports import OutputFile, ReportFolder
+    from stacfuse.reports.geopackage import MARK
 
     require_whole(0, max_vertices=max_vertices, max_lag=max_lag)
     if (weather_column or weather_sum or weather_mean) and not weather:
         raise CatalogError("--weather-column and its kin choose from a weather file. Pass one with --weather CSV.")
     if date_order not in (None, "dmy", "mdy"):
         raise CatalogError(f"Cannot use {date_order!r} for --date-order. Choose from: dmy, mdy.")
-    settings = Settings(season_threshold, min_amplitude, max_lag, parse_baseline(baseline), group_by)
-    source, folder = open(result), None if out is None else ReportFolder(Store.at(out), "profile", TABLES, overwrite)
+    settings = Settings(
+        season_threshold, min_amplitude, max_lag, parse_baseline(baseline), group_by, YearStart.parse(year_start)
+    )
+    source = open(result)
+    destination: OutputFile | ReportFolder | None = None
     variables = chosen_variables(source, variable)
-    if folder:
-        folder.check()
+    if str(out).lower().endswith(".gpkg") and not Path(str(out)).is_dir():
+        destination = OutputFile.at(str(out), [".gpkg"])
+        destination.check(lambda content: MARK.encode() in content, overwrite=overwrite)
+    elif out is not None:
+        destination = ReportFolder(Store.at(out), "profile", (*TABLES, GEOPACKAGE), overwrite)
+        destination.check()
     limits: dict[str, Any] = {"max_vertices": max_vertices, "max_file_mb": max_file_mb}
     shapes = read_fields(fields, layer=layer, name_column=name_column, crs=aoi_crs, buffer=buffer, **limits)
     columns: dict[str, Any] = {"columns": weather_column, "sums": weather_sum, "means": weather_mean}
@@ -132,7 +144,7 @@ def profile(
     series = read_weather(
         _listed(weather), **columns, date_order=date_order, max_bytes=int(min(max_file_mb, 1e9) * 1e6)
     )
-    return profile_fields(source, variables, shapes, series, settings, folder, chosen_progress(progress))
+    return profile_fields(source, variables, shapes, series, settings, destination, chosen_progress(progress))
 
 
 def seasons(
@@ -142,6 +154,7 @@ def seasons(
     variable: str | None = None,
     season_threshold: float = 0.5,
     min_amplitude: float = 0.1,
+    year_start: str | None = None,
     progress: bool = True,
     **publishing: Any,
 ) -> "Result":
@@ -155,12 +168,15 @@ def seasons(
         The share of the rise and of the fall that marks green-up and senescence.
     min_amplitude
         The least rise that is a season, in the index's units.
+    year_start
+        The month and day on which a year begins, as in ``"07-01"``. By default, 1 January.
     **publishing
         ``overwrite``, ``keep_days``, ``tile_size``, ``workers`` and ``scheduler``, as for `run`.
     """
+    from fusion_core.growth.years import YearStart
     from stacfuse.analyses.seasons import map_seasons
 
-    arguments = open(result), variable, season_threshold, min_amplitude
+    arguments = open(result), variable, season_threshold, min_amplitude, YearStart.parse(year_start)
     return _publish("seasons", map_seasons, arguments, out, publishing, progress)
 
 
@@ -170,6 +186,7 @@ def anomalies(
     out: Place,
     variable: str | None = None,
     baseline: Baseline = None,
+    year_start: str | None = None,
     progress: bool = True,
     **publishing: Any,
 ) -> "Result":
@@ -179,12 +196,72 @@ def anomalies(
     ----------
     baseline
         The first and last year of the normal, as in ``"2015:2024"``. By default, all the result's years.
-    variable, **publishing
+    variable, year_start, **publishing
         As for `seasons`.
     """
+    from fusion_core.growth.years import YearStart
     from stacfuse.analyses.anomalies import map_anomalies
 
-    return _publish("anomalies", map_anomalies, (open(result), variable, baseline), out, publishing, progress)
+    arguments = open(result), variable, baseline, YearStart.parse(year_start)
+    return _publish("anomalies", map_anomalies, arguments, out, publishing, progress)
+
+
+def composite(
+    result: "Place | Result",
+    *,
+    out: Place,
+    period: str,
+    statistic: str = "mean",
+    variable: Names = (),
+    progress: bool = True,
+    **publishing: Any,
+) -> "Result":
+    """Publish in ``out`` one image for each period, with the standard deviation of its error.
+
+    Parameters
+    ----------
+    period
+        ``"dekad"``, ``"month"``, ``"quarter"`` or ``"year"``.
+    statistic
+        The ``"mean"``, ``"median"``, ``"min"`` or ``"max"`` of the period's dates.
+    variable
+        One or several of the result's variables. By default, all.
+    **publishing
+        As for `seasons`.
+    """
+    from stacfuse.analyses.composites import map_composites
+
+    arguments = open(result), variable, str(period).strip().lower(), str(statistic).strip().lower()
+    return _publish("composite", map_composites, arguments, out, publishing, progress)
+
+
+def animate(
+    result: "Place | Result",
+    *,
+    out: Place,
+    variable: str | None = None,
+    size: int = 512,
+    fps: float = 4,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> "Animation":
+    """Draw a dated time-lapse with a legend in the file ``out``, which ends in ``.gif`` or ``.webp``.
+
+    Parameters
+    ----------
+    variable
+        A variable, ``"true_colour"``, or any layer's name. By default, the first variable.
+    size, fps
+        The longer side of the map in pixels, and the frames in a second.
+    """
+    from stacfuse.analyses import animation
+    from stacfuse.reports import OutputFile
+
+    require_whole(16, size=size)
+    if isinstance(fps, str) or not 0.1 <= fps <= 50:
+        raise CatalogError(f"Cannot use {fps!r} for --fps: it must be from 0.1 to 50.")
+    file = OutputFile.at(out, (".gif", ".webp"))
+    return animation.animate(open(result), variable, file, size, fps, overwrite, chosen_progress(progress))
 
 
 def harmonics(

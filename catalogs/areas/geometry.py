@@ -47,7 +47,12 @@ def move(shape: shapely.Geometry, transform: Callable[[np.ndarray, np.ndarray], 
 def densify(shape: shapely.Geometry, step: float) -> shapely.Geometry:
     """Add vertices every ``step``, so that edges keep their course in another CRS; fewer on an enormous shape."""
     # GEOS would repair a polygon that crosses itself by dropping a lobe.
-    return shapely.segmentize(shapely.make_valid(shape), max(step, shape.length / _MOST_ADDED_VERTICES))
+    return shapely.segmentize(repaired(shape), max(step, shape.length / _MOST_ADDED_VERTICES))
+
+
+def repaired(shape: shapely.Geometry) -> shapely.Geometry:
+    """``shape`` as a person would shade it: ground that an outline goes round twice is inside, not a hole."""
+    return shapely.make_valid(shape, method="structure")
 
 
 def parts_of(shape: shapely.Geometry) -> Iterator[shapely.Geometry]:
@@ -61,7 +66,7 @@ def parts_of(shape: shapely.Geometry) -> Iterator[shapely.Geometry]:
 
 def merge(shapes: list[shapely.Geometry]) -> shapely.Geometry:
     """The valid union of the polygons in ``shapes``. Each is repaired alone, or overlaps would become holes."""
-    polygons = [part for shape in shapes for part in parts_of(shapely.make_valid(shape)) if part.area > 0]
+    polygons = [part for shape in shapes for part in parts_of(repaired(shape)) if part.area > 0]
     return polygons[0] if len(polygons) == 1 else shapely.union_all(polygons)
 
 

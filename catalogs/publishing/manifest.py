@@ -85,6 +85,8 @@ class Series(Record):
     shape: tuple[int, int]
     chunk: int
     """The side of the cube's chunks. A tile owns whole chunks."""
+    block_pixels: int = BLOCK_PIXELS
+    """The side of the blocks that a large grid's items cover."""
     layers: tuple[Layer, ...]
     """One COG for each date. The first is the one that previews show."""
     observations: tuple[Layer, ...] = ()
@@ -132,7 +134,7 @@ class Series(Record):
         return {layer.name: layer for layer in self.layers} | observed
 
     def blocks(self) -> list[Block]:
-        rows, columns = (_spans(length) for length in self.shape)
+        rows, columns = (_spans(length, self.block_pixels) for length in self.shape)
         is_whole = len(rows) == len(columns) == 1
         return [
             Block("" if is_whole else f"r{row:02}c{column:02}", top, left, bottom, right)
@@ -277,7 +279,7 @@ class DamagedResult(CatalogError):
         return cls(f"The result in {store.location} is damaged: {fault}. {advice}")
 
 
-def _spans(length: int) -> list[tuple[int, int]]:
+def _spans(length: int, size: int) -> list[tuple[int, int]]:
     """A last sliver of up to an eighth of a block joins the block before it."""
-    starts = range(0, max(length - BLOCK_PIXELS // 8, 1), BLOCK_PIXELS)
+    starts = range(0, max(length - size // 8, 1), size)
     return list(pairwise([*starts, length]))

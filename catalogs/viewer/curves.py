@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import zip_longest
@@ -11,7 +11,7 @@ from itertools import zip_longest
 import numpy as np
 
 from catalogs.result import Result
-from catalogs.viewer.description import Json, image_times, sensors_of
+from catalogs.viewer.description import Json, image_times, is_day_of_year, sensors_of, year_eves
 from catalogs.viewer.geography import to_degrees, to_grid
 
 _RADAR = "observations/radar"
@@ -50,6 +50,8 @@ class Curve:
         """A row for each day that has an estimate or an observation."""
         columns: dict[str, dict[date, list[object]]] = {}
         series = self.result.manifest.series
+        if eves := year_eves(series):
+            return self._by_year(eves)
         for layer in (layer for layer in series.layers if layer.name in self.values):
             names: dict[object, str] = {category.value: _word(category.name) for category in layer.categories}
             cells = zip(self.result.dates, self.values[layer.name], strict=True)
@@ -63,13 +65,30 @@ class Curve:
         if self.passes:
             columns["radar_db"] = {day: [value] for day, value in self.passes}
 
+        days = sorted({day for column in columns.values() for day in column})
+        rows = ([day, *row] for day in days for row in zip_longest(*(one.get(day, ()) for one in columns.values())))
+        return self._with_place(["date", *columns], rows)
+
+    def _by_year(self, eves: dict[str, date]) -> str:
+        """A row for each season or change that the pixel has, with its days of the year as dates."""
+        series, rows = self.result.manifest.series, []
+        event = "season" if "stacfuse:season" in next(iter(series.item_properties.values())) else "change"
+        for time, (day, eve) in enumerate(eves.items()):
+            cells = [(layer, self.values[layer.name][time]) for layer in series.layers]
+            if any(value is not None and is_day_of_year(layer) for layer, value in cells):
+                fields = series.item_properties[day]
+                own = [
+                    eve + timedelta(value) if value is not None and is_day_of_year(layer) else value
+                    for layer, value in cells
+                ]
+                rows.append([fields["stacfuse:year"], fields[f"stacfuse:{event}"], *own])
+        return self._with_place(["year", event, *(layer.name for layer in series.layers)], rows)
+
+    def _with_place(self, headings: list[str], rows: Iterable[Sequence[object]]) -> str:
         latitude, longitude = self.centre
-        place = latitude, round((longitude + 180) % 360 - 180, 6)
-        file = io.StringIO()
+        place, file = (latitude, round((longitude + 180) % 360 - 180, 6)), io.StringIO()
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["date", *columns, "latitude", "longitude"])
-        for day in sorted({day for column in columns.values() for day in column}):
-            writer.writerows([day, *row, *place] for row in zip_longest(*(c.get(day, ()) for c in columns.values())))
+        writer.writerows([[*headings, "latitude", "longitude"], *([*row, *place] for row in rows)])
         return file.getvalue()
 
 

@@ -21,6 +21,7 @@ _SENSOR_ROLE = re.compile(r"\b(?:the )?(fine|coarse)(?: sensor)?\b", re.IGNORECA
 _COUNT_OF_DAYS = re.compile(r",? in days (?:after|since) (\d{4}-\d\d-\d\d)$")
 _DAY_OF_YEAR = ", as a day of the year"
 _LONGEST_LABEL = 16
+_LOST_WHEN_CUT_OFF = ("green_up", "senescence", "length_days", "integral")
 
 
 def describe(result: Result) -> Json:
@@ -32,11 +33,45 @@ def describe(result: Result) -> Json:
         "outline": outline(result.geobox).tolist(),
         "dates": list(map(str, result.dates)),
         "dateNames": {day: fields["title"] for day, fields in series.item_properties.items()},
+        "openAt": _opening_date(result),
+        "yearEves": {day: str(eve) for day, eve in year_eves(series).items()},
         "provisional": sorted({str(item.date) for item in result.manifest.items if item.status == "provisional"}),
         "layers": [_layer(layer, series) for layer in series.layers],
         "sensors": _sensors(result, result.index),
         "variables": _variables(result),
     }
+
+
+def year_eves(series: Series) -> dict[str, date]:
+    """For each item that stands for an event of a year, such as a season: day 0 of that year."""
+    yearly = ((day, fields) for day, fields in series.item_properties.items() if "stacfuse:year" in fields)
+    return {day: date.fromisoformat(fields["start_datetime"][:10]) - timedelta(1) for day, fields in yearly}
+
+
+def is_day_of_year(layer: Layer) -> bool:
+    return layer.title.endswith(_DAY_OF_YEAR)
+
+
+def _opening_date(result: Result) -> str:
+    """The middle date, or in maps by year the first item of the last whole year."""
+    items, eves = result.manifest.series.item_properties, year_eves(result.manifest.series)
+    firsts = [day for day, eve in eves.items() if day == str(eve + timedelta(1))]
+    if not firsts:
+        return str(result.dates[len(result.dates) // 2])
+    # Older maps do not say which years are whole. Their last one seldom is.
+    whole = [day for day in firsts if not items[day].get("stacfuse:partial", day == firsts[-1])]
+    return (whole or firsts)[-1]
+
+
+def _empty_means(layer: Layer, series: Series) -> str:
+    events = {key.removeprefix("stacfuse:") for fields in series.item_properties.values() for key in fields}
+    if layer.categories and layer.name != "confirmed":
+        return "No data"
+    if layer.name.startswith("change_") or "change" in events:
+        return "No change"
+    if "season" not in events or layer.name == "year_blackout_days":
+        return "No data"
+    return "No season, or a cut-off one" if layer.name.removesuffix("_sd") in _LOST_WHEN_CUT_OFF else "No season"
 
 
 def _variables(result: Result) -> list[Json]:
@@ -99,11 +134,11 @@ def _layer(layer: Layer, series: Series) -> Json:
     is_spread = layer.name.endswith("_sd") and layer.name.removesuffix("_sd") in names
     title = _COUNT_OF_DAYS.sub("", layer.title).removesuffix(_DAY_OF_YEAR)
     label = title if len(title) <= _LONGEST_LABEL else _in_words(layer.name)
+    label = "Z-score" if layer.name == "z" else label
     if layer.kind in ("value", "sd"):
         label = _label(layer) if layer.kind == "value" else "Uncertainty"
     elif is_spread:
         label = f"{_layer(series.arrays[layer.name.removesuffix('_sd')], series)['label']} ±"
-    empty = "No change" if layer.name.startswith("change_") else "No season" if series.item_properties else "No data"
     sensors, origin = sensors_of(series, layer.variable), _COUNT_OF_DAYS.search(layer.title)
 
     def by_name(text: str) -> str:
@@ -114,9 +149,9 @@ def _layer(layer: Layer, series: Series) -> Json:
 
     return layer.model_dump(include={"name", "unit", "scale", "low", "high", "ramp"}) | {
         "title": title,
-        "isDayOfYear": layer.title.endswith(_DAY_OF_YEAR),
+        "isDayOfYear": is_day_of_year(layer),
         "daysSince": origin and origin[1],  # The page shows such a layer's values as dates.
-        "emptyMeans": "No data" if layer.categories else empty,
+        "emptyMeans": _empty_means(layer, series),
         "label": label,
         "spread": f"{layer.name}_sd" if f"{layer.name}_sd" in names else None,
         "hasCurve": not (is_spread or origin or layer.categories),

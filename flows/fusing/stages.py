@@ -50,7 +50,7 @@ def fuse_tiles(plan: Plan, waves: Waves, draft: Draft, progress: Progress) -> Co
             if (tile.top, tile.left) not in earlier.tiles:
                 advance()
 
-        waves.fuse(partial(_work(plan, waves).write, draft), note, is_finished)
+        waves.fuse(partial(tile_work(plan, waves).write, draft), note, is_finished)
     if not any(tally[quality.name] for quality in Quality if quality != Quality.NODATA):
         raise CatalogError(
             "No pixel of the area has a value: the inputs do not cover it, or its shapes hold the centre of no "
@@ -79,7 +79,7 @@ def fuse_to_arrays(plan: Plan, waves: Waves, progress: Progress) -> tuple[dict[s
             tally.update(variables[plan.variables[0].name].counts)
             advance()
 
-        waves.fuse(_work(plan, waves).predict, place)
+        waves.fuse(tile_work(plan, waves).predict, place)
     return arrays, tally
 
 
@@ -101,7 +101,7 @@ def write_items(
     return items
 
 
-def _work(plan: Plan, waves: Waves) -> TileWork:
+def tile_work(plan: Plan, waves: Waves) -> TileWork:
     dates = {name: tuple(dates for _, dates in fitting.recipes) for name, fitting in waves.fittings.items()}
     return TileWork(plan.geobox, plan.mask, plan.layout.regions, dates, plan.job.max_gap)
 

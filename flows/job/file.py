@@ -11,10 +11,11 @@ from catalogs.errors import CatalogError, redact
 from catalogs.products import PROVIDERS
 from catalogs.text import read_text
 from flows.job.model import Job, analysis_keys, known_key
+from flows.job.repeating import is_a_record, repeated_settings
 
 _MAX_BYTES = 1_000_000
 _MAX_VALUES = 200_000
-_PATH_KEYS = ("aoi", "out", "catalog", "coarse_catalog", "radar_catalog")
+_PATH_KEYS = ("aoi", "out", "catalog", "coarse_catalog", "radar_catalog", "same_items_as")
 _ANALYSIS_PATH_KEYS = ("out", "fields", "weather", "points")
 _NOT_A_PATH = re.compile(r"\w+://|\s*\{|\s*(srid=\d+;\s*)?(multi)?(polygon|point|linestring)\b[\szm]*\(", re.IGNORECASE)
 
@@ -60,12 +61,16 @@ def parse_scalar(text: str) -> Any:
 def load_job(path: str | Path | None = None, /, **settings: Any) -> Job:
     """The job in the YAML file at ``path``, if one is given, with ``settings`` taking the place of its keys.
 
-    Relative paths in the file start from the file's folder. A setting of None is no setting.
+    Relative paths in the file start from the file's folder. A setting of None is no setting. ``path`` may also
+    be a result or its provenance, whose job is then run again on the same items.
     """
     given = {known_key(key, "the settings"): value for key, value in settings.items() if value is not None}
     if path is None:
         return Job.parse(given)
-    from_file = _not_displaced(_read(Path(path).expanduser()), given)
+    is_repeat = is_a_record(str(path))
+    from_file = repeated_settings(str(path), given) if is_repeat else _read(Path(path).expanduser())
+    # The shapes of a job that is run again are the same ones, and keep their buffer and CRS.
+    from_file = _not_displaced(from_file, {key: given[key] for key in given.keys() - {"aoi"}} if is_repeat else given)
     places = {key: str(path) for key in from_file if key not in given}
     if isinstance(from_file.get("options"), dict) and isinstance(given.get("options"), dict):
         given["options"] = from_file["options"] | given["options"]

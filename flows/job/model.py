@@ -181,6 +181,9 @@ class Job(BaseModel):
         "ndvi", "inputs", "NAME", "In place of --variable: ndvi, evi2, red or nir, stored under the name ndvi."
     )
     products: dict[str, Product] = _key({}, "", "", "Products of your own, by name.")
+    same_items_as: Text | None = _key(
+        None, "inputs", "RESULT", "Use just the input items of this result or provenance."
+    )
     requester_pays: bool = _key(False, "inputs", "", "Accept the charges of a requester-pays bucket.")
     skip_unreadable: bool = _key(False, "inputs", "", "Go on without unreadable items, and list them in the catalog.")
 
@@ -199,7 +202,7 @@ class Job(BaseModel):
     schedule: Text | None = _key(None, "", "", "When serve updates the result, as a cron expression.")
     timezone: Text = _key("UTC", "", "", "The time zone of the schedule.")
     stale_days: Amount = _key(48, "", "", "A flow emits an event when an input series is older than this.")
-    analyses: dict[Literal["seasons", "anomalies", "profile", "harmonics"], dict[str, Any]] = _key(
+    analyses: dict[Literal["seasons", "anomalies", "profile", "harmonics", "composite"], dict[str, Any]] = _key(
         {}, "", "", "What to make of the result after each run, each with its command's keys."
     )
     secrets: dict[str, str] = _key({}, "", "", "Environment variables to set from Prefect Secret blocks, by name.")

@@ -69,7 +69,10 @@ class Request:
     radar_sources: tuple[Source, ...] = ()
 
     @classmethod
-    def resolve(cls, job: Job, *, update: bool = False, analyses: Analyses | None = None) -> "Request":
+    def resolve(
+        cls, job: Job, *, update: bool = False, analyses: Analyses | None = None, area: "shapely.Geometry | None" = None
+    ) -> "Request":
+        """``area`` stands for the job's ``aoi`` if that has been read, and only its own pixels will be fused."""
         dates = _dates(job, update)
         fine = {p.name: p for p in (resolve_product(name, "fine", job.catalog, job.products) for name in job.fine)}
         fine = {name: _in_larger_cells(product, job) for name, product in fine.items()}
@@ -86,7 +89,7 @@ class Request:
         _check_variables(job, variables, products)
         _check_resolution(job, products)
         radar = {source.product.name: source for source in (_radar_source(job, name) for name in job.radar)}
-        area = _area(job)
+        area = _area(job) if area is None else area
 
         # Only now, since these take seconds to import and most faults have been found.
         from catalogs.grid import checked_crs

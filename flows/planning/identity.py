@@ -103,7 +103,9 @@ def differences(request: Request, previous: Manifest) -> list[str]:
 
 
 def _optional(request: Request) -> Json:
-    formulas = {variable.name: variable.formula for variable in request.variables if request.job.variables}
+    formulas = {
+        variable.name: variable.formula.replace(" ", "") for variable in request.variables if request.job.variables
+    }
     # NDVI alone is the same result, whichever way it is asked for.
     if formulas.keys() == {"ndvi"} and request.variables[0].is_ndvi:
         formulas = {}

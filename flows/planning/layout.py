@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, product
 from typing import TypeVar
 
 import numpy as np
@@ -35,7 +35,7 @@ class Layout:
     @cached_property
     def tiles(self) -> list[Window]:
         """Those in the area. Neighbours are close in this order, since they share regions and cached input."""
-        windows = self._in_area(tiles(self.series.shape, self.tile_size))
+        windows = self._in_area(self._tiles_near_the_area())
         return sorted(windows, key=lambda tile: z_order(self._neighbourhood_of(tile)))
 
     @cached_property
@@ -96,6 +96,24 @@ class Layout:
             return [0]
         (box,) = self._boxes([window])
         return sorted(self._block_tree.query(box, "intersects").tolist()) or [int(self._block_tree.nearest(box))]
+
+    def _tiles_near_the_area(self) -> list[Window]:
+        """Row by row, the tiles under the box of each of the area's parts. A few plots need no list of all tiles."""
+        size, shape = self.tile_size, self.series.shape
+        if self.mask is None:
+            return tiles(shape, size)
+        width, _, west, _, height, north = self.series.transform
+        corners: set[tuple[int, int]] = set()
+        for left, bottom, right, top in shapely.bounds(shapely.get_parts(self._outline)).tolist():
+            rows, columns = (
+                range(max(math.ceil(first / size) - 1, 0) * size, min(int(last) + 1, length), size)
+                for first, last, length in (
+                    ((top - north) / height, (bottom - north) / height, shape[0]),
+                    ((left - west) / width, (right - west) / width, shape[1]),
+                )
+            )
+            corners.update(product(rows, columns))
+        return [Window(top, left, top + size, left + size).clip(shape) for top, left in sorted(corners)]
 
     def _neighbourhood_of(self, tile: Window) -> tuple[int, int]:
         side = max(_NEIGHBOURHOOD_PIXELS, self.tile_size)

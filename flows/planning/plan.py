@@ -13,6 +13,7 @@ from odc.geo.geobox import GeoBox
 from catalogs.access import lattice
 from catalogs.grid import is_utm, is_wide
 from catalogs.publishing import Block, Manifest, Series, signature
+from catalogs.publishing.manifest import BLOCK_PIXELS
 from catalogs.search import Granule, GranuleIndex
 from catalogs.search.region import COARSE_CELLS_AROUND
 from flows.job.model import Job
@@ -180,7 +181,10 @@ class Plan:
     def tile_size(self) -> int:
         """As asked for, but rounded to whole chunks of a cube that exists already."""
         chunk = self.series.chunk
-        wanted = wanted_tile_size(self.request, self.inputs, len(self.due)) if self.previous else self.job.tile_size
+        is_scattered = self.series.block_pixels < BLOCK_PIXELS
+        wanted = self.job.tile_size
+        if self.previous and not is_scattered:
+            wanted = wanted_tile_size(self.request, self.inputs, len(self.due))
         return max(round((wanted or chunk) / chunk), 1) * chunk
 
     @cached_property

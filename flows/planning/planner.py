@@ -1,6 +1,7 @@
 """From a request to its plan. A new result of a large area is begun while most of its search is still ahead."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
@@ -10,6 +11,7 @@ from catalogs.publishing import Manifest, Series, without_local_paths
 from flows.job.request import Request, today
 from flows.planning.identity import differences, product_names
 from flows.planning.inputs import Inputs
+from flows.planning.layout import Layout
 from flows.planning.plan import (
     TILE_SIZE,
     UPDATE_HISTORY,
@@ -26,6 +28,7 @@ from flows.planning.series import continued_series, describe_series, with_credit
 from flows.planning.shortage import require_enough
 from flows.planning.state import State
 from fusion_core.methods import WITHOUT_COARSE
+from fusion_core.regions import Regions
 from fusion_core.tiling import Window
 from fusion_core.variables import Variable
 
@@ -33,6 +36,7 @@ logger = logging.getLogger(__name__)
 
 # Searching this much further shows whether the archive has moved on, and so whether the last dates are final.
 _LOOK_AHEAD = timedelta(32)
+_LARGEST_NEVER_SCATTERED, _SMALL_TILE, _SCATTERED_SHARE = 2048, 128, 0.25
 
 
 @dataclass(frozen=True)
@@ -95,10 +99,10 @@ def begin_plan(request: Request, previous: Manifest | None) -> Planner:
     established = product_names(identity, "coarse") + product_names(identity, "radar")
     search = AreaSearch(request, first, min(last, today() + timedelta(1)), established, previous)
     surveyed = search.survey(dates[-1] + margin)
-    blocks = (
-        range(len(search.blocks)) if previous or (update and request.recipe.name not in WITHOUT_COARSE) else surveyed
-    )
+    needs_all = previous or request.job.same_items_as or (update and request.recipe.name not in WITHOUT_COARSE)
+    blocks = range(len(search.blocks)) if needs_all else surveyed
     found = search.inputs(blocks)
+    search.same_items.check(found)
     if previous:
         series = continued_series(request, previous.series)
     else:
@@ -112,7 +116,16 @@ def _new_series(request: Request, inputs: Inputs) -> Series:
     require_enough(request, inputs)
     geobox = output_grid(request.area, inputs.fine, request.crs, request.job.resolution)
     size = wanted_tile_size(request, inputs, len(request.dates))
-    return describe_series(request, geobox, min(TILE_SIZE, size) if size % TILE_SIZE == 0 else size)
+    series = describe_series(request, geobox, min(TILE_SIZE, size) if size % TILE_SIZE == 0 else size)
+    if request.job.aoi is None or max(series.shape) <= _LARGEST_NEVER_SCATTERED:
+        return series
+    # A few plots far apart get small tiles and items, so that the empty ground between them costs nothing.
+    regions = Regions(series.shape, request.recipe.method.region_pixels)
+    small, usual = (Layout(series, request.area, side, regions, ()).tiles for side in (_SMALL_TILE, TILE_SIZE))
+    if len(small) * _SMALL_TILE**2 > _SCATTERED_SHARE * min(len(usual) * TILE_SIZE**2, math.prod(series.shape) / 4):
+        return series
+    chunk = series.chunk if request.job.tile_size else min(series.chunk, _SMALL_TILE)
+    return series.model_copy(update={"chunk": chunk, "block_pixels": TILE_SIZE})
 
 
 def continued(request: Request, previous: Manifest | None) -> Manifest | None:

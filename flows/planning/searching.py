@@ -20,6 +20,7 @@ from catalogs.search import Granule, GranuleIndex, Omissions, Search, absent_til
 from catalogs.search.region import middle, spans_km
 from flows.job.request import Request, Source
 from flows.planning.inputs import Inputs, by_role
+from flows.planning.same_items import SameItems
 from flows.planning.versions import Versions
 
 logger = logging.getLogger(__name__)
@@ -45,7 +46,7 @@ class AreaSearch:
         previous: Manifest | None = None,
     ) -> None:
         self._request, self._first, self._last, self._established = request, first, last, established
-        self._versions = Versions(previous)
+        self._versions, self.same_items = Versions(previous), SameItems(request.job)
         self._omissions = Omissions(skip_unreadable=request.job.skip_unreadable)
         self._catalogs: dict[str, Search] = {}
         self._sources = {one.name: Source(request.job.catalog, one) for one in request.fine}
@@ -171,7 +172,7 @@ class AreaSearch:
             for granule in granules:
                 if (taken := others.setdefault(_observation(granule), granule)) is not granule:
                     self._omissions.leave_out(name, granule.id, f"already taken as {taken.product.name}")
-        return GranuleIndex(list(map(self._versions.applied_to, [*fine, *others.values()])))
+        return GranuleIndex(list(map(self._versions.applied_to, self.same_items.among([*fine, *others.values()]))))
 
     def _catalog(self, name: str) -> Search:
         if name not in self._catalogs:

@@ -1,11 +1,22 @@
 """What a revision records of itself: its name, the content of its cube, and what it was made from."""
 
+import platform
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from datetime import date, timedelta
+from functools import cache
+from importlib import metadata
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
+import pyproj
+import rasterio
+from packaging.requirements import Requirement
+
+from catalogs.products.citations import doi_of
 from catalogs.publishing import SOFTWARE_VERSION, Manifest, Slices, signature
 from catalogs.search import Granule
 from flows.fusing.tile import radar_gains
@@ -22,7 +33,7 @@ from fusion_core.variables import Variable
 Json = dict[str, Any]
 
 # These say where and how fast a job ran, and an address is nobody else's business.
-_UNPUBLISHED_KEYS = {"out", "scheduler", "workers", "secrets", "overwrite", "aoi", "analyses"}
+_UNPUBLISHED_KEYS = {"out", "scheduler", "workers", "secrets", "overwrite", "aoi", "analyses", "same_items_as"}
 
 
 def revision_name(plan: Plan, replaced: Manifest | None) -> str:
@@ -73,10 +84,12 @@ def run_record(plan: Plan) -> Json:
     holes = plan.found.holes([one for one in request.products if one.name not in absent], first, last)
     return {
         "software": {"stacfuse": SOFTWARE_VERSION},
+        "libraries": library_versions(),
+        "dois": _dois(map(granule_record, inputs.granules)),
         "method": plan.recipe.name,
         "options": asdict(plan.recipe.options),
         "variables": {variable.name: _variable_record(plan, variable) for variable in plan.variables},
-        "job": {key: value for key, value in plan.job.without_secrets().items() if key not in _UNPUBLISHED_KEYS},
+        "job": _job_record(plan),
         "area": plan.series.identity["area"],
         "catalogs": request.catalogs,
         "products": plan.series.identity["products"] | {one.name: definition(one) for one in request.products},
@@ -94,10 +107,34 @@ def run_record(plan: Plan) -> Json:
     }
 
 
+@cache
+def library_versions() -> dict[str, str]:
+    """Those of Python, GDAL and PROJ, and of each package that stacfuse itself requires and that is installed."""
+    versions = {"python": platform.python_version(), "gdal": rasterio.__gdal_version__, "proj": pyproj.proj_version_str}
+    for requirement in map(Requirement, metadata.requires("stacfuse") or ()):
+        with suppress(metadata.PackageNotFoundError):
+            if requirement.marker is None or requirement.marker.evaluate({"extra": ""}):
+                versions[requirement.name] = metadata.version(requirement.name)
+    return versions
+
+
+def _dois(records: Iterable[Json]) -> dict[str, list[str]]:
+    """By product, the DOIs of the data sets that the items belong to."""
+    pairs = sorted({(record["product"], doi) for record in records if (doi := doi_of(record["id"]))})
+    return {product: [doi for _, doi in own] for product, own in groupby(pairs, itemgetter(0))}
+
+
+def _job_record(plan: Plan) -> Json:
+    settings = {key: value for key, value in plan.job.without_secrets().items() if key not in _UNPUBLISHED_KEYS}
+    # With spaces, a formula that divides twice would be taken for a path.
+    formulas = {"variables": [text.replace(" ", "") for text in plan.job.variables]} if plan.job.variables else {}
+    return {"end": str(plan.dates[-1])} | settings | formulas
+
+
 def _variable_record(plan: Plan, variable: Variable) -> Json:
     """Its formula, the coarse products that had items for it, and the paper that defines it, if any."""
     coarse = sorted({granule.product.name for granule in plan.inputs_of(variable).coarse})
-    return {"formula": variable.formula, "coarse": coarse} | (
+    return {"formula": variable.formula.replace(" ", ""), "coarse": coarse} | (
         {"reference": variable.reference} if variable.reference else {}
     )
 
@@ -121,6 +158,7 @@ def result_record(plan: Plan, run: Json, tally: Counter[str] | None) -> Json:
         for key in ("inputs", "skipped"):
             entries = [entry for entry in earlier[key] if entry["start"] <= eve] + record[key]
             record[key] = list({(entry["id"], entry["version"]): entry for entry in entries}.values())
+        record["dois"] = _dois(record["inputs"])
         older = [hole | {"end": min(hole["end"], eve)} for hole in earlier["holes"] if hole["start"] <= eve]
         record["holes"] = _joined(older + record["holes"])
     record |= {"late": late_items(plan), "added": added_products(plan), "unused": _published(plan.found.unused)}

@@ -57,7 +57,7 @@ class Summary:
             layers = ", ".join(layer.name for layer in plan.series.layers)
             if has_several := len(plan.variables) > 1:
                 layers = f"{len(plan.series.layers)} layers{' and true colour' * plan.series.has_true_colour}"
-            rows["Used"] = _input_lines(plan, tally)
+            rows["Used"] = input_lines(plan, tally)
             rows["Variables"] = _variable_lines(plan)
             rows["Wrote"] = [_dates_line(plan), _grid_line(plan), f"{layers} as COGs ({size}) and as a Zarr cube"]
             rows["Offsets"] = [
@@ -103,7 +103,7 @@ def _describe_plan(plan: Plan) -> str:
             f"x {west:.0f} to {east:.0f}, y {south:.0f} to {north:.0f}",
             f"{counted(len(plan.tiles), 'tile')} of {plan.tile_size} pixels",
         ],
-        "Items": _input_lines(plan, None),
+        "Items": input_lines(plan, None),
         "Variables": _variable_lines(plan),
         "Dates": [_dates_line(plan)],
         "Method": [plan.recipe.name + (f" ({options})" if options else "")],
@@ -132,7 +132,7 @@ def _rounded(number: float) -> int:
     return max(round(float(f"{number:.2g}")), 1)
 
 
-def _input_lines(plan: Plan, tally: Counter[str] | None) -> list[str]:
+def input_lines(plan: Plan, tally: Counter[str] | None) -> list[str]:
     def by_product(granules: Sequence[Granule], noun: str) -> list[str]:
         counts = Counter(granule.product.name for granule in granules)
         span = {name: [g for g in granules if g.product.name == name] for name in counts}

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fusion_core.growth.normals import FEWEST_YEARS, LEAST_SD
+from fusion_core.growth.years import CALENDAR_YEAR, YearStart
 
 # Shapes are matched over a season and the months before it, and levels compared over the season.
 _SHAPE_DAYS, _SEASON_DAYS, _YEAR_DAYS = 240, 120, 365.25
@@ -13,7 +14,9 @@ _FEWEST_CURVES, _MOST_CURVES = 4 * _ANALOGUES, 4000
 _FIELDS_AT_ONCE = 500
 
 
-def analogue_z(curves: np.ndarray, days: np.ndarray, baseline: tuple[int, ...]) -> np.ndarray:
+def analogue_z(
+    curves: np.ndarray, days: np.ndarray, baseline: tuple[int, ...], year_start: YearStart = CALENDAR_YEAR
+) -> np.ndarray:
     """For ``(field, date)`` curves, the last season's mean difference from its analogues, in standard deviations.
 
     A curve's analogues are those of any field, on the same days of other ``baseline`` years, that correlate best
@@ -22,7 +25,7 @@ def analogue_z(curves: np.ndarray, days: np.ndarray, baseline: tuple[int, ...]) 
     """
     recent = days[days > days[-1] - _SHAPE_DAYS]
     earlier = recent - _YEAR_DAYS * np.arange(1, (recent[0] - days[0]) // _YEAR_DAYS + 1)[:, None]
-    years = earlier.astype("datetime64[D]").astype("datetime64[Y]").astype(int) + 1970
+    years = year_start.year_of(earlier)
     periods = np.vstack([recent, earlier[np.isin(years, baseline).all(axis=1)]])
     stretches = np.stack([np.interp(periods, days, curve) for curve in curves], axis=1)
     whole = np.isfinite(stretches).all(axis=(0, 2))

@@ -21,7 +21,8 @@ from fusion_core.tiling import Window
 # What is read at once, about 110 MB.
 _BLOCK_PIXELS = 512
 _BLOCK_DATES = 48
-_COUNT, _VALUE, _VALUE2, _SD, _SD2, _OBSERVED, _BENDS, _BEND, _BEND2, _CLASSIFIED, _SNOW, _UNSEEN = range(_SUMS := 12)
+_COUNT, _VALUE, _VALUE2, _SD, _SD2, _OBSERVED, _BENDS, _BEND, _BEND2, _CLASSIFIED, _SNOW, _UNSEEN = range(12)
+_WEIGHT, _SUMS = 12, 13
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Footprint:
     window: Window
     bits: np.ndarray
     """uint8, the rows of a mask after ``np.packbits``."""
+    shares: np.ndarray | None = None
+    """For a small field: how much of each pixel of the window lies in it. Without these, all count equally."""
 
     @classmethod
     def of(cls, window: Window, covers: Callable[[Window], np.ndarray]) -> "Footprint":
@@ -43,6 +46,14 @@ class Footprint:
     @property
     def pixels(self) -> int:
         return int(np.bitwise_count(self.bits).sum())
+
+    def weights(self, part: Window) -> np.ndarray:
+        """The weight in the field's mean of each pixel of the part's mask. Over the whole field their mean is 1."""
+        if self.shares is None:
+            return np.ones(np.count_nonzero(self.mask(part)))
+        return (
+            self.shares[part.within(self.window).slices][self.mask(part)] / self.shares[self.mask(self.window)].mean()
+        )
 
     def mask(self, part: Window) -> np.ndarray:
         rows, columns = part.within(self.window).slices
@@ -133,7 +144,7 @@ def _gather(
         for field, part in block.items():
             rows, columns = np.nonzero(footprints[field].mask(part))
             pixels = (rows + part.top - window.top) * window.shape[1] + columns + part.left - window.left
-            _add(values, sd, quality, pixels, days, result[field])
+            _add(values, sd, quality, pixels, footprints[field].weights(part), days, result[field])
             if field not in densities:
                 densities[field] = Density(len(days), footprints[field].pixels)
             densities[field].add(values.take(pixels, axis=1))
@@ -154,14 +165,21 @@ def _read(cube: xr.Dataset, window: Window) -> list[np.ndarray]:
 
 @numba.njit(nogil=True, cache=True)
 def _add(
-    values: np.ndarray, sd: np.ndarray, quality: np.ndarray, pixels: np.ndarray, days: np.ndarray, sums: np.ndarray
+    values: np.ndarray,
+    sd: np.ndarray,
+    quality: np.ndarray,
+    pixels: np.ndarray,
+    weights: np.ndarray,
+    days: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
     """Add ``pixels`` to a field's sums. A bend is how far a value lies from the line between the dates around it."""
     for date in range(len(days)):
         total = np.zeros(_SUMS)
         inner = 0 < date < len(days) - 1
         share = (days[date] - days[date - 1]) / (days[date + 1] - days[date - 1]) if inner else 0.0
-        for pixel in pixels:
+        for number, pixel in enumerate(pixels):
+            weight = weights[number]
             # A value that a job's max_gap left out still has its class.
             kind = quality[date, pixel] if len(quality) else Quality.NODATA.value
             total[_CLASSIFIED] += kind != Quality.NODATA.value
@@ -172,10 +190,11 @@ def _add(
                 continue
             spread = np.float64(sd[date, pixel]) if len(sd) else np.nan
             total[_COUNT] += 1
-            total[_VALUE] += value
-            total[_VALUE2] += value * value
-            total[_SD] += spread
-            total[_SD2] += spread * spread
+            total[_WEIGHT] += weight
+            total[_VALUE] += weight * value
+            total[_VALUE2] += weight * value * value
+            total[_SD] += weight * spread
+            total[_SD2] += (weight * spread) ** 2
             total[_OBSERVED] += kind == Quality.OBSERVED.value
             bend = value - (1 - share) * values[date - 1, pixel] - share * values[date + 1, pixel] if inner else np.nan
             if not np.isnan(bend):
@@ -190,7 +209,8 @@ def _layers(gathered: np.ndarray, days: np.ndarray, most_masked: float) -> dict[
     masked = np.maximum(sums[_CLASSIFIED] - sums[_COUNT], 0)
     count = np.where((sums[_COUNT] > 0) & (masked <= most_masked * sums[_CLASSIFIED]), sums[_COUNT], np.nan)
     classified = np.where(sums[_CLASSIFIED] > 0, sums[_CLASSIFIED], np.nan)
-    mean = sums[_VALUE] / count
+    weight = np.where(count > 0, sums[_WEIGHT], np.nan)
+    mean = sums[_VALUE] / weight
     median, mode = np.where(count > 0, sums[_SUMS:], np.nan)
     correlation = _correlation(sums)[:, None]
     difference, span = np.full(mean.shape, np.nan), np.ones(len(days))
@@ -199,8 +219,8 @@ def _layers(gathered: np.ndarray, days: np.ndarray, most_masked: float) -> dict[
         "mean": mean,
         "median": median,
         "mode": mode,
-        "spread": np.sqrt(np.maximum(sums[_VALUE2] / count - mean**2, 0)),
-        "uncertainty": np.sqrt(correlation * sums[_SD] ** 2 + (1 - correlation) * sums[_SD2]) / count,
+        "spread": np.sqrt(np.maximum(sums[_VALUE2] / weight - mean**2, 0)),
+        "uncertainty": np.sqrt(correlation * sums[_SD] ** 2 + (1 - correlation) * sums[_SD2]) / weight,
         "observed_share": sums[_OBSERVED] / count,
         "slope": difference / span,
         "difference": difference,

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from fusion_core.errors import FusionError
+from fusion_core.growth.years import CALENDAR_YEAR, YearStart
+from fusion_core.scene import to_days
 
 FEWEST_YEARS = 3
 # Two or three years can agree by chance, and no index is steadier than this from one year to the next.
@@ -42,18 +44,22 @@ class Normals:
 
     years: tuple[int, ...]
     places: tuple[tuple[_Place, ...], ...]
+    year_start: YearStart
 
     @classmethod
-    def of(cls, dates: pd.DatetimeIndex, baseline: tuple[int, int] | None = None) -> "Normals":
+    def of(
+        cls, dates: pd.DatetimeIndex, baseline: tuple[int, int] | None = None, year_start: YearStart = CALENDAR_YEAR
+    ) -> "Normals":
         """``baseline`` is its first and last year; by default all. Raises FusionError if it gives under three years."""
-        first, last = baseline or (dates[0].year, dates[-1].year)
-        years = tuple(int(year) for year in np.unique(dates.year) if first <= year <= last)
-        step = float(np.median(np.diff(dates) / pd.Timedelta(days=1))) if len(dates) > 1 else 0.0
-        day_of_year = dates.day_of_year.to_numpy()
-        members = {year: np.flatnonzero(dates.year == year) for year in years}
+        days = to_days(dates)
+        own_years = year_start.year_of(days)
+        first, last = baseline or (own_years[0], own_years[-1])
+        years = tuple(int(year) for year in np.unique(own_years) if first <= year <= last)
+        step = float(np.median(np.diff(days))) if len(dates) > 1 else 0.0
+        eves = year_start.first_days(years) - 1
         found = [
-            {year: _place(day, day_of_year[members[year]], members[year], step) for year in years}
-            for day in day_of_year
+            {year: _place(eve + day, days, step) for year, eve in zip(years, eves, strict=True)}
+            for day in year_start.day_of_year(days)
         ]
         most = max(sum(place is not None for place in places.values()) for places in found)
         if most < FEWEST_YEARS:
@@ -64,10 +70,10 @@ class Normals:
                 f"Run the job with an earlier --start{', or widen --baseline' if baseline else ''}."
             )
         others = (
-            tuple(place for year, place in places.items() if place is not None and year != date.year)
-            for date, places in zip(dates, found, strict=True)
+            tuple(place for year, place in places.items() if place is not None and year != own)
+            for own, places in zip(own_years, found, strict=True)
         )
-        return cls(years, tuple(others))
+        return cls(years, tuple(others), year_start)
 
     def anomaly(self, values: np.ndarray, sd: np.ndarray | None, time: int) -> Anomaly:
         """Of ``(date, ...)`` values on one date, given the standard deviations of their errors if there are any.
@@ -102,9 +108,11 @@ def pooled_z(anomaly: Anomaly, dates: slice | np.ndarray) -> np.ndarray:
         return weighted / np.sqrt(precision.sum(axis=0) * np.count_nonzero(precision, axis=0))
 
 
-def _place(day: int, days: np.ndarray, times: np.ndarray, step: float) -> _Place | None:
-    """Only the year's own dates are used, so that no other year leaks in around New Year."""
-    if not days[0] - step <= day <= days[-1] + step:
+def _place(day: float, days: np.ndarray, step: float) -> _Place | None:
+    """Between the dates around ``day``, across the year's end too. The series' end lines go on for one more step."""
+    if len(days) < 2 or not days[0] - step <= day <= days[-1] + step:
         return None
-    position = float(np.interp(day, days, times))
-    return _Place(int(position), min(int(position) + 1, int(times[-1])), position % 1)
+    later = int(np.clip(np.searchsorted(days, day), 1, len(days) - 1))
+    share = float((day - days[later - 1]) / (days[later] - days[later - 1]))
+    # On a date itself, a missing neighbour must not matter.
+    return _Place(later - (share != 1), later - (share == 0), share)

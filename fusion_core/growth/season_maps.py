@@ -7,8 +7,8 @@ import numpy as np
 
 from fusion_core.growth.hidden_ground import HiddenGround, measure_seen_seasons
 from fusion_core.growth.season_kernel import MEASURES
+from fusion_core.growth.years import CALENDAR_YEAR, YearStart
 from fusion_core.quality import Quality
-from fusion_core.scene import to_days
 
 DATES = MEASURES[:3]
 
@@ -17,7 +17,7 @@ DATES = MEASURES[:3]
 class SeasonMaps:
     """Each season's pixel, the ``year`` of its peak, its ``number`` in that year from 1, and its ``measures`` by name.
 
-    Dates are days, with 1 January of the peak's year as 1.
+    Dates are days, with the first day of the peak's year as 1.
     """
 
     has_data: np.ndarray
@@ -39,24 +39,25 @@ class SeasonMaps:
         threshold: float,
         min_amplitude: float,
         quality: np.ndarray | None = None,
+        year_start: YearStart = CALENDAR_YEAR,
     ) -> "SeasonMaps":
         """From ``(date, y, x)`` values, NaN where missing, and their ``sd`` and classes if there are any."""
         curves, spreads = values.reshape(len(days), -1), None if sd is None else sd.reshape(len(days), -1)
         hidden = None if quality is None else HiddenGround.of(quality.reshape(len(days), -1), days)
         seasons = measure_seen_seasons(curves, spreads, days, threshold, min_amplitude, hidden)
-        years = seasons("peak").astype("datetime64[D]").astype("datetime64[Y]")
-        eve = years.astype("datetime64[D]").astype(float) - 1
+        year = year_start.year_of(seasons("peak").round())
+        eve = year_start.first_days(year) - 1
         measures = {name: seasons(name).round() - eve if name in DATES else seasons(name) for name in MEASURES}
         by_year = {}
         if hidden:
             measures["blackout_days"] = hidden.in_seasons(seasons.curve, seasons("green_up"), seasons("senescence"))
-            for each in np.unique(days.astype("datetime64[D]").astype("datetime64[Y]")):
-                first, stop = to_days([each, each + 1])
+            for each in np.unique(year_start.year_of(days)).tolist():
+                first, stop = year_start.first_days([each, each + 1])
                 days_unseen = hidden.blackout_days(np.arange(curves.shape[1]), first, stop - 1)
-                by_year[each.item().year] = days_unseen.astype(np.int16)
+                by_year[each] = days_unseen.astype(np.int16)
         measures = {name: measure.astype(np.float32) for name, measure in measures.items()}
         measures["length_days"] = measures["senescence"] - measures["green_up"]
-        year, position = years.astype(int) + 1970, np.arange(len(years))
+        position = np.arange(len(year))
         is_first = (np.diff(seasons.curve, prepend=-1) != 0) | (np.diff(year, prepend=0) != 0)
         number = position - np.maximum.accumulate(position * is_first) + 1
         has_data = np.isfinite(values).any(axis=0) if quality is None else (quality != Quality.NODATA.value).any(axis=0)

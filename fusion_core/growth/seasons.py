@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from fusion_core.errors import FusionError
 from fusion_core.growth.hidden_ground import HiddenGround, measure_seen_seasons
 from fusion_core.growth.season_kernel import MEASURES
+from fusion_core.growth.years import YearStart
 from fusion_core.scene import to_days
 
 DEFAULT_THRESHOLD = 0.5
@@ -20,11 +21,13 @@ def find_seasons(
     min_amplitude: float = DEFAULT_MIN_AMPLITUDE,
     sd: ArrayLike | None = None,
     quality: ArrayLike | None = None,
+    year_start: str | None = None,
 ) -> pd.DataFrame:
     """The seasons of one curve, or of ``(curve, date)`` curves, with NaN where missing and ``dates`` in order.
 
     Green-up and senescence are where the smoothed curve passes ``threshold`` of the way from the trough on that side
     to the peak. A season cut off by the start or the end of the series lacks that date, and its length and integral.
+    Years begin on 1 January, or on a ``year_start`` such as "07-01".
 
     Returns
     -------
@@ -43,7 +46,7 @@ def find_seasons(
     table = pd.DataFrame({"curve": found.curve} | {name: found(name) for name in MEASURES[: 6 if sd is None else None]})
     for name in MEASURES[:3]:
         table[name] = pd.to_datetime(table[name].round(), unit="D")
-    table.insert(1, "year", table["peak"].dt.year)
+    table.insert(1, "year", YearStart.parse(year_start).year_of(to_days(table["peak"])))
     table.insert(2, "season", table.groupby(["curve", "year"]).cumcount() + 1)
     table.insert(6, "length_days", (table["senescence"] - table["green_up"]).dt.days.astype("Int64"))
     if hidden:
@@ -51,11 +54,13 @@ def find_seasons(
     return table
 
 
-def check_season_settings(threshold: float, min_amplitude: float) -> None:
+def check_season_settings(threshold: float, min_amplitude: float, most_amplitude: float = np.inf) -> None:
     if not 0 < threshold < 1:
         raise FusionError(f"The season threshold is a share of the amplitude, between 0 and 1, not {threshold:g}.")
-    if not 0 < min_amplitude <= 2:
-        raise FusionError(f"The least amplitude is in the index's units, above 0 and up to 2, not {min_amplitude:g}.")
+    if not 0 < min_amplitude <= most_amplitude:
+        raise FusionError(
+            f"The least amplitude is in the index's units, above 0 and up to {most_amplitude:g}, not {min_amplitude:g}."
+        )
 
 
 def as_curves(curves: ArrayLike, dates: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

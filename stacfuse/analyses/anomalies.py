@@ -14,6 +14,7 @@ from catalogs.result import Result
 from flows.progress import Progress, counted
 from flows.workers import Workers
 from fusion_core.growth.normals import FEWEST_YEARS, Normals
+from fusion_core.growth.years import YearStart
 from fusion_core.tiling import Window
 from stacfuse.analyses.bands import Band, band_of
 from stacfuse.analyses.maps import Destination, Images, Layout, Maps
@@ -37,18 +38,32 @@ def parse_baseline(baseline: Baseline) -> tuple[int, int] | None:
 
 
 def map_anomalies(
-    result: Result, variable: str | None, baseline: Baseline, destination: Destination, progress: Progress
+    result: Result,
+    variable: str | None,
+    baseline: Baseline,
+    year_start: YearStart,
+    destination: Destination,
+    progress: Progress,
 ) -> Result:
     band, years = band_of(result, variable), parse_baseline(baseline)
-    normals = Normals.of(pd.DatetimeIndex(result.dates), years)
-    maps = Maps("anomalies", [result], {"baseline": years and list(years)}, destination, [band.index])
+    normals = Normals.of(pd.DatetimeIndex(result.dates), years, year_start)
+    maps = Maps(
+        "anomalies", [result], {"baseline": years and list(years)} | year_start.option, destination, [band.index]
+    )
     name, reach = band.layer.title, float(f"{0.3 * (band.layer.high - band.layer.low):.2g}")
     about = band.encoding | {"low": -reach, "high": reach, "ramp": _BELOW_TO_ABOVE}
     layers = (
         Layer.model_validate(
             {"name": "difference", "title": f"{name} less its normal for the day of the year", **about}
         ),
-        Layer(name="z", title="In deviations", scale=0.002, low=-4, high=4, ramp=_BELOW_TO_ABOVE),
+        Layer(
+            name="z",
+            title=f"Z-score: {name} less its normal, in standard deviations",
+            scale=0.002,
+            low=-4,
+            high=4,
+            ramp=_BELOW_TO_ABOVE,
+        ),
     )
 
     def lay_out(_: Workers) -> Layout:
@@ -59,11 +74,11 @@ def map_anomalies(
                 f"out the date's own year, and the same in standard deviations. "
                 f"Made from '{result.manifest.series.title}'."
             ),
-            chunk=destination.chunk(len(result.dates), _BYTES_PER_VALUE),
+            chunk=maps.chunk(_BYTES_PER_VALUE),
             layers=layers,
         )
         # While the baseline takes in new years, every date's normal still moves.
-        is_settled = years and min(maps.provisional, default=result.dates[-1]).year > years[1]
+        is_settled = years and min(maps.provisional, default=result.dates[-1]) > year_start.last_day(years[1])
         return Layout(
             series, result.dates, maps.provisional if is_settled else result.dates, partial(_images, band, normals)
         )

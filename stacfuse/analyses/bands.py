@@ -42,6 +42,11 @@ class Band:
         return self.layer.model_dump(include={"dtype", "nodata", "scale", "unit"})
 
     @property
+    def most_amplitude(self) -> float:
+        """No season's rise is larger. That of an index is 2."""
+        return max(2.0, self.layer.high - self.layer.low)
+
+    @property
     def has_sd(self) -> bool:
         return self.cube.series.path_of(self.index, "sd") is not None
 

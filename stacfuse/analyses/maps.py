@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from catalogs.publishing import (
     find_previous,
     signature,
 )
-from catalogs.publishing.manifest import FOLDERS
+from catalogs.publishing.cube import place_of
+from catalogs.publishing.manifest import BLOCK_PIXELS, FOLDERS
 from catalogs.result import Result
 from catalogs.storage import Store
 from flows.fusing.stages import write_items
@@ -52,11 +54,6 @@ class Destination:
         require_whole(1, workers=self.workers)
         if isinstance(self.keep_days, bool | str) or not 0 <= self.keep_days <= _MOST_DAYS:
             raise CatalogError(f"Cannot use {self.keep_days!r} for keep_days: it must be from 0 to {_MOST_DAYS:,}.")
-
-    def chunk(self, dates: int, bytes_per_value: int, margin: int = 0) -> int:
-        """The tile size that was asked for, or else the largest whose whole series fits in memory."""
-        fitting = (size for size in _TILE_SIZES if (size + 2 * margin) ** 2 * dates * bytes_per_value <= _TILE_BYTES)
-        return self.tile_size or next(fitting, _TILE_SIZES[-1])
 
 
 @dataclass(frozen=True)
@@ -101,6 +98,35 @@ class Maps:
     def provisional(self) -> set[date]:
         return {item.date for result in self.results for item in result.manifest.items if item.status == "provisional"}
 
+    def chunk(self, bytes_per_value: int, margin: int = 0) -> int:
+        """The tile size that was asked for, or else the largest whose whole series fits in memory.
+
+        The tiles of a few scattered plots are as small as those that they were fused in.
+        """
+        source, dates = self.results[0].manifest.series, len(self.results[0].dates)
+        sizes = [size for size in _TILE_SIZES if size <= source.chunk or source.block_pixels == BLOCK_PIXELS]
+        fitting = (size for size in sizes if (size + 2 * margin) ** 2 * dates * bytes_per_value <= _TILE_BYTES)
+        return self.destination.tile_size or next(fitting, _TILE_SIZES[-1])
+
+    def tiles(self, size: int) -> list[Window]:
+        """The tiles that lie over any data of the first result, row by row."""
+        cube = self.results[0].stored
+        shape, side = cube.series.shape, cube.series.chunk
+        if "quality" not in cube.series.arrays:
+            return tiles(shape, size)
+        # A pixel that has a class has one on every date, and a chunk with none is not stored.
+        (keys,) = cube.chunk_keys([("quality", len(self.results[0].dates) - 1)]).values()
+        corners: set[tuple[int, ...]] = set()
+        for place in (map(int, place_of(key).split("/")) for key in keys):
+            spans = (
+                range(at * side // size * size, min((at + 1) * side, n), size)
+                for at, n in zip(place, shape, strict=True)
+            )
+            corners.update(product(*spans))
+        return [Window(top, left, top + size, left + size).clip(shape) for top, left in sorted(corners)] or tiles(
+            shape, size
+        )
+
     def series(self, **about: Any) -> Series:
         """A series on the source's grid and under its licence, with the ``title`` and so on of ``about``."""
         fused = self.results[0].manifest.series
@@ -110,7 +136,7 @@ class Maps:
             identity=identity,
             properties={"stacfuse:index": self.variables[0], "stacfuse:method": self.kind},
             credits=fused.credits.model_copy(update={"description": None}),
-            **fused.model_dump(include={"crs", "transform", "shape"}),
+            **fused.model_dump(include={"crs", "transform", "shape", "block_pixels"}),
             **about,
         )
 
@@ -154,7 +180,7 @@ class Maps:
         revision = signature([SOFTWARE_VERSION, series.model_dump(), self.sources, previous and previous.revision])
         slices = {layer.name: dict.fromkeys(range(len(dates)), revision) for layer in series.layers}
         draft = publication.begin(series, revision, dates, slices)
-        windows, finished = tiles(series.shape, series.chunk), draft.earlier_work().tiles
+        windows, finished = self.tiles(series.chunk), draft.earlier_work().tiles
         receipts = [record["receipt"] for record in finished.values()]
         with progress.stage(f"Mapping {counted(len(windows), 'tile')}", len(windows), len(finished)) as advance:
 
@@ -164,7 +190,9 @@ class Maps:
 
             remaining = [tile for tile in windows if (tile.top, tile.left) not in finished]
             workers.run(_write_tile, (layout.images, draft), remaining, note)
-        items = write_items(draft, dates, series.blocks(), workers, progress)
+        items = write_items(
+            draft, dates, sorted({item.block for item in self.results[0].manifest.items}), workers, progress
+        )
         record = {"software": {"stacfuse": SOFTWARE_VERSION}, "method": self.kind, "sources": self.sources}
         record |= layout.record(sum(map(Counter[str], receipts), Counter[str]()))
         summary = {"stacfuse:options": self.options}
@@ -182,7 +210,7 @@ class Maps:
         theirs, ours = stored.get(f"{self.kind}_of", []), [result.manifest.series.identity for result in self.results]
         is_same_job = len(theirs) == len(ours) and all(map(_is_same_job, theirs, ours))
         if is_same_job and [s["id"] for s in previous.provenance["sources"]] == [s["id"] for s in self.sources]:
-            keys = dict.fromkeys([*self.options, "variable"])
+            keys = dict.fromkeys([*self.options, "variable", "year_start"])
             changed = [key for key in keys if stored["options"].get(key) != self.options.get(key)]
             if not changed:
                 return

@@ -1,8 +1,9 @@
 """Season maps: an item for each year and season."""
 
 import logging
+from calendar import month_name
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
@@ -15,10 +16,12 @@ from fusion_core.errors import FusionError
 from fusion_core.growth.season_kernel import SHORTEST_SEASON_DAYS
 from fusion_core.growth.season_maps import DATES, SeasonMaps
 from fusion_core.growth.seasons import check_season_settings
+from fusion_core.growth.years import YearStart
 from fusion_core.scene import to_days
-from fusion_core.tiling import Window, tiles
+from fusion_core.tiling import Window
 from stacfuse.analyses.bands import Band, band_of, unmarked_blackouts
 from stacfuse.analyses.maps import Destination, Images, Layout, Maps
+from stacfuse.analyses.years import slot_properties, yearly_slots, years_of
 
 logger = logging.getLogger(__name__)
 
@@ -39,13 +42,15 @@ class _Finder:
     dates: tuple[date, ...]
     threshold: float
     min_amplitude: float
+    year_start: YearStart
     kept: dict[Window, SeasonMaps | None]
     """Counting leaves the seasons of these tiles here, so that they are found only once."""
 
     def maps(self, tile: Window, *, with_sd: bool) -> SeasonMaps:
         sd = self.band.read_sd(tile) if with_sd else None
         quality = self.band.read(tile, "quality") if self.band.has_quality else None
-        return SeasonMaps.of(self.band.read(tile), sd, to_days(self.dates), self.threshold, self.min_amplitude, quality)
+        settings = self.threshold, self.min_amplitude
+        return SeasonMaps.of(self.band.read(tile), sd, to_days(self.dates), *settings, quality, self.year_start)
 
     def most_in_a_year(self, tile: Window) -> dict[int, int]:
         maps = self.maps(tile, with_sd=tile in self.kept)
@@ -53,13 +58,14 @@ class _Finder:
             self.kept[tile] = maps
         return maps.most_in_a_year()
 
-    def images(self, slots: Sequence[date], tile: Window, counts: Counter[str]) -> Images:
+    def images(self, slots: Mapping[date, tuple[int, int]], tile: Window, counts: Counter[str]) -> Images:
         maps = self.kept.pop(tile, None) or self.maps(tile, with_sd=True)
         counts["pixels"] += int(maps.has_data.sum())
         counts["blackout"] += maps.long_unseen
-        for time, slot in enumerate(slots):
-            counts[str(slot)] += int(((maps.year == slot.year) & (maps.number == slot.day)).sum())
-            yield from ((name, time, image) for name, image in maps.images(slot.year, slot.day))
+        counts.update(self.year_start.crowding(self.year_start.first_days(maps.year) + maps.measures["peak"] - 1))
+        for time, (slot, (year, number)) in enumerate(slots.items()):
+            counts[str(slot)] += int(((maps.year == year) & (maps.number == number)).sum())
+            yield from ((name, time, image) for name, image in maps.images(year, number))
 
 
 def map_seasons(
@@ -67,12 +73,13 @@ def map_seasons(
     variable: str | None,
     threshold: float,
     min_amplitude: float,
+    year_start: YearStart,
     destination: Destination,
     progress: Progress,
 ) -> Result:
-    """Publish every pixel's seasons. Season n of a year is the item of its n-th of January, so that items sort."""
-    check_season_settings(threshold, min_amplitude)
+    """Publish every pixel's seasons."""
     band, dates = band_of(result, variable), result.dates
+    check_season_settings(threshold, min_amplitude, band.most_amplitude)
     if len(dates) < 3 or (dates[-1] - dates[0]).days < 2 * SHORTEST_SEASON_DAYS:
         raise FusionError(
             f"The result in {result.store.location} has {counted(len(dates), 'date')} from {dates[0]} to {dates[-1]}, "
@@ -80,45 +87,36 @@ def map_seasons(
         )
     for warning in unmarked_blackouts(result):
         logger.warning("%s", warning)
-    options = {"season_threshold": threshold, "min_amplitude": min_amplitude}
+    options = {"season_threshold": threshold, "min_amplitude": min_amplitude} | year_start.option
     maps = Maps("seasons", [result], options, destination, [band.index])
-    chunk = destination.chunk(len(dates), _BYTES_PER_VALUE)
-    windows, years = tiles(result.geobox.shape.yx, chunk), (dates[-1] - dates[0]).days / 365
+    chunk = maps.chunk(_BYTES_PER_VALUE)
+    windows, years = maps.tiles(chunk), (dates[-1] - dates[0]).days / 365
     # A cluster's workers share no memory.
     room = 0 if destination.scheduler else int(_KEPT_PIXEL_YEARS / (chunk**2 * years))
-    finder = _Finder(band, dates, threshold, min_amplitude, dict.fromkeys(windows[:room]))
+    finder = _Finder(band, dates, threshold, min_amplitude, year_start, dict.fromkeys(windows[:room]))
 
     def lay_out(workers: Workers) -> Layout:
         found = list[dict[int, int]]()
         with progress.stage("Counting the seasons"):
             workers.run(_Finder.most_in_a_year, finder, windows, found.append)
-        most = {year: max(one.get(year, 1) for one in found) for year in range(dates[0].year, dates[-1].year + 1)}
-        slots = tuple(date(year, 1, number) for year, count in most.items() for number in range(1, count + 1))
+        most = {year: max(one.get(year, 1) for one in found) for year in years_of(dates, year_start)}
+        slots = yearly_slots(most, year_start)
         series = maps.series(
             title=f"Growing seasons of {band.layer.title}",
             description=(
                 f"Each pixel's growing seasons, by the year of their peak. Made from '{result.manifest.series.title}'. "
-                "Dates are days, with 1 January of the peak's year as 1."
+                f"Dates are days, with {year_start.day} {month_name[year_start.month]} of the peak's year as 1."
             ),
             chunk=chunk,
             layers=_layers(band, max(most.values())),
-            item_properties={str(slot): _properties(slot) for slot in slots},
+            item_properties=slot_properties(slots, "season", year_start, dates),
         )
-        # A season that peaks in December may end half a year later.
+        # A season that peaks at the year's end may end half a year later.
         open_from = min(maps.provisional, default=dates[-1])
-        provisional = [slot for slot in slots if open_from < date(slot.year + 1, 7, 1)]
-        return Layout(series, slots, provisional, partial(finder.images, slots))
+        provisional = [slot for slot, (year, _) in slots.items() if (open_from - year_start.last_day(year)).days < 182]
+        return Layout(series, tuple(slots), provisional, partial(finder.images, slots))
 
-    return maps.publish(lay_out, _what_is_there, progress)
-
-
-def _properties(slot: date) -> dict[str, object]:
-    period = {"start_datetime": f"{slot.year}-01-01T00:00:00Z", "end_datetime": f"{slot.year}-12-31T23:59:59Z"}
-    return {
-        "title": f"{slot.year}, season {slot.day}",
-        "stacfuse:year": slot.year,
-        "stacfuse:season": slot.day,
-    } | period
+    return maps.publish(lay_out, partial(_what_is_there, year_start), progress)
 
 
 def _layers(band: Band, most: int) -> tuple[Layer, ...]:
@@ -157,12 +155,11 @@ def _layers(band: Band, most: int) -> tuple[Layer, ...]:
     )
 
 
-def _what_is_there(manifest: Manifest) -> dict[str, Sequence[str]]:
+def _what_is_there(year_start: YearStart, manifest: Manifest) -> dict[str, Sequence[str]]:
     counts = Counter(manifest.provenance["counts"])
     unseen = counts["blackout"] / max(counts["pixels"], 1)
-    shares = [
-        f"{slot.year}, season {slot.day}: {counts[str(slot)] / max(counts['pixels'], 1):.1%}" for slot in manifest.dates
-    ]
+    titles = {slot: fields["title"] for slot, fields in manifest.series.item_properties.items()}
+    shares = [f"{title}: {counts[slot] / max(counts['pixels'], 1):.1%}" for slot, title in titles.items()]
     return {
         "Assets": [", ".join(layer.name for layer in manifest.series.layers)],
         "Seasons": [f"{share} of the area" for share in shares],
@@ -172,4 +169,5 @@ def _what_is_there(manifest: Manifest) -> dict[str, Sequence[str]]:
         ]
         if counts["blackout"]
         else [],
+        "Advice": year_start.advice(counts),
     }

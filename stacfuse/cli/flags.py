@@ -55,6 +55,20 @@ def _validate(parser: Parser) -> None:
     _job(parser, leave_out=["method"])
 
 
+def _sample(parser: Parser) -> None:
+    add = parser.add_argument_group("points").add_argument
+    add("--points", required=True, metavar="FILE", help="Points or fields, in any format that --aoi takes.")
+    add("--name-column", metavar="NAME", help="The column that names them. Default: the likeliest.")
+    add("--long", action="store_true", help="Give a row for each point and date.")
+    add("--out", metavar="TABLE", help="A file that ends in .csv, .parquet or .gpkg.")
+    _job(parser, leave_out=["out", "bbox", "aoi"])
+    parser.usage = "%(prog)s [JOB.yaml] --points FILE --start DATE --end DATE --out TABLE [flags]"
+
+
+def _year_start(parser: Parser) -> None:
+    parser.add_argument("--year-start", metavar="MM-DD", help="The first day of a year, as in 07-01. Default: 01-01.")
+
+
 def _variable(parser: Parser, purpose: str = "Which of the result's variables to use. Default: the first.") -> None:
     parser.add_argument("--variable", metavar="NAME", action=_Once, help=purpose)
 
@@ -102,10 +116,13 @@ def _browse(parser: Parser) -> None:
 def _profile(parser: Parser) -> None:
     parser.usage = "%(prog)s OUT --fields FILE --out DIR [flags]"
     parser.add_argument("result", metavar="OUT", help=_A_RESULT)
-    parser.add_argument("--out", required=True, metavar="DIR", help="The folder or URL for the tables and report.html.")
+    parser.add_argument(
+        "--out", required=True, metavar="DIR", help="A folder or URL for the tables and report.html, or a .gpkg file."
+    )
     parser.add_argument("--overwrite", action="store_true", help="Replace files of those names from anything else.")
     parser.add_argument("--baseline", metavar="YEAR:YEAR", help=_BASELINE)
     _variables(parser, "all, with seasons and curves of the first")
+    _year_start(parser)
 
     add = parser.add_argument_group("fields").add_argument
     add("--fields", required=True, metavar="FILE", help="GeoJSON, GeoPackage, shapefile, KML, WKT, CSV or workbook.")
@@ -156,12 +173,31 @@ def _seasons(parser: Parser) -> None:
     _season_settings(parser)
     _maps(parser)
     _variable(parser)
+    _year_start(parser)
 
 
 def _anomalies(parser: Parser) -> None:
     _maps(parser)
     _variable(parser)
+    _year_start(parser)
     parser.add_argument("--baseline", metavar="YEAR:YEAR", help=_BASELINE)
+
+
+def _composite(parser: Parser) -> None:
+    _maps(parser)
+    parser.add_argument("--period", required=True, metavar="NAME", help="dekad, month, quarter or year.")
+    parser.add_argument("--statistic", metavar="NAME", help="mean, median, min or max. Default: mean.")
+    _variables(parser, "all")
+
+
+def _animate(parser: Parser) -> None:
+    add = parser.add_argument
+    add("result", metavar="OUT", help="The folder or URL of a result, or of composites or other maps.")
+    add("--out", required=True, metavar="FILE", help="A file that ends in .gif or .webp.")
+    _variable(parser, "A variable, true_colour, or any layer's name. Default: the first variable.")
+    add("--size", type=whole_number(16), metavar="PIXELS", help="The longer side of the map. Default: 512.")
+    add("--fps", type=positive_number, metavar="N", help="Frames in a second. Default: 4.")
+    add("--overwrite", action="store_true", help="Replace a file that stacfuse did not make.")
 
 
 def _harmonics(parser: Parser) -> None:
@@ -192,11 +228,14 @@ COMMANDS: dict[str, tuple[Callable[[Parser], None], str]] = {
     "update": (_update, "add new dates to a result, and revise those that new scenes affect"),
     "serve": (_serve, "update results on the schedules in their job files"),
     "status": (_status, "say how current a result is, and what it lacks"),
+    "sample": (_sample, "fuse only around scattered points, and write one table"),
     "validate": (_validate, "compare methods on your own area"),
     "browse": (_browse, "look at a result on a map, and serve its catalog"),
     "profile": (_profile, "give each field its curve, its seasons and its standing against its normal"),
     "seasons": (_seasons, "map green-up, peak, senescence and the number of seasons"),
     "anomalies": (_anomalies, "map how far each date lies from the normal"),
+    "composite": (_composite, "make one image for each dekad, month, quarter or year"),
+    "animate": (_animate, "draw a time-lapse as a GIF or WebP file"),
     "harmonics": (_harmonics, "map the seasonal mean, amplitude and phase, and land-cover change"),
 }
 

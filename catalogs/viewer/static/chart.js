@@ -1,7 +1,7 @@
 // A pixel's curve: the estimate, its 90 % band, the observations, and a strip of what each date rests on.
 
 import { svg } from "./elements.js";
-import { dateText, dayOf, monthTicks, valueText, valueTicks } from "./format.js";
+import { dateText, dayOf, dayTicks, monthTicks, valueText, valueTicks } from "./format.js";
 
 /** Standard deviations on each side of the estimate that hold 90 % of normal errors. */
 export const BAND_WIDTH = 1.645;
@@ -16,16 +16,16 @@ const STRIP_HEIGHT = 6;
  * Seasons (`isSeasons`) are no curve: each is a dot on a bar of its range.
  */
 export function drawChart(element, plot, onDate) {
-  const { layer, dates, values, spreads, sensors, date, isSeasons } = plot;
+  const { layer, dates, values, spreads, sensors, date, isSeasons, yearEves } = plot;
   const { width, height } = element.getBoundingClientRect();
   const box = { left: MARGIN.left, right: width - MARGIN.right, top: MARGIN.top, bottom: height - MARGIN.bottom };
   const edge = (sign) =>
     values.map((value, i) => (value === null ? null : value + sign * BAND_WIDTH * (spreads[i] ?? 0)));
   const [lower, upper] = [edge(-1), edge(1)];
   const points = sensors.flatMap((sensor) => sensor.points);
-  const days = isSeasons ? seasonDays(dates) : dates.map(dayOf);
-  const ends = isSeasons ? [dates[0], `${dates.at(-1).slice(0, 4)}-12-31`] : points.map(([day]) => day);
-  const x = scale([...days, ...ends.map(dayOf)], 2, box.left + 5, box.right - 5);
+  const days = isSeasons ? seasonDays(dates, yearEves) : dates.map(dayOf);
+  const ends = isSeasons ? [dayOf(dates[0]), dayOf(yearEves[dates.at(-1)]) + 365] : points.map(([day]) => dayOf(day));
+  const x = scale([...days, ...ends], 2, box.left + 5, box.right - 5);
   const y = scale(
     [...lower, ...upper, ...points.map(([, value]) => value)],
     (layer.high - layer.low) / 5,
@@ -39,7 +39,7 @@ export function drawChart(element, plot, onDate) {
   const [now, current] = [x(days[dates.indexOf(date)]), values[dates.indexOf(date)]];
   element.classList.toggle("seasons", isSeasons);
   element.replaceChildren(
-    ...axes(x, y, box, isSeasons),
+    ...axes(x, y, box, isSeasons, layer.isDayOfYear && yearEves[date]),
     ...strip(plot, days.map(x), box),
     ...passes(plot.passes, x, box),
     ...(layer.spread ? [svg("path", { class: "band", d: runs.map(band).join("") })] : []),
@@ -56,10 +56,10 @@ export function drawChart(element, plot, onDate) {
   };
 }
 
-/** Season n is filed under the n-th of January. This spreads a year's seasons evenly over the year. */
-function seasonDays(dates) {
+/** Season n is filed under the n-th day of its year. This spreads a year's seasons evenly over the year. */
+function seasonDays(dates, yearEves) {
   return dates.map((date) => {
-    const year = dates.filter((other) => other.startsWith(date.slice(0, 4)));
+    const year = dates.filter((other) => yearEves[other] === yearEves[date]);
     return dayOf(year[0]) + (365 * (year.indexOf(date) + 0.5)) / year.length;
   });
 }
@@ -85,8 +85,10 @@ function unbrokenRuns(values, { ramp, low, high }) {
   return runs.filter((run) => run.length);
 }
 
-function axes(x, y, { left, right, bottom }, onlyYears) {
-  const levels = valueTicks(y.low, y.high, 6).flatMap(({ value, label }) => [
+function axes(x, y, { left, right, bottom }, onlyYears, daysSince) {
+  const monthly = (daysSince ? dayTicks(y.low, y.high, daysSince, 6) : [])
+    .map((tick) => ({ ...tick, label: tick.label.replace(/\d{4}/, "Jan") }));
+  const levels = (daysSince ? monthly : valueTicks(y.low, y.high, 6)).flatMap(({ value, label }) => [
     svg("line", { class: "grid", x1: left, x2: right, y1: y(value), y2: y(value) }),
     svg("text", { x: left - 5, y: y(value) + 4, "text-anchor": "end" }, label),
   ]);

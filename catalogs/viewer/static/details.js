@@ -62,8 +62,9 @@ export class DetailsCard {
 async function showProvenance(url) {
   const record = await askJson(url);
   const isList = (name) => name in LISTS && Array.isArray(record[name]);
-  // The products' decoding rules would bury the rest; they are in the JSON.
-  const settings = Object.entries(record).filter(([name]) => !isList(name) && name !== "products");
+  // The products' decoding rules and the libraries' versions would bury the rest; they are in the JSON.
+  const settings = Object.entries(record)
+    .filter(([name]) => !isList(name) && !["products", "libraries"].includes(name));
   const lists = Object.keys(LISTS).filter((name) => isList(name) && record[name].length);
   byId("provenance").replaceChildren(
     facts(Object.fromEntries(settings)),

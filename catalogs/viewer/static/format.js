@@ -7,9 +7,10 @@ const MONTHS_PER_TICK = [1, 2, 3, 4, 6, 12, 24, 60, 120];
 export const dayOf = (date) => Date.parse(date) / DAY_MS;
 
 let dateNames = {};
+let yearEves = {};
 
-/** For a result whose items are not days, such as "2021, season 2". */
-export const nameDates = (names) => (dateNames = names);
+/** For a result whose items are not days, such as "2021, season 2". Such an item's year has an eve, its day 0. */
+export const nameDates = (result) => ({ dateNames, yearEves } = result);
 
 export const dateText = (date) => dateNames[date] ?? calendarText(date);
 
@@ -22,7 +23,14 @@ const laterBy = (date, days) => new Date((dayOf(date) + days) * DAY_MS).toISOStr
 
 /** On the item of `date`, a layer of days of the year counts from the end of the year before. */
 export const onDate = (layer, date) =>
-  layer.isDayOfYear ? { ...layer, daysSince: laterBy(`${date.slice(0, 4)}-01-01`, -1) } : layer;
+  layer.isDayOfYear ? { ...layer, daysSince: yearEves[date] } : layer;
+
+/** Ticks at the starts of months for days of the year, which count from `daysSince`. */
+export const dayTicks = (low, high, daysSince, count) =>
+  monthTicks(dayOf(daysSince) + low, dayOf(daysSince) + high, count).map(({ day, label }) => ({
+    value: day - dayOf(daysSince),
+    label,
+  }));
 
 /** Of `dates`, the one closest to `day`; the earlier of two. */
 export const nearest = (dates, day) =>
@@ -37,7 +45,8 @@ export function gapText(days) {
 export function valueText(value, { low, high, scale, unit, daysSince }) {
   if (daysSince) return calendarText(laterBy(daysSince, value));
   const decimals = Math.ceil(-Math.log10(Math.max(scale, (high - low) / 1000, 0.001)) - 1e-9);
-  return value.toFixed(Math.max(decimals, 0)).replace("-", "−") + (unit === "1" ? "" : ` ${unit}`);
+  const digits = value.toFixed(Math.max(decimals, 0)).replace(/^-(?=[0.]*$)/, "").replace("-", "−");
+  return digits + (unit === "1" ? "" : ` ${unit}`);
 }
 
 export const sizeText = (bytes) => (bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`);

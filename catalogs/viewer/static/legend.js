@@ -1,7 +1,7 @@
 // What a layer's colours mean.
 
 import { html, swatch } from "./elements.js";
-import { dayOf, monthTicks, valueText, valueTicks } from "./format.js";
+import { dayTicks, valueText, valueTicks } from "./format.js";
 
 export function legend(layer, emptyMeans) {
   const empty = html("li", {}, swatch("empty"), emptyMeans);
@@ -22,10 +22,7 @@ export function legend(layer, emptyMeans) {
 }
 
 function ticksOf({ low, high, unit, daysSince }) {
-  if (daysSince) {
-    const origin = dayOf(daysSince);
-    return monthTicks(origin + low, origin + high, 6).map(({ day, label }) => ({ value: day - origin, label }));
-  }
+  if (daysSince) return dayTicks(low, high, daysSince, 6);
   const ticks = valueTicks(low, high, 7);
   if (unit !== "1") ticks.at(-1).label += ` ${unit}`;
   return ticks;

@@ -18,6 +18,8 @@ let view;
 let described;
 let addressTimer;
 let hasFailed = false;
+/** Why the last check of the server failed. It stands until a check succeeds, though the page redraws from memory. */
+let outage;
 
 const maps = new Maps(change);
 const timeline = new Timeline(change);
@@ -37,7 +39,7 @@ async function change(changes) {
   if (view !== changed) return;
   const failure = outcomes.find(({ status }) => status === "rejected")?.reason;
   if (failure instanceof Outdated) return refresh();
-  report(failure);
+  report(failure ?? outage);
 }
 
 function writeAddress() {
@@ -55,20 +57,23 @@ function report(failure) {
 /** Take up the result if it is new or has been updated, and try again whatever had failed. */
 async function refresh() {
   try {
-    if ((await (await ask("viewer/version")).text()) !== result?.version) {
+    const version = await (await ask("viewer/version")).text();
+    outage = undefined;
+    if (version !== result?.version) {
       result = await askJson("viewer/result");
-      nameDates(result.dateNames);
+      nameDates(result);
       document.title = `${result.title} · stacfuse`;
       byId("title").textContent = result.title;
       byId("description").textContent = result.description;
-      byId("variable").replaceChildren(...result.variables.map(({ name, label }) => html("option", { value: name }, label)));
+      const options = result.variables.map(({ name, label }) => html("option", { value: name }, label));
+      byId("variable").replaceChildren(...options);
       byId("variable").hidden = !result.variables.length;
       await change(readView(view ? viewHash(view) : location.hash, result));
     } else if (hasFailed) {
       await change({});
     }
   } catch (failure) {
-    report(failure);
+    report((outage = failure));
   }
 }
 

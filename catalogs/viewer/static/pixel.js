@@ -75,7 +75,7 @@ export class PixelCard {
     byId("curve").hidden = !hasValues;
     byId("csv").hidden = !curve;
     if (!hasValues) {
-      byId("hint").textContent = hint(pixel, curve);
+      byId("hint").textContent = hint(pixel, curve, this.#result);
       return;
     }
     byId("reading").replaceChildren(...reading(plot));
@@ -84,25 +84,36 @@ export class PixelCard {
   }
 }
 
-function hint(pixel, curve) {
+function hint(pixel, curve, { layers }) {
   if (!pixel) return "Click anywhere on the map to see how that spot changes through time.";
   if (curve === undefined) return "This pixel could not be read.";
-  return curve ? "This pixel is outside the area, or was never seen." : "That point lies outside the area.";
+  if (!curve) return "That point lies outside the area.";
+  if (layers[0].emptyMeans === "No change") return "No change was found at this pixel.";
+  if (curve.values.count?.some((count) => count !== null)) return "No growing season was found at this pixel.";
+  const isMasked = curve.values.quality?.some((code) => code !== null);
+  if (isMasked) return "Neither sensor saw this pixel near any date.";
+  return "This pixel is outside the area, or was never seen.";
 }
 
-/** The layer on the map if it makes a curve here, or else the first. The observations are of the first layer alone. */
-function plotOf({ values, observations, passes = [] }, { layers, dates, dateNames, sensors }, view) {
+/** The layer on the map if it makes a curve here, or else another. The observations are of the first layer alone. */
+function plotOf({ values, observations, passes = [] }, { layers, dates, yearEves, sensors }, view) {
   const mapped = layers.find(({ name }) => name === view.layer) ?? layers[0];
-  const layer = mapped.hasCurve && values[mapped.name].some((value) => value !== null) ? mapped : layers[0];
+  const hasValues = ({ name, hasCurve }) => hasCurve && values[name].some((value) => value !== null);
+  // A season that the series cuts off has no green-up, but has a peak.
+  const layer = [mapped, ...layers.filter(({ isDayOfYear }) => isDayOfYear)].find(hasValues) ?? layers[0];
   const isToldAnyway = mapped === layer || mapped.name === layer.spread || mapped.categories.length;
   const classified = layers.find(({ categories }) => categories.length);
   return {
     layer,
-    aside: isToldAnyway ? null : { layer: onDate(mapped, view.date), value: values[mapped.name][dates.indexOf(view.date)] },
+    aside: isToldAnyway
+      ? null
+      : { layer: onDate(mapped, view.date), value: values[mapped.name][dates.indexOf(view.date)] },
     dates,
     passes,
     date: view.date,
-    isSeasons: dates[0] in dateNames,
+    isSeasons: dates[0] in yearEves,
+    yearEves,
+    isCutOff: (values.peak?.[dates.indexOf(view.date)] ?? null) !== null,
     values: values[layer.name],
     spreads: values[layer.spread] ?? [],
     classes: values[classified?.name]?.map((code) => classified.categories.find(({ value }) => value === code)) ?? [],
@@ -110,10 +121,11 @@ function plotOf({ values, observations, passes = [] }, { layers, dates, dateName
   };
 }
 
-function reading({ layer, aside, dates, date, values, spreads, classes }) {
+function reading({ layer, aside, dates, date, values, spreads, classes, isSeasons, isCutOff }) {
+  const none = isCutOff ? "Cut off" : isSeasons ? layer.emptyMeans.split(",")[0] : "No value";
   const [value, spread, category] = [values, spreads, classes].map((series) => series[dates.indexOf(date)]);
   const parts = [
-    html("b", {}, value === null ? "No value" : valueText(value, onDate(layer, date))),
+    html("b", {}, value === null ? none : valueText(value, onDate(layer, date))),
     spread && html("span", { class: "margin" }, `± ${valueText(BAND_WIDTH * spread, layer)}`),
     html("span", {}, `${layer.label} ${layer.isDayOfYear ? "in" : "on"} ${dateText(date)}`),
     category && html("span", { class: "rests-on" }, swatch("", category.colour), category.description),

@@ -27,10 +27,14 @@ export class Timeline {
       if (event.target.matches("#coordinates, select") || event.ctrlKey || event.metaKey) return;
       if (event.key === ",") jump(this.#index - 1);
       if (event.key === ".") jump(this.#index + 1);
-      if (event.key === " " && event.target.matches("body, #slider, .map")) {
+      if (event.key === " " && event.target.matches("body, #slider, .map, [type=radio]")) {
         event.preventDefault();
         this.#toggle();
       }
+    });
+    // A control that was clicked would keep the focus, and take Space for itself. A key's click has no `detail`.
+    document.addEventListener("click", ({ detail }) => {
+      if (detail) setTimeout(() => document.querySelector(":is(button, a, summary, [type=checkbox]):focus")?.blur());
     });
     new ResizeObserver(() => this.#result && this.#drawScale()).observe(byId("slider"));
   }
@@ -82,9 +86,13 @@ export class Timeline {
       return { left: `${(100 * (next - (days[next] - day) / (days[next] - days[next - 1]))) / (days.length - 1)}%` };
     };
     const room = byId("slider").clientWidth / TICK_PIXELS;
-    // Named items are the seasons of whole years.
-    const count = this.#result.dates[0] in this.#result.dateNames ? Math.min(room, (last - first) / 300) : room;
-    const months = first < last ? monthTicks(first, last, count) : [];
+    const { dates, yearEves } = this.#result;
+    const yearStarts = dates.filter((date) => dayOf(date) === dayOf(yearEves[date]) + 1);
+    const years = yearStarts.filter((_, i) => i % Math.ceil(yearStarts.length / room) === 0);
+    const ticks = years.length
+      ? years.map((date) => ({ day: dayOf(date), label: date.slice(0, 4) }))
+      : monthTicks(first, last, room);
+    const months = first < last ? ticks : [];
     byId("ticks").replaceChildren(...months.map(({ day, label }) => html("span", { style: position(day) }, label)));
   }
 }

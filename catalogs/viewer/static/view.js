@@ -12,7 +12,7 @@ export function readView(hash, whole) {
   const sensors = result.sensors.filter((sensor) => sensor.dates.length).map((sensor) => sensor.name);
   const opacity = Number.parseFloat(fields.get("basemap"));
   return {
-    date: Number.isNaN(day) ? result.dates[result.dates.length >> 1] : nearest(result.dates, day),
+    date: Number.isNaN(day) ? result.openAt : nearest(result.dates, day),
     /** Null for a result that offers no choice. */
     variable,
     layer: oneOf(

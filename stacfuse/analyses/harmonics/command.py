@@ -77,7 +77,7 @@ def map_harmonics(
     def lay_out(_: Workers) -> Layout:
         with progress.stage("Fitting the filter on a sample"):
             analyses = [_analysis(band, days, options, finds_changes=not no_changes) for band in bands]
-        chunk = destination.chunk(len(days), _BYTES_PER_VALUE, 0 if no_changes else options.radius)
+        chunk = maps.chunk(_BYTES_PER_VALUE, 0 if no_changes else options.radius)
         series = describe_series(maps, bands, chunk, has_changes=not no_changes)
         images, record = partial(_images, analyses, days), partial(_record, analyses)
         return Layout(series, results[0].dates, maps.provisional, images, record)

@@ -22,6 +22,7 @@ from fusion_core.growth.hidden_ground import HiddenGround
 from fusion_core.growth.lags import check_max_lag
 from fusion_core.growth.normals import Normals
 from fusion_core.growth.seasons import check_season_settings
+from fusion_core.growth.years import CALENDAR_YEAR, YearStart
 from fusion_core.quality import Quality
 from fusion_core.scene import to_days
 from stacfuse.analyses.bands import band_of, unmarked_blackouts
@@ -29,17 +30,18 @@ from stacfuse.analyses.profiles.comparing import against_the_normal, attributes_
 from stacfuse.analyses.profiles.placing import Placed, place_fields
 from stacfuse.analyses.profiles.report import Tables, render_report
 from stacfuse.analyses.weather import Weather
-from stacfuse.reports import ReportFolder, to_csv
+from stacfuse.reports import OutputFile, ReportFolder, to_csv, to_geopackage
 
 logger = logging.getLogger(__name__)
 
 TABLES = ("profiles.csv", "fields.csv", "seasons.csv", "lags.csv", "groups.csv")
+GEOPACKAGE = "fields.gpkg"
 _OUTSIDE, _PARTLY, _SMALL = "outside the result", "partly outside the result", "smaller than a pixel"
 _BLACKOUT = "in a blackout"
 _CONSEQUENCES = {
     _OUTSIDE: "with empty rows",
     _PARTLY: "profiled on the part inside",
-    _SMALL: "profiled on the one pixel beneath",
+    _SMALL: "profiled on the pixels beneath",
     _BLACKOUT: "unseen by both sensors for long enough to hide a season (a run with --history may fill it)",
 }
 _NAMES_SHOWN = 5
@@ -54,6 +56,7 @@ class Settings:
     max_lag: int
     baseline: tuple[int, int] | None = None
     group_by: str | None = None
+    year_start: YearStart = CALENDAR_YEAR
 
     def __post_init__(self) -> None:
         check_season_settings(self.season_threshold, self.min_amplitude)
@@ -84,16 +87,18 @@ def profile_fields(
     fields: Sequence[Field],
     weather: Sequence[Weather],
     settings: Settings,
-    folder: ReportFolder | None,
+    out: ReportFolder | OutputFile | None,
     progress: Progress,
 ) -> Profiles:
-    """The tables of ``fields``, which go with their report into ``folder`` if there is one.
+    """The tables of ``fields``, which go to ``out``: with their report into a folder, or into a GeoPackage.
 
     Seasons, normals and lags are those of the first of the ``variables``. Each has its mean in the table of profiles.
     """
-    index = result.manifest.series.arrays[band_of(result, variables[0]).path].title
+    band = band_of(result, variables[0])
+    index = band.layer.title
+    check_season_settings(settings.season_threshold, settings.min_amplitude, band.most_amplitude)
     _check_overlap(weather, result)
-    attributes, normals = attributes_of(fields), _normals(result, settings.baseline)
+    attributes, normals = attributes_of(fields), _normals(result, settings)
     group = settings.group_by and find_column(settings.group_by, list(attributes), "The fields' file", "--group-by")
     with progress.stage(f"Profiling {counted(len(fields), 'field')}"):
         placed = place_fields(fields, result.geobox)
@@ -114,12 +119,17 @@ def profile_fields(
         others = attributes.drop(columns=[fields[0].name_column], errors="ignore")
         by_field = (_long_table(profiles, weather), overview, seasons, tables.lags)
         files: list[Any] = [*(None if one is None else with_attributes(one, others) for one in by_field), groups]
+        shapes = {field.name: field.geometry for field in fields}
+        layers = {"fields": files[1], "seasons": files[2]}
+        placed_layers = {name: (table, [shapes[field] for field in table["field"]]) for name, table in layers.items()}
         written = []
-        if folder:
+        if isinstance(out, OutputFile):
+            out.write(to_geopackage(placed_layers))
+            written = [str(out)]
+        elif out:
             contents = {name: to_csv(table) for name, table in zip(TABLES, files, strict=True) if table is not None}
-            written = folder.write(
-                render_report(result, index, tables, weather, settings.season_threshold, notes), contents
-            )
+            page = render_report(result, index, tables, weather, settings.season_threshold, notes, others)
+            written = out.write(page, contents | {GEOPACKAGE: to_geopackage(placed_layers)})
     for note in notes:
         logger.warning("%s", note)
     column = fields[0].name_column
@@ -129,6 +139,7 @@ def profile_fields(
         "--name-column chooses another.",
         *[f"The curves and seasons are those of {index}. profiles.csv has the mean of each variable."]
         * (len(variables) > 1),
+        *(f"{line}." for line in settings.year_start.advice(settings.year_start.crowding(to_days(seasons["peak"])))),
         *tables.normal_sentences(),
         *(f"Weather, {series}" for series in weather),
         *["--weather-sum NAME and --weather-mean NAME change how a column is taken."] * bool(weather),
@@ -138,12 +149,12 @@ def profile_fields(
     return Profiles(files[0], files[1], files[2], files[3], groups, "\n".join(lines))
 
 
-def _normals(result: Result, baseline: tuple[int, int] | None) -> Normals | None:
+def _normals(result: Result, settings: Settings) -> Normals | None:
     """None if the result is too short for a normal and none was asked for."""
     try:
-        return Normals.of(pd.DatetimeIndex(result.dates), baseline)
+        return Normals.of(pd.DatetimeIndex(result.dates), settings.baseline, settings.year_start)
     except FusionError:
-        if baseline:
+        if settings.baseline:
             raise
         return None
 
@@ -218,7 +229,12 @@ def _long_table(profiles: xr.Dataset, weather: Sequence[Weather]) -> pd.DataFram
 def _seasons(profiles: xr.Dataset, settings: Settings) -> pd.DataFrame:
     options = settings.season_threshold, settings.min_amplitude
     table = find_seasons(
-        profiles["mean"], profiles["time"], *options, sd=profiles["uncertainty"], quality=_classes(profiles)
+        profiles["mean"],
+        profiles["time"],
+        *options,
+        sd=profiles["uncertainty"],
+        quality=_classes(profiles),
+        year_start=str(settings.year_start),
     )
     table.insert(0, "field", profiles["field"].values[table.pop("curve")])
     return table

@@ -64,9 +64,15 @@ def _lag_sentence(index: str, variable: str, lags: pd.DataFrame) -> str:
 
 
 def render_report(
-    result: Result, index: str, tables: Tables, weather: Sequence[Weather], threshold: float, notes: list[str]
+    result: Result,
+    index: str,
+    tables: Tables,
+    weather: Sequence[Weather],
+    threshold: float,
+    notes: list[str],
+    attributes: pd.DataFrame,
 ) -> bytes:
-    """``index`` is the title of the variable that the curves are of."""
+    """``index`` is the title of the variable that the curves are of. A search goes through the ``attributes`` too."""
     seasons_a_year = tables.seasons.groupby("field")["season"].max()
     return render_page(
         "stacfuse.analyses.profiles",
@@ -84,7 +90,7 @@ def render_report(
         groups=None if tables.groups is None else chart(_groups, tables.groups, index, height=3.2),
         lag_sentences=tables.lag_sentences(index),
         overview=chart(_overview, tables.profiles, weather, index, height=3 + 1.2 * len(weather)),
-        data=_page_data(tables),
+        data=_page_data(tables, attributes),
     )
 
 
@@ -120,7 +126,7 @@ def _groups(figure: Figure, groups: pd.DataFrame, index: str) -> None:
     ax.grid(axis="y")
 
 
-def _page_data(tables: Tables) -> dict[str, Any]:
+def _page_data(tables: Tables, attributes: pd.DataFrame) -> dict[str, Any]:
     """Values are in thousandths and dates in days since 1970, as whole numbers or null."""
     profiles = tables.profiles
     curves = {
@@ -129,9 +135,11 @@ def _page_data(tables: Tables) -> dict[str, Any]:
         if name in profiles
     }
     curves["seen"] = _whole(1000 * tables.sightings.values)
+    texts = dict(zip(attributes.index, attributes.to_numpy().tolist(), strict=True))
     fields = {
         row.field: {
             "name": row.field,
+            "attributes": [text[:80] for text in texts[row.field] if text],
             "hectares": round(row.hectares, 1 if row.hectares >= 1 else 3),
             "standing": _whole(1000 * np.array([row.z_month, row.z_season, row.z_year, row.z_analogues]))
             if "normal" in profiles
@@ -146,14 +154,17 @@ def _page_data(tables: Tables) -> dict[str, Any]:
     seasons = tables.seasons
     dates = [to_days(seasons[name]) for name in ("green_up", "peak", "senescence")]
     numbers = np.column_stack(
-        [*dates, 1000 * seasons["amplitude"], 1000 * seasons["integral"], seasons["blackout_days"]]
+        [*dates, 1000 * seasons["amplitude"].round(2), 1000 * seasons["integral"].round(), seasons["blackout_days"]]
     )
     for name, season in zip(seasons["field"], _whole(numbers), strict=True):
         fields[name]["seasons"].append(season)
     for lag in () if tables.lags is None else tables.lags.dropna().itertuples():
         is_clear = bool(lag.p_value < _SIGNIFICANCE)
         fields[lag.field]["lags"].append([lag.variable, int(lag.lag_days), round(lag.correlation, 2), is_clear])
-    limits = [float(extreme(profiles["mean"].values, initial=0)) for extreme in (np.nanmin, np.nanmax)]
+    means = profiles["mean"].values[profiles["mean"].notnull()]
+    limits = [float(means.min()), float(means.max())] if means.size else [0.0, 1.0]
+    # An index is drawn from zero.
+    limits[0] = min(limits[0], 0) if limits[1] <= 1 else limits[0]
     days, passes = (_whole(to_days(series["time"])) for series in (profiles, tables.sightings))
     return {"days": days, "passes": passes, "limits": limits, "fields": list(fields.values())}
 

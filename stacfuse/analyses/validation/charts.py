@@ -17,6 +17,7 @@ from stacfuse.reports import ACCENT, COLOURS, MUTED
 
 PANELS_ACROSS = 5
 MAPPED_WINDOWS = 4
+_MORE_COLOURS = ("#b2182b", "#a6c400", "#00c2b2")  # So that each method has its own.
 _DASHES = ("--", ":", "-.", (0, (6, 3)))
 _RELATIVE_LIMIT = 0.5
 
@@ -109,7 +110,7 @@ def _bar_colours(scores: pd.DataFrame) -> list[str]:
 
 def _line_styles(scores: pd.DataFrame) -> dict[str, dict[str, Any]]:
     """Colours for fusion methods and grey dashes for baselines, with the best drawn thick and on top."""
-    colours, dashes = cycle(COLOURS), cycle(_DASHES)
+    colours, dashes = cycle(COLOURS + _MORE_COLOURS), cycle(_DASHES)
     return {
         name: {"label": name, "linewidth": 1.1 if rank else 2.4, "zorder": 2 if rank else 3}
         | ({"color": MUTED, "linestyle": next(dashes)} if is_baseline else {"color": next(colours)})

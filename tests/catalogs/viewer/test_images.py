@@ -41,7 +41,7 @@ def drawn_the_slow_way(series, path, time, frame):
 
 
 def share_alike(result, path, time, frame):
-    ours = np.asarray(Image.open(io.BytesIO(draw(result, path, time, frame))).convert("RGBA"))
+    ours = np.asarray(Image.open(io.BytesIO(draw(result, [path], time, frame))).convert("RGBA"))
     slow = drawn_the_slow_way(result.manifest.series, path, time, frame)
     assert 0 < (slow[..., 3] > 0).mean() < 1
     return (np.abs(ours - slow).max(axis=2) <= 1).mean()  # Two neighbours on a ramp may share a palette entry.
@@ -68,7 +68,7 @@ def test_any_grid_is_drawn_whole_and_in_its_place(tmp_path, place):
 
 
 def test_a_view_beside_the_area_is_empty(out):
-    image = Image.open(io.BytesIO(draw(open_result(out), "ndvi", 0, Frame(0, 0, 1e4, 1e4, 20, 10))))
+    image = Image.open(io.BytesIO(draw(open_result(out), ["ndvi"], 0, Frame(0, 0, 1e4, 1e4, 20, 10))))
     assert image.size == (20, 10)
     assert not np.asarray(image.convert("RGBA")).any()
 

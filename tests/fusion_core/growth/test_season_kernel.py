@@ -156,9 +156,14 @@ def test_an_anomaly_is_measured_against_the_other_years():
         assert pooled_z(anomaly, own) == pytest.approx(anomaly.z[own][0], abs=1e-4)
 
 
-def test_no_day_of_a_year_reaches_its_own_normal():
+def test_a_year_reaches_its_own_normal_only_where_it_meets_the_next_or_the_last():
     anomaly = Normals.of(YEARS).anomalies((YEARS.year == 2019).astype(float)[:, None], None)
-    assert (anomaly.normal[YEARS.year == 2019] == 0).all()
+    assert (anomaly.normal[YEARS.year == 2019][1:-1] == 0).all()
+
+
+def test_identical_years_have_no_anomaly_though_they_green_up_across_new_year():
+    values = 0.5 + 0.3 * np.sin(2 * np.pi * (YEARS.day_of_year.to_numpy()[:, None] - 1) / 365)
+    assert np.abs(Normals.of(YEARS).anomalies(values, None).difference).max() < 0.005
 
 
 @pytest.mark.parametrize(("dates", "baseline"), [(YEARS, (2020, 2024)), (YEARS[20:100], None), (YEARS, (1990, 1999))])

@@ -173,7 +173,7 @@ def test_mistakes_get_a_message_and_write_nothing(result, fields, tmp_path):
     assert "--max-vertices" in message(max_vertices=5)
     assert "The weather runs from 1999-01-01" in message(weather=tmp_path / "old.csv")
     assert "no stacfuse result" in message(tmp_path)
-    assert "no fused series" in message(tmp_path / "harmonics")
+    assert "no fused values" in message(tmp_path / "harmonics")
     assert "--overwrite" in message(out=tmp_path)
     assert not (tmp_path / "out").exists()
     assert (tmp_path / "profiles.csv").read_text() == "mine"

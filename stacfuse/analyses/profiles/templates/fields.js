@@ -7,15 +7,17 @@ const INTERVAL_90 = 1.645;
 const DAY = 86400000;
 const PLOT = { width: 400, height: 180, left: 28, right: 392, top: 8, bottom: 160 };
 
-const lowest = 200 * Math.floor(5 * limits[0] + 0.2);
-const highest = 200 * Math.ceil(5 * limits[1] + 0.01);
+const power = 10 ** Math.floor(Math.log10(Math.max(1000 * (limits[1] - limits[0]), 10) / 6));
+const gridStep = power * [1, 2, 5, 10].find((factor) => 1000 * (limits[1] - limits[0]) <= 6 * factor * power);
+const lowest = gridStep * Math.floor((1000 * limits[0]) / gridStep + 0.2);
+const highest = gridStep * Math.ceil((1000 * limits[1]) / gridStep + 0.01);
 const x = (day) => PLOT.left + ((PLOT.right - PLOT.left) * (day - days[0])) / (days.at(-1) - days[0] || 1);
 const y = (value) => {
   const share = Math.min(Math.max((value - lowest) / (highest - lowest), 0), 1);
   return PLOT.bottom - (PLOT.bottom - PLOT.top) * share;
 };
 const date = (day) => (day === null ? "–" : new Date(day * DAY).toISOString().slice(0, 10));
-const number = (value, decimals) => (value === null ? "–" : (value / 1000).toFixed(decimals));
+const number = (value, decimals) => (value === null ? "–" : (value / 1000).toFixed(decimals).replace(/^-(?=[0.]*$)/, ""));
 
 function html(tag, className, ...children) {
   const element = Object.assign(document.createElement(tag), { className });
@@ -31,9 +33,9 @@ function svg(tag, attributes, ...children) {
 }
 
 function* axes() {
-  for (let value = lowest; value <= highest; value += 200) {
+  for (let value = lowest; value <= highest; value += gridStep) {
     yield svg("line", { class: "grid", x1: PLOT.left, x2: PLOT.right, y1: y(value), y2: y(value) });
-    yield svg("text", { x: PLOT.left - 4, y: y(value) + 4, "text-anchor": "end" }, number(value, 1));
+    yield svg("text", { x: PLOT.left - 4, y: y(value) + 4, "text-anchor": "end" }, number(value, Math.max(3 - Math.floor(Math.log10(gridStep)), 0)));
   }
   const months = (days.at(-1) - days[0]) / 30.4;
   const step = [1, 2, 3, 6, 12, 24, 60].find((choice) => months / choice <= 8) ?? 120;
@@ -108,7 +110,7 @@ function card(field) {
   if (field.mean.every((value) => value === null)) return html("article", "", title, html("p", "note", field.status));
   const caption = html("p", "note", `${field.hectares} ha${field.status === "ok" ? "" : `, ${field.status}`}`);
   const lags = field.lags.map(([name, lag, r, isClear]) =>
-    html("p", "note", `${name}: lag ${lag} days, r = ${r.toFixed(2)}${isClear ? "" : " (could be chance)"}`),
+    html("p", "note", `${name}: lag ${lag} days, r = ${number(1000 * r, 2)}${isClear ? "" : " (could be chance)"}`),
   );
   const [month, season, year, analogues] = (field.standing ?? []).map((z) => number(z, 1));
   const standing = field.standing ? [html("p", "note", `Deviations from normal: ${month} last month, ${season} last season, ${year} last year; from seasons of the same shape: ${analogues}`)] : [];
@@ -117,7 +119,16 @@ function card(field) {
 
 function showMore() {
   const plain = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase().trim();
-  const matching = fields.filter((field) => plain(field.name).includes(plain(search.value)));
+  const wanted = plain(search.value);
+  // The exact name comes first, then a whole word of a name or an exact attribute, and then any other match.
+  const rank = (field) => {
+    const [name, ...attributes] = [field.name, ...field.attributes].map(plain);
+    const isWord = name.split(/[^\p{L}\p{N}]+/u).includes(wanted);
+    const tests = [!wanted || name === wanted, isWord, attributes.includes(wanted), name.includes(wanted)];
+    return [...tests, attributes.some((text) => text.includes(wanted))].indexOf(true);
+  };
+  const ranked = fields.map((field) => [rank(field), field]).filter(([place]) => place >= 0);
+  const matching = ranked.sort(([one], [other]) => one - other).map(([, field]) => field);
   cards.append(...matching.slice(cards.children.length, cards.children.length + CARDS_AT_ONCE).map(card));
   count.textContent = `Showing ${cards.children.length} of ${matching.length}`;
   more.hidden = cards.children.length === matching.length;
