@@ -3,7 +3,7 @@
 The statistic is taken as a weighted mean Σ wᵢ yᵢ of the dates that decide it. Its variance is
 Σᵢ Σⱼ wᵢ wⱼ σᵢ σⱼ ρᵢⱼ, where
 
-    ρᵢⱼ = c + (1 − c) exp(−|tᵢ − tⱼ| / (τ + gᵢ + gⱼ))
+    ρᵢⱼ = c + (1 − c) exp(−(|tᵢ − tⱼ| / (1 + (gᵢ + gⱼ) / 2))²)
 
 and g is a date's distance in days from the pixel's nearest clear image. Dates in one long gap thus err together.
 """
@@ -15,10 +15,22 @@ import numpy as np
 
 Statistic = Literal["mean", "median", "min", "max"]
 
-# c and τ, chosen on the simulator.
-_LASTING_SHARE, _MEMORY_DAYS = 0.1, 6.0
+# c, chosen on the simulator and checked on hidden images of real series. A minimum or a maximum is one date's
+# value, so the errors of the dates that may be that one hardly average out.
+_LASTING_SHARE = {"mean": 0.02, "median": 0.02, "min": 0.4, "max": 0.4}
+_MOST_NOISE_SHARE = 0.6
 _USUAL_GAP_DAYS = 8.0
 _LEAST_KNOWN_SHARE = 0.5
+
+
+def without_image_noise(sd: np.ndarray, gap_days: np.ndarray) -> np.ndarray:
+    """The ``(date, y, x)`` standard deviations against the ground itself, which is what a composite stands for.
+
+    A date's own is calibrated on hidden images, so between images it includes the noise that an image of that day
+    would have had. That noise is about the pixel's least standard deviation on any date.
+    """
+    noise = np.minimum(np.fmin.reduce(sd, axis=0) ** 2, _MOST_NOISE_SHARE * sd**2)
+    return np.sqrt(sd**2 - noise * (gap_days > 0))
 
 
 def composite(
@@ -40,14 +52,15 @@ def composite(
     weights = weights + np.float32(1e-20) * is_known
     with np.errstate(invalid="ignore"):
         shares = np.nan_to_num(weights / weights.sum(axis=0) * sd)
-    return result, np.where(np.isnan(result), np.nan, np.sqrt(shared_variance(shares, gap_days, days)))
+    spread = np.sqrt(_variance_of_sum(shares, gap_days, days, _LASTING_SHARE[statistic]))
+    return result, np.where(np.isnan(result), np.nan, spread)
 
 
-def shared_variance(shares: np.ndarray, gap_days: np.ndarray | None, days: np.ndarray) -> np.ndarray:
+def _variance_of_sum(shares: np.ndarray, gap_days: np.ndarray | None, days: np.ndarray, lasting: float) -> np.ndarray:
     """The variance of a sum of ``(date, ...)`` errors whose standard deviations are ``shares``."""
-    gaps = np.full(len(days), _USUAL_GAP_DAYS) if gap_days is None else np.nan_to_num(gap_days, nan=np.inf)
+    gaps = np.full(len(days), _USUAL_GAP_DAYS) if gap_days is None else np.where(np.isnan(gap_days), np.inf, gap_days)
     passing = (shares**2).sum(axis=0)
     for one, other in combinations(range(len(days)), 2):
-        lag = np.float32(abs(days[other] - days[one]))
-        passing += 2 * shares[one] * shares[other] * np.exp(-lag / (_MEMORY_DAYS + gaps[one] + gaps[other]))
-    return _LASTING_SHARE * shares.sum(axis=0) ** 2 + (1 - _LASTING_SHARE) * passing
+        lag, memory = np.float32(days[other] - days[one]), 1 + (gaps[one] + gaps[other]) / 2
+        passing += 2 * shares[one] * shares[other] * np.exp(-((lag / memory) ** 2))
+    return lasting * shares.sum(axis=0) ** 2 + (1 - lasting) * passing

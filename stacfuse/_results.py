@@ -118,7 +118,6 @@ def profile(
     from stacfuse.analyses.profiles import GEOPACKAGE, TABLES, Settings, profile_fields
     from stacfuse.analyses.weather import read_weather
     from stacfuse.reports import OutputFile, ReportFolder
-    from stacfuse.reports.geopackage import MARK
 
     require_whole(0, max_vertices=max_vertices, max_lag=max_lag)
     if (weather_column or weather_sum or weather_mean) and not weather:
@@ -133,7 +132,7 @@ def profile(
     variables = chosen_variables(source, variable)
     if str(out).lower().endswith(".gpkg") and not Path(str(out)).is_dir():
         destination = OutputFile.at(str(out), [".gpkg"])
-        destination.check(lambda content: MARK.encode() in content, overwrite=overwrite)
+        destination.check(overwrite=overwrite)
     elif out is not None:
         destination = ReportFolder(Store.at(out), "profile", (*TABLES, GEOPACKAGE), overwrite)
         destination.check()
@@ -255,13 +254,11 @@ def animate(
         The longer side of the map in pixels, and the frames in a second.
     """
     from stacfuse.analyses import animation
-    from stacfuse.reports import OutputFile
 
     require_whole(16, size=size)
     if isinstance(fps, str) or not 0.1 <= fps <= 50:
         raise CatalogError(f"Cannot use {fps!r} for --fps: it must be from 0.1 to 50.")
-    file = OutputFile.at(out, (".gif", ".webp"))
-    return animation.animate(open(result), variable, file, size, fps, overwrite, chosen_progress(progress))
+    return animation.animate(open(result), variable, str(out), size, fps, overwrite, chosen_progress(progress))
 
 
 def harmonics(

@@ -39,10 +39,11 @@ class Animation:
 
 
 def animate(
-    result: Result, variable: str | None, out: OutputFile, size: int, fps: float, overwrite: bool, progress: Progress
+    result: Result, variable: str | None, path: str, size: int, fps: float, overwrite: bool, progress: Progress
 ) -> Animation:
     """``size`` is the longer side of the map, in pixels."""
-    out.check(lambda content: _MARK in content, overwrite=overwrite)
+    out = OutputFile.at(path, (".gif", ".webp"), _MARK)
+    out.check(overwrite=overwrite)
     series, paths = result.manifest.series, _paths(result, variable)
     layers, zoom = [series.arrays[path] for path in paths], size / max(series.shape)
     height, width = (max(round(side * zoom), 1) for side in series.shape)

@@ -14,7 +14,7 @@ from catalogs.publishing import Layer, Manifest
 from catalogs.result import Result
 from flows.progress import Progress, counted
 from flows.workers import Workers
-from fusion_core.composites import Statistic, composite
+from fusion_core.composites import Statistic, composite, without_image_noise
 from fusion_core.scene import to_days
 from fusion_core.tiling import Window
 from stacfuse.analyses.bands import Band, Names, band_of, chosen_variables
@@ -106,6 +106,8 @@ def _images(
     gaps = bands[0].read(tile, "gap_days") if "gap_days" in bands[0].cube.series.arrays else None
     for band in bands:
         values, sd = band.read(tile), band.read_sd(tile)
+        if sd is not None and gaps is not None:
+            sd = without_image_noise(sd, gaps)
         for time, period in enumerate(periods):
             first, last = to_days([period.first, period.last])
             own = slice(*np.searchsorted(days, [first, last + 1]))

@@ -11,9 +11,6 @@ from pyogrio.raw import write
 
 from catalogs.errors import CatalogError
 
-MARK = "Written by stacfuse"
-"""In the file's metadata, so that a later run knows that it may replace the file."""
-
 # SQLite's own limit is 2000.
 _MOST_COLUMNS = 1990
 
@@ -39,7 +36,6 @@ def to_geopackage(
                 geometry_type="Point" if are_points else "MultiPolygon",
                 promote_to_multi=not are_points,
                 crs=crs,
-                dataset_metadata={"DESCRIPTION": MARK},
                 # Older releases of QGIS warn of the versions after this.
                 dataset_options={"VERSION": "1.2"},
             )

@@ -18,7 +18,9 @@ from fusion_core.growth import find_seasons
 from stacfuse._requests import resolve
 from tests.support import jobs
 from tests.support.browser import chromium
+from tests.support.fused_wood import publish_values
 from tests.support.schemas import key_of, read_catalog, validate_catalog
+from tests.support.seasons import every
 
 YEARS = simulate(size=40, start=date(2018, 1, 1), end=date(2021, 12, 31), drought=(date(2021, 3, 1), date(2022, 1, 9)))
 
@@ -126,8 +128,17 @@ def test_the_pages_show_normal_bands_and_seasons_in_dates(folder):
         page.goto((folder / "profiles" / "report.html").as_uri())
         assert page.locator("article h3").first.text_content() == pd.read_csv(folder / "profiles/fields.csv").field[0]
         assert len(page.locator("polygon.normal").first.get_attribute("points").split()) > 100
+        fields = pd.read_csv(folder / "profiles/fields.csv")
+        page.fill("#search", fields.crop[0])
+        assert page.locator("article h3").all_text_contents() == list(fields.field[fields.crop == fields.crop[0]])
+        page.fill("#search", shortest := min(fields.field, key=len))
+        assert page.locator("article h3").first.text_content() == shortest
 
+        page.goto(address)
+        page.wait_for_selector("body[data-state=ready]")
+        assert page.text_content("#date") == "2021, season 1"
         page.goto(f"{address}/#date=2019-01-01")
+        page.reload()
         page.wait_for_selector("body[data-state=ready]")
         assert page.text_content("#date") == "2019, season 1"
         assert {"Mar", "May", "Jul"} <= set(page.locator(".ramp span").all_text_contents())
@@ -139,4 +150,24 @@ def test_the_pages_show_normal_bands_and_seasons_in_dates(folder):
         assert "L" not in dots
         assert np.diff(places).min() > 10
         assert page.get_attribute("#chart", "aria-label").startswith("Peak from")
+        with page.expect_download() as download:
+            page.get_by_text("CSV").click()
+        rows = pd.read_csv(download.value.path(), parse_dates=["peak"]).dropna(subset="peak")
+        assert list(rows)[:2] == ["year", "season"]
+        assert list(rows["peak"].dt.year) == list(rows["year"])
     assert not faults
+
+
+def test_a_southern_crop_is_one_season_a_year_from_july(tmp_path):
+    dates = every(8, 5, "2016-07-01")
+    peaks = np.array(["2016-12-27", "2018-01-05", "2018-12-27", "2020-01-05", "2020-12-27"], "datetime64[D]")
+    curve = 0.2 + 0.6 * np.exp(-(((dates[:, None] - peaks).astype(float) / 40) ** 2)).sum(axis=1)
+    publish_values(tmp_path / "fused", dates.tolist(), curve[:, None, None] * np.ones((4, 4)))
+    assert "--year-start 07-01" in jobs.succeed("seasons", tmp_path / "fused", out=tmp_path / "calendar").out
+    assert "--year-start" not in jobs.succeed("seasons", tmp_path / "fused", out=tmp_path / "s", year_start="07-01").out
+    found = stacfuse.open(tmp_path / "s")
+    assert found.dates == tuple(date(year, 7, 1) for year in range(2016, 2021))
+    assert (found.cube()["count"] == 1).all()
+    days = found.cube()["peak"].values[:, 0, 0] - 1
+    np.testing.assert_allclose(days, (peaks - np.array(found.dates, "datetime64[D]")).astype(float), atol=2)
+    assert "as in 07-01" in jobs.stacfuse("seasons", tmp_path / "fused", out=tmp_path / "x", year_start="02-29").message

@@ -1,6 +1,7 @@
 import os
 import shutil
 from datetime import date
+from functools import partial
 
 import pytest
 from filelock import FileLock
@@ -10,15 +11,19 @@ from catalogs.simulation import simulate, write_catalog
 from tests.support.jobs import succeed, thin_out
 
 
-def _written_once(simulation, name, tmp_path_factory, all_bands=False):
-    """A catalog takes seconds to write, so the first of pytest's workers to need it writes it for all."""
+def _made_once(name, tmp_path_factory, make):
+    """A folder that takes seconds to fill, so the first of pytest's workers to need it fills it for all."""
     own = tmp_path_factory.getbasetemp()
     folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / name
     with FileLock(folder.with_suffix(".lock")):
         if not folder.exists():
-            write_catalog(simulation, draft := tmp_path_factory.mktemp("draft"), all_bands=all_bands)
+            make(draft := tmp_path_factory.mktemp("draft"))
             draft.rename(folder)
-    return folder / "catalog.json"
+    return folder
+
+
+def _written_once(simulation, name, tmp_path_factory, all_bands=False):
+    return _made_once(name, tmp_path_factory, partial(write_catalog, simulation, all_bands=all_bands)) / "catalog.json"
 
 
 def _lister(simulation, catalog):
@@ -45,6 +50,13 @@ def farm_catalog(farm, tmp_path_factory):
 def farm_until(farm, farm_catalog):
     """``farm_until(folder, day)`` makes ``folder`` a catalog of the farm that lists what was there on ``day``."""
     return _lister(farm, farm_catalog)
+
+
+@pytest.fixture(scope="session")
+def farm_year(farm, farm_catalog, tmp_path_factory):
+    """The result of the farm's whole year, with every default. Copy it before changing it."""
+    job = {"catalog": farm_catalog, "bbox": farm.bbox, "start": 2021, "end": 2021}
+    return stacfuse.open(_made_once("farm-year", tmp_path_factory, lambda out: succeed("run", **job, out=out)))
 
 
 @pytest.fixture(scope="session")
@@ -113,4 +125,5 @@ def six_band_job(six_bands, tmp_path_factory):
 def nine_variables(six_band_job, tmp_path_factory):
     """The result of that job with every band, NDVI, NDMI and a formula. Copy it before changing it."""
     variables = ["blue", "green", "red", "nir", "swir1", "swir2", "ndvi", "NDMI", "ratio=nir / red"]
-    return stacfuse.run(**six_band_job, variables=variables, out=tmp_path_factory.mktemp("nine"), progress=False)
+    run = partial(stacfuse.run, **six_band_job, variables=variables, progress=False)
+    return stacfuse.open(_made_once("nine", tmp_path_factory, lambda out: run(out=out)))

@@ -18,15 +18,19 @@ def publish_wood(out, dates=None, index="ndvi", gain=1.0, shape=SHAPE, **identit
     mean[:, *MEADOW], mean[:, *OUTSIDE] = 0.4, np.nan
     mean[DATES >= FELLED, *CLEARING] = 0.3
     values = gain * cosines(DATES, mean, 0.2, 3.0, "yx", noise=0.01).values[:dates]
-    days = DATES[:dates].tolist()
+    return publish_values(out, DATES[:dates].tolist(), values, index, shape, **identity)
+
+
+def publish_values(out, days, values, index="ndvi", shape=None, **identity):
+    """Publish ``(date, y, x)`` values as a fused result."""
     about = {
         "identity": {"index": index} | identity,
         "properties": {"stacfuse:index": index},
-        "shape": shape,
+        "shape": shape or values.shape[1:],
         "chunk": 64,
     }
     series = make_series(layers=(NDVI,), observations=(), first_day=None, **about)
-    revision = signature([days, gain])
+    revision = signature([days, float(np.nansum(values))])
     with Publication(Store.at(out), overwrite=False) as publication:
         draft = publication.begin(series, revision, days, {"ndvi": dict.fromkeys(range(len(days)), revision)})
         draft.write_tile(0, 0, (("ndvi", time, NDVI.encode(image)) for time, image in enumerate(values)), {})

@@ -1,6 +1,5 @@
 """From a job and a file of points to one table."""
 
-import hashlib
 import io
 from collections import Counter
 from collections.abc import Sequence
@@ -11,7 +10,6 @@ import pandas as pd
 import shapely
 
 from catalogs.areas import Field, read_fields
-from catalogs.storage import Store
 from flows.job.model import Job
 from flows.job.request import Request
 from flows.pipeline import skipping_unreadable
@@ -26,7 +24,6 @@ from stacfuse.reports import OutputFile, to_csv, to_geopackage
 from stacfuse.reports.geopackage import check_columns
 
 _TILE_SIZE = 32
-_WRITTEN = "written"
 _LEAST_SHARE_WITH_VALUES = 0.8
 _OK, _NO_DATA, _OFF_THE_GRID = "ok", "no input covers it", "too far from the other points"
 
@@ -45,9 +42,7 @@ class Samples:
 def sample_points(job: Job, name_column: str | None, is_long: bool, progress: Progress) -> Samples:
     """The table for the points or fields in ``job.aoi``, written to the file ``job.out``."""
     out = OutputFile.at(job.out, (".csv", ".parquet", ".gpkg"))
-    # Beside the table lie the finished tiles of a stopped run, and the checksums of the tables that were written.
-    notes = Store.at(out.store.href(f".{out.name}.stacfuse"))
-    out.check(lambda content: _checksum(content) in (notes.get(_WRITTEN) or b""), overwrite=job.overwrite)
+    out.check(overwrite=job.overwrite)
     limits = job.model_dump(include={"layer", "buffer", "max_vertices", "max_file_mb"})
     fields = read_fields(str(job.aoi), name_column=name_column, crs=job.aoi_crs, **limits)
     request = Request.resolve(job, area=shapely.union_all([field.geometry for field in fields]))
@@ -62,15 +57,13 @@ def sample_points(job: Job, name_column: str | None, is_long: bool, progress: Pr
         return Samples(pd.DataFrame(), f"Dry run: nothing is written.\n{labelled(rows | {'Output': [str(out)]})}")
 
     def fuse(planner: Planner) -> tuple[Plan, Sums]:
-        sums = field_sums(planner, [one.footprint for one in placed], notes, progress)
+        sums = field_sums(planner, [one.footprint for one in placed], out.notes, progress)
         return planner.plan(), sums
 
     plan, sums = skipping_unreadable(planner, progress, fuse)
     table, owners = _table(plan, fields, np.array([one.footprint.pixels for one in placed]), sums, is_long)
-    content = _encoded(table, [fields[number] for number in owners], out.ending)
-    notes.put(_WRITTEN, b" ".join([*(notes.get(_WRITTEN) or b"").split()[-1:], _checksum(content)]))
-    out.write(content)
-    notes.clear(WORK)
+    out.write(_encoded(table, [fields[number] for number in owners], out.ending))
+    out.notes.clear(WORK)
     lacking = Counter(table["status"].groupby(owners).first())
     rows = _plan_rows(plan, fields) | {
         "Missing": missing_inputs(plan, run_record(plan)),
@@ -134,7 +127,3 @@ def _encoded(table: pd.DataFrame, fields: Sequence[Field], ending: str) -> bytes
     file = io.BytesIO()
     table.to_parquet(file, index=False)
     return file.getvalue()
-
-
-def _checksum(content: bytes) -> bytes:
-    return hashlib.sha256(content).hexdigest().encode()

@@ -153,6 +153,9 @@ def test_play_goes_round_the_dates_until_paused(visit, url):
         assert shown[:3] == ["1 May 2021", "1 Jan 2021", "10 Feb 2021"]
         page.wait_for_timeout(700)
         assert page.evaluate("shown") == shown
+        page.get_by_role("button", name="Next date").click()
+        settled(page).keyboard.press("Space", delay=50)
+        expect(page.get_by_role("button", name="Pause")).to_be_visible()
 
 
 def test_it_can_be_used_by_keyboard_alone(visit, url):
@@ -242,6 +245,18 @@ def test_the_page_follows_an_update_and_reports_a_lost_server(visit, own_out):
         page.get_by_role("button", name="Next date").click()
         expect(settled(page, "failed").get_by_role("alert")).to_contain_text("does not answer")
         expect(page.locator("#main-pane .leaflet-image-layer")).to_have_count(0)
+
+
+def test_an_idle_page_keeps_saying_that_the_server_is_gone(visit, own_out):
+    with ExitStack() as server, visit(address := server.enter_context(serving(own_out, 0))) as page:
+        page.clock.install()
+        page.goto(address)
+        settled(page)
+        server.close()
+        for _ in range(2):
+            page.clock.fast_forward("05:00")
+            page.wait_for_timeout(300)
+            expect(page.get_by_role("alert")).to_contain_text("does not answer")
 
 
 def test_the_street_map_is_fetched_only_when_asked_for(visit, url):

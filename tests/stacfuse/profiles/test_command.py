@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyogrio
 import pytest
 import shapely
 from pyproj import Transformer
@@ -94,6 +95,34 @@ def test_fields_that_need_care_are_named(done):
     expected = ["ok", "ok", "smaller than a pixel", partly, outside, outside, partly]
     assert list(table(out / "fields.csv")["status"]) == expected
     assert "2 fields outside the result, with empty rows: 'beyond', 'masked'." in outcome.err
+
+
+def test_odd_shapes_have_the_pixels_that_a_person_would_shade(result, tmp_path):
+    _, _, west, _, _, north = SERIES.transform
+    lapping = [(20, 20), (40, 20), (40, 35), (25, 35), (25, 15), (35, 15), (35, 30), (20, 30)]
+    strip = [(39.75, 40), (40.5, 40), (40.5, 42), (39.75, 42)]
+    rings = [[(west + 30 * x, north - 30 * y) for x, y in [*ring, ring[0]]] for ring in (lapping, strip)]
+    features = [{"type": "Feature", "geometry": {"type": "Polygon", "coordinates": [ring]}} for ring in rings]
+    (tmp_path / "f.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    succeed("profile", result, fields=tmp_path / "f.geojson", aoi_crs=SERIES.crs, out=tmp_path / "out")
+    image, shaded = stored_values(SERIES, "ndvi", 0) / 1e4, np.zeros(SERIES.shape, bool)
+    shaded[20:30, 20:40] = shaded[15:35, 25:35] = shaded[30:35, 35:40] = True
+    means = table(tmp_path / "out" / "profiles.csv").groupby("field", sort=False)["mean"].first()
+    np.testing.assert_allclose(means, [image[shaded].mean(), (image[40, 39] + 2 * image[40, 40]) / 3], atol=1e-4)
+
+
+def test_the_geopackage_has_each_fields_shape_and_row(result, fields, done, tmp_path):
+    for _ in range(2):
+        succeed("profile", result, out=tmp_path / "results.gpkg", **fields)
+    for path in (done[0] / "fields.gpkg", tmp_path / "results.gpkg"):
+        assert {"fields", "seasons"} <= set(pyogrio.list_layers(path)[:, 0])
+        about, _, outlines, columns = pyogrio.raw.read(path, layer="fields")
+        assert list(columns[0][:3]) == ["007", "=1+1", "007 (2)"]
+        to_grid = Transformer.from_crs(about["crs"], SERIES.crs, always_xy=True).transform
+        first = shapely.transform(shapely.from_wkb(outlines[0]), to_grid, interleaved=False)
+        assert first.area == pytest.approx(40 * 50 * 30**2, rel=1e-4)
+    (tmp_path / "mine.gpkg").write_bytes(b"mine")
+    assert "--overwrite" in stacfuse("profile", result, out=tmp_path / "mine.gpkg", **fields).message
 
 
 def test_the_page_draws_curves_and_keeps_names_as_text(done):

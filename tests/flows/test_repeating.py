@@ -1,0 +1,39 @@
+"""A result's provenance says what made it, and its job can be run again from it."""
+
+import shutil
+from datetime import date
+from importlib.metadata import version
+from pathlib import Path
+
+import yaml
+
+import stacfuse
+from tests.support import jobs
+
+
+def test_the_provenance_names_libraries_and_the_products_dois(sparse_result):
+    record = stacfuse.open(sparse_result).manifest.provenance
+    assert record["libraries"]["stackstac"] == version("stackstac")
+    assert record["dois"]["modis-13Q1-061"] == ["10.5067/MODIS/MOD13Q1.061"]
+
+
+def test_a_job_is_run_again_on_the_same_items_though_more_have_come(spring, farm_until, tmp_path):
+    catalog = farm_until(tmp_path / "in", date(2021, 3, 1))
+    jobs.succeed("run", **spring | {"catalog": catalog}, out=tmp_path / "first")
+    farm_until(tmp_path / "in")
+    assert "also pass --catalog" in jobs.stacfuse("run", tmp_path / "first", out=tmp_path / "again").message
+    jobs.succeed("run", tmp_path / "first", catalog=catalog, out=tmp_path / "again")
+    jobs.assert_same_values(tmp_path / "first", tmp_path / "again")
+
+    fewer = farm_until(tmp_path / "in", date(2021, 2, 10))
+    assert "no longer lists" in jobs.stacfuse("run", tmp_path / "first", catalog=fewer, out=tmp_path / "x").message
+
+
+def test_a_job_is_not_run_again_over_its_own_result(sparse, sparse_result, tmp_path):
+    own = shutil.copytree(sparse_result, tmp_path / "own")
+    assert "--out" in jobs.stacfuse("run", own, catalog=sparse["catalog"]).message
+
+
+def test_the_citation_has_this_version():
+    citation = yaml.safe_load((Path(__file__).parents[2] / "CITATION.cff").read_text())
+    assert citation["version"] == stacfuse.__version__

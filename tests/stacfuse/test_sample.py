@@ -1,0 +1,100 @@
+"""A table for scattered points."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pyogrio
+import pytest
+import shapely
+
+import stacfuse
+from flows.fusing.tile import TileWork
+from tests.support import jobs
+
+PIXELS = np.random.default_rng(0).integers(3, 69, (40, 2))
+
+
+def write_points(path, farm, pixels, names=None):
+    x, y = farm.geobox.transform @ (np.asarray(pixels)[:, ::-1].T + 0.5)
+    pd.DataFrame({"name": names or range(len(x)), "x": x, "y": y, "crop": "=maize"}).to_csv(path, index=False)
+    return {"points": path, "aoi_crs": str(farm.geobox.crs)}
+
+
+@pytest.fixture
+def quick(sparse):
+    return {key: value for key, value in sparse.items() if key not in ("bbox", "tile_size")}
+
+
+def test_it_is_as_near_to_the_truth_as_a_run_of_the_whole_area(farm, farm_catalog, farm_year, tmp_path):
+    points = write_points(tmp_path / "points.csv", farm, PIXELS)
+    table = stacfuse.sample(catalog=farm_catalog, start=2021, end=2021, **points, out=tmp_path / "t.parquet").table
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "t.parquet"), table)
+    days = farm_year.dates
+    assert list(table) == ["name", "crop", "status", *(f"ndvi{sd}_{day}" for sd in ("", "_sd") for day in days)]
+    truth = farm.truth(days)
+    whole = farm_year.cube().ndvi.reindex_like(truth).values[:, *PIXELS.T]
+    sampled, truth = table[[f"ndvi_{day}" for day in days]].to_numpy().T, truth.values[:, *PIXELS.T]
+    assert abs(sampled - truth).mean() < 1.1 * abs(whole - truth).mean()
+
+
+def test_a_point_without_data_keeps_its_row_and_text_stays_text(farm, quick, tmp_path):
+    points = write_points(tmp_path / "points.csv", farm, [(5, 5), (9, 3000), (60, 60)], ["007", "far", "=1+1"])
+    outcome = jobs.succeed("sample", **quick, **points, out=tmp_path / "t.csv", long=True)
+    table = pd.read_csv(tmp_path / "t.csv", dtype={"name": str})
+    assert list(table) == ["name", "crop", "status", "date", "ndvi", "ndvi_sd"]
+    rows = table.groupby("name", sort=False).agg(status=("status", "first"), values=("ndvi", "count"))
+    assert rows.to_dict("split")["data"] == [["ok", 3], ["no input covers it", 0], ["ok", 3]]
+    assert list(rows.index) == ["007", "far", "'=1+1"]
+    assert set(table["crop"]) == {"'=maize"}
+    assert "1 row: no input covers it" in outcome.out
+
+
+def test_a_polygon_gets_the_mean_of_its_pixels(farm, quick, tmp_path):
+    (west, north), pixels = farm.geobox.transform @ (28, 28), [(y, x) for y in range(28, 34) for x in range(28, 34)]
+    centres = [shapely.Point(farm.geobox.transform @ (x + 0.5, y + 0.5)).buffer(5) for y, x in pixels]
+    shapes = [shapely.box(west, north - 180, west + 180, north), *centres]
+    features = [{"type": "Feature", "properties": {}, "geometry": shapely.geometry.mapping(one)} for one in shapes]
+    (tmp_path / "f.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    jobs.succeed("sample", **quick, points=tmp_path / "f.geojson", aoi_crs=farm.geobox.crs, out=tmp_path / "t.gpkg")
+    about, _, outlines, columns = pyogrio.raw.read(tmp_path / "t.gpkg")
+    values = columns[list(about["fields"]).index("ndvi_2021-02-17")]
+    assert values[1:].std() > 0.001
+    assert values[0] == pytest.approx(values[1:].mean(), abs=1e-5)
+    assert shapely.from_wkb(outlines[0]).contains(shapely.from_wkb(outlines[1]))
+
+
+def test_a_stopped_run_goes_on_where_it_was(farm, quick, tmp_path, monkeypatch):
+    job = quick | write_points(tmp_path / "points.csv", farm, [(5, 5), (5, 65), (65, 5), (65, 65)]) | {"workers": 1}
+    predict, fused = TileWork.predict, []
+
+    def stop_at_the_third(work, task):
+        fused.append(task)
+        if len(fused) == 3:
+            raise stacfuse.CatalogError("Stopped.")
+        return predict(work, task)
+
+    monkeypatch.setattr(TileWork, "predict", stop_at_the_third)
+    assert "Stopped" in jobs.stacfuse("sample", **job, out=tmp_path / "t.csv").message
+    assert not (tmp_path / "t.csv").exists()
+    before = len(fused)
+    jobs.succeed("sample", **job, out=tmp_path / "t.csv")
+    assert len(fused) - before == 2
+    jobs.succeed("sample", **job, out=tmp_path / "whole.csv")
+    assert (tmp_path / "t.csv").read_text() == (tmp_path / "whole.csv").read_text()
+
+
+def test_mistakes_get_a_message_and_no_file_is_lost(farm, quick, tmp_path):
+    job = quick | write_points(tmp_path / "points.csv", farm, [(5, 5)])
+    before = (tmp_path / "points.csv").read_text()
+    assert "--overwrite" in jobs.stacfuse("sample", **job, out=tmp_path / "points.csv").message
+    assert ".csv or .parquet or .gpkg" in jobs.stacfuse("sample", **job, out=tmp_path / "t.xlsx").message
+    assert (tmp_path / "points.csv").read_text() == before
+
+
+def test_plots_far_apart_are_fused_and_mapped_in_a_few_small_tiles(farm, quick, tmp_path):
+    points = write_points(tmp_path / "plots.csv", farm, [(30, 30), (30, 4500), (4500, 30)])
+    job = {"aoi": points["points"], "aoi_crs": points["aoi_crs"], "buffer": 100}
+    assert "Fusing 3 tiles" in jobs.succeed("run", **quick, **job, out=tmp_path / "out").err
+    assert stacfuse.open(tmp_path / "out").manifest.series.chunk <= 128
+    assert "Mapping 1 tile\n" in jobs.succeed("composite", tmp_path / "out", out=tmp_path / "c", period="year").err
