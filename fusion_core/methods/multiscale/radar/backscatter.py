@@ -31,7 +31,7 @@ _LEAST_WEIGHT = np.float32(0.02)
 # Radar speaks for a day as the weight of the passes in the long window rises between these.
 _SUPPORT_WEIGHTS = 0.1, 0.6
 # A pass is odd if it lies over this many times as far from the smooth series as the median pass does.
-_ODD_MEDIANS = 1.5
+_ODD_MEDIANS = 2.5
 _LEAST_DECIBELS = 0.05
 
 

@@ -71,7 +71,11 @@ def nearness_to_images(days: np.ndarray, image_days: np.ndarray) -> np.ndarray:
 
 
 def blindness_of_cells(coarse: CoarseSeries, days: np.ndarray) -> np.ndarray:
-    return rising(coarse_gap_days(coarse, days).astype(np.float32), _BLIND_DAYS)
+    """``(day, rows, columns)`` from 0 to 1. A cell is not blind while one beside it is seen."""
+    gap_days = np.pad(coarse_gap_days(coarse, days), ((0, 0), (1, 1), (1, 1)), "edge")
+    gap_days = np.minimum.reduce([gap_days[:, :-2], gap_days[:, 1:-1], gap_days[:, 2:]])
+    gap_days = np.minimum.reduce([gap_days[..., :-2], gap_days[..., 1:-1], gap_days[..., 2:]])
+    return rising(gap_days.astype(np.float32), _BLIND_DAYS)
 
 
 def in_situation(by_situation: np.ndarray, nearness: np.ndarray, blindness: np.ndarray) -> np.ndarray:
@@ -81,7 +85,7 @@ def in_situation(by_situation: np.ndarray, nearness: np.ndarray, blindness: np.n
     return (near * in_cloud + (1 - near) * seen) + (1 - near) * (blind - seen) * blindness
 
 
-def moves(by_radar: np.ndarray, by_optics: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def moves(by_radar: np.ndarray, by_optics: np.ndarray) -> tuple[np.ndarray, ...]:
     """R − S, S and −B."""
     shared = np.minimum(np.maximum(by_radar, np.minimum(by_optics, 0)), np.maximum(by_optics, 0))
     return by_radar - shared, shared, -by_optics
@@ -118,11 +122,11 @@ def add_radar(
             at = slice(first, first + _PIXELS_AT_ONCE)
             rows = series.take(pixels=at).rows(days, states.series[on_days, :, at])
             fading = fade(rows)
-            a, b, c, share = (
+            *weights, narrowing[:, at] = (
                 fading * in_situation(part, nearness, blindness[:, at]) for part in (*model.weights.T, model.narrowing)
             )
-            beyond, shared, back = moves(departure(rows, model.coefficients), optical[:, at] - rows[:, LINE])
-            change[:, at], narrowing[:, at], weight[:, at] = a * beyond + b * shared + c * back, share, a
+            own_moves = moves(departure(rows, model.coefficients), optical[:, at] - rows[:, LINE])
+            change[:, at], weight[:, at] = sum(map(np.multiply, weights, own_moves)), weights[0]
         change, narrowing, weight = (
             part.reshape(-1, *block.shape) for part in (change * model.unit, narrowing, weight)
         )

@@ -41,16 +41,18 @@ _FADING_DAYS = np.float32(5)
 _MEMORY_DAYS = 400
 # The squared distance between states at which an analogue counts for nothing; the weight of "no analogue" beside
 # them; and the squared change of the states that is mere noise.
-_CONSTANTS = np.array([4, 0.3, 0.4], np.float32)
+_CONSTANTS = np.array([5, 0.05, 0.4], np.float32)
 # The rows that are terms themselves, and their scales, which say how freely the ridge lets each be used.
 _PLAIN_TERMS = [*range(DEPARTURES, LEVELS), ANALOGUE, PROGRESS]
 _PLAIN_SCALES = np.array([1, 1, 1, 1, 2.5, 4], np.float32)
-_RAMPS = 48
+_RAMPS = 64
 # Each image is hidden together with the others in so many days before it and after it. The last is a forecast.
-_HIDDEN_DAYS = (0, 0), (20, 20), (45, 45), (0, np.inf)
-_VALUES_FOR_EACH_HIDING, _FEWEST_PIXELS = 4000, 64
+_HIDDEN_DAYS = (0, 0), (20, 20), (40, 40), (64, 64), (0, np.inf)
+_VALUES_FOR_EACH_HIDING, _FEWEST_PIXELS = 3000, 64
 # The ridge is this over the number of images, since the pixels of one image share most of their errors.
 _RIDGE = 1.5
+# Haze and rain move whole images, so this share of each image's mean is taken off, and β rests on what fields differ by.
+_IMAGE_SHARE = np.float32(0.5)
 
 
 def _random_directions() -> np.ndarray:
@@ -109,24 +111,27 @@ def fit_departures(series: Series) -> np.ndarray:
     """β. It is 0 if no clear value has both radar and another clear value."""
     random, pixels = np.random.default_rng(0), series.values.shape[1]
     count = min(max(_VALUES_FOR_EACH_HIDING // len(series.days), _FEWEST_PIXELS), pixels)
-    later, designs, targets = series.days - series.days[:, None], [], []
+    later, tables = series.days - series.days[:, None], []
     for before, after in _HIDDEN_DAYS:
         some = series.take(pixels=random.choice(pixels, count, replace=False))
         rows = some.rows(some.days, some.radar.series, (later < -before) | (later > after))
         fading = fade(rows)
         usable = (fading > 0) & ~np.isnan(some.values)
         rows = rows.transpose(0, 2, 1)[usable]
-        designs.append(np.hstack([_PLAIN_SCALES * rows[:, _PLAIN_TERMS], ramps(rows)]) * fading[usable][:, None])
-        targets.append(some.values[usable] - rows[:, LINE])
-    design, target = np.concatenate(designs), np.concatenate(targets)
+        terms = np.hstack([_PLAIN_SCALES * rows[:, _PLAIN_TERMS], ramps(rows)]) * fading[usable][:, None]
+        tables.append(np.column_stack([terms, some.values[usable] - rows[:, LINE]]))
+        for of_image in np.split(tables[-1], usable.sum(axis=1).cumsum()):
+            of_image -= _IMAGE_SHARE * of_image.sum(axis=0) / max(len(of_image), _FEWEST_PIXELS)
+    table = np.concatenate(tables)
+    design, target = table[:, :-1], table[:, -1]
     if not design.any():
         return np.zeros(design.shape[1], np.float32)
     ridge = _RIDGE / len(series.days)
     first = _ridge(design, target, np.ones_like(target), ridge)
-    return _ridge(design, target, robust_weights(target - design @ first), ridge)
+    return _ridge(design, target, huber_weights(target - design @ first), ridge)
 
 
-def robust_weights(misses: np.ndarray) -> np.ndarray:
+def huber_weights(misses: np.ndarray) -> np.ndarray:
     """Huber's weights, from 0 to 1, with which least squares comes near to the least absolute error."""
     usual = max(float(np.median(np.abs(misses))), 1e-6)
     return usual / np.maximum(np.abs(misses), usual)

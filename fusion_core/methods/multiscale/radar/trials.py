@@ -27,7 +27,7 @@ from fusion_core.methods.multiscale.radar.blending import (
     moves,
     nearness_to_images,
 )
-from fusion_core.methods.multiscale.radar.departures import Series, departure, fade, fit_departures, robust_weights
+from fusion_core.methods.multiscale.radar.departures import Series, departure, fade, fit_departures, huber_weights
 from fusion_core.methods.multiscale.samples import FOLDS, Square, choose_squares, filled_images
 from fusion_core.methods.multiscale.steps import rising
 from fusion_core.scene import Scene
@@ -38,10 +38,16 @@ _LEARNT_PIXELS, _SCORED_VALUES, _SCORED_SQUARES = 2048, 12_000, 4
 _FEWEST_IMAGES = 3
 # Radar is trusted as the share of the error that it alone takes away rises between these. Less may be chance.
 _TRUSTED_GAINS = 0.005, 0.02
+# The regression flattens a whole crop as it does a ripple of noise. As radar's share rises between these gains, there
+# is little noise left to fear, and a is raised by up to this share.
+_CLEAR_GAINS, _UNFLATTENING = (0.35, 0.5), 0.2
 # The most that a, b and c may be.
 _LARGEST_WEIGHTS = 1.25, 1, 1
-# A situation that the trials hardly met keeps weights near 0.
-_WEIGHT_RIDGE = 1e-3
+# Trials on few images are noisy, and harsh, since each takes a quarter of them from the regression. So the weights
+# are drawn towards usual ones, as if by so many more images. Where an optical sensor sees, those are 0.
+_USUAL_WEIGHTS, _USUAL_IMAGES = np.array([[0, 0, 0], [0, 0, 0], [0.95, 0.7, 0.15]]), 60
+# A situation that the trials hardly met keeps its usual weights.
+_LEAST_PULL = 1e-3
 
 
 class _Ground(NamedTuple):
@@ -67,8 +73,8 @@ class _Scores(NamedTuple):
     """``(situation, value)``: the share of each, times the fade."""
     moves: np.ndarray
     """``(3, value)``, as :func:`blending.moves` gives them."""
-    without_radar: np.ndarray
-    """``(2, value)``: moves that need no radar. They go to the line, and from there to the pixel's mean."""
+    from_line: np.ndarray
+    """``(3, value)``: how far the value, the pixel's mean, and radar's estimate lie from the line."""
 
 
 def fit_radar(
@@ -98,7 +104,7 @@ def fit_radar(
     ]
     parts = zip(*_trials(learnt, grounds, statistics), strict=True)
     scores = _Scores(*(np.concatenate(part, axis=-1) for part in parts))
-    if (earned := _earned_weights(scores)) is None:
+    if (earned := _earned_weights(scores, len(statistics.time.days))) is None:
         return None
     return RadarModel(backscatter, centre, unit, fit_departures(learnt), *earned)
 
@@ -204,41 +210,53 @@ def _scored(
 ) -> _Scores:
     fading, by_optics = fade(rows), truth + misses - rows[:, LINE]
     situations = fading * np.array([in_situation(own, nearness, blindness) for own in np.eye(SITUATIONS)])
-    parts = -misses, situations, moves(by_radar, by_optics), (-by_optics, rows[:, MEAN] - rows[:, LINE])
+    from_line = truth - rows[:, LINE], rows[:, MEAN] - rows[:, LINE], by_radar
+    parts = -misses, situations, moves(by_radar, by_optics), from_line
     return _Scores(*(np.asarray(part)[..., ~np.isnan(by_optics)] for part in parts))
 
 
-def _earned_weights(scores: _Scores) -> tuple[np.ndarray, np.ndarray, float] | None:
+def _earned_weights(scores: _Scores, images: int) -> tuple[np.ndarray, np.ndarray, float] | None:
     """The weights, the narrowing and the gain of :class:`RadarModel`. None if radar did no better than chance."""
     wanted, situations = scores.wanted, scores.situations
-    if not (situations.any() and wanted.any()):
+    if not (situations.any() and wanted.any()) or (own_gain := _gain_of_radar_alone(scores)) <= _TRUSTED_GAINS[0]:
         return None
-    weights, change = _best_change(wanted, situations, scores.moves, _LARGEST_WEIGHTS)
-    _, change_without = _best_change(wanted, situations, scores.without_radar, (1, 1))
-
-    def errors(change: np.ndarray | float) -> np.ndarray:
-        return situations @ np.abs(wanted - change) + 1e-9
-
-    trust = rising(1 - errors(change) / errors(change_without), _TRUSTED_GAINS)
-    if not trust.any():
-        return None
-    weights *= trust[:, None]
-    change = np.einsum("sm,sv,mv->v", weights, situations, scores.moves)
-    narrowing = np.maximum(1 - (errors(change) / errors(0)) ** 2, 0) * trust
-    gain = 1 - np.abs(wanted - change).sum() / np.abs(wanted).sum()
-    return weights.astype(np.float32), narrowing.astype(np.float32), max(float(gain), 0.0)
+    design = (situations[:, None] * scores.moves).reshape(-1, len(wanted))
+    largest = np.tile(_LARGEST_WEIGHTS, SITUATIONS)
+    weights = _best_weights(design, wanted, largest, _USUAL_WEIGHTS.ravel(), _USUAL_IMAGES / images)
+    weights = weights.reshape(SITUATIONS, -1) * rising(own_gain, _TRUSTED_GAINS)
+    weights[:, 0] *= 1 + _UNFLATTENING * rising(own_gain, _CLEAR_GAINS)
+    before, after = np.abs(wanted), np.abs(wanted - weights.ravel() @ design)
+    narrowing = 1 - ((situations @ after + 1e-9) / (situations @ before + 1e-9)) ** 2
+    gain = 1 - after.sum() / before.sum()
+    return weights.astype(np.float32), narrowing.clip(0).astype(np.float32), max(float(gain), 0.0)
 
 
-def _best_change(
-    wanted: np.ndarray, situations: np.ndarray, moves: np.ndarray, largest: Sequence[float]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The ``(situation, move)`` weights from 0 to ``largest`` with about the least absolute error, and their change."""
-    design, change = (situations[:, None] * moves).reshape(-1, len(wanted)), np.zeros_like(wanted)
+def _gain_of_radar_alone(scores: _Scores) -> np.ndarray:
+    """The share of the error that radar takes from a guess that needs none: from the line towards the pixel's mean."""
+    off_line, to_mean, by_radar = scores.from_line
+    terms = np.array([to_mean, by_radar]) * scores.situations.sum(axis=0)
+    without, with_radar = (
+        np.abs(off_line - _best_weights(design, off_line, 2, np.zeros(len(design)), 0) @ design).sum()
+        for design in (terms[:1], terms)
+    )
+    return np.array(1 - (with_radar + 1e-9) / (without + 1e-9))
+
+
+def _best_weights(
+    design: np.ndarray, wanted: np.ndarray, largest: np.ndarray | float, usual: np.ndarray, pull: float
+) -> np.ndarray:
+    """The weights of the ``(term, value)`` design, from 0 to ``largest``, with about the least absolute error.
+
+    The ``usual`` weights count ``pull`` times as much as the values do.
+    """
+    weights = np.zeros(len(design))
     for _ in range(3):
-        weighted = design * robust_weights(wanted - change)
+        weighted = design * huber_weights(wanted - weights @ design)
         products = weighted @ design.T
-        root = np.linalg.cholesky(products + (_WEIGHT_RIDGE * products.diagonal().mean() + 1e-9) * np.eye(len(design)))
-        bounds = 0, np.tile(largest, SITUATIONS)
-        weights = lsq_linear(root.T, np.linalg.solve(root, weighted @ wanted), bounds, method="bvls").x
-        change = weights @ design
-    return weights.reshape(SITUATIONS, -1), change
+        prior = pull * np.diag(products.diagonal()) + (_LEAST_PULL * products.diagonal().mean() + 1e-9) * np.eye(
+            len(design)
+        )
+        root = np.linalg.cholesky(products + prior)
+        target = np.linalg.solve(root, weighted @ wanted + prior @ usual)
+        weights = lsq_linear(root.T, target, (0, largest), method="bvls").x
+    return weights
