@@ -1,4 +1,4 @@
-"""Print every figure of docs/multiscale.md as Markdown tables, and draw its plots."""
+"""Print every figure of docs/multiscale.md and docs/radar.md as Markdown tables, and draw its plots."""
 
 import argparse
 from datetime import date
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 from benchmarks.accuracy import ablation, cases, coarse_series, robustness
+from benchmarks.accuracy import radar as with_radar
 from benchmarks.accuracy.events import draw_curves
 from benchmarks.accuracy.events import events as simulated_events
 from benchmarks.accuracy.scoring import PROTOCOLS, REFERENCE, Misses, geometric_mean, misses
@@ -46,6 +47,17 @@ def parts(arguments: argparse.Namespace) -> None:
     _header("without", "hidden", *chosen, "mean")
     for name, protocol, ratios in ablation.rises(list(chosen.values())):
         _row(name, protocol, *(f"{ratio - 1:+.1%}" for ratio in ratios))
+
+
+def radar(arguments: argparse.Namespace) -> None:
+    sites = {name: with_radar.site(arguments.data, name) for name in each(with_radar.SITES)}
+    _header("hidden", "setting", *sites, "mean", "lowest cover")
+    for protocol, setting in each(with_radar.SETTINGS):
+        pairs = [with_radar.with_and_without(*site, protocol, setting) for site in sites.values()]
+        ratios, cover = [helped.mae / plain.mae for helped, plain in pairs], min(one.cover() for one, _ in pairs)
+        _row(protocol, setting, *(f"{value:.2f}" for value in (*ratios, geometric_mean(ratios), cover)))
+    for helped, plain in with_radar.rice_peak_errors(each(range(10, 16))):
+        print(f"\nThe hidden peak of simulated rice is missed by {helped:.2f}, and without radar by {plain:.2f}.")
 
 
 def cuts(arguments: argparse.Namespace) -> None:
@@ -145,7 +157,8 @@ def _row(*cells: str) -> None:
 
 def main() -> None:
     studies = {
-        study.__name__: study for study in (real, events, stress, aside, others, parts, cuts, clouds, modis, window)
+        study.__name__: study
+        for study in (real, events, stress, aside, others, parts, cuts, clouds, modis, window, radar)
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds cases/ and modis-series/")

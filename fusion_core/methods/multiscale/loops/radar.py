@@ -77,10 +77,13 @@ def describe(
     alike, alike_total = sums[5], sums[6]
     for d in range(len(days)):
         now, rows = on_days[d], result[d]
-        sums[:2], sums[2:] = -1, 0
+        before[:], after[:], alike[:], alike_total[:] = -1, -1, 0, 0
+        if d == 0 or (shown[d] != shown[d - 1]).any():
+            seen[:], total[:], squares[:] = 0, 0, 0
+            for shown_image in np.flatnonzero(shown[d]):
+                _add_moments(values[shown_image], seen, total, squares)
         for image in range(len(values)):
             if shown[d, image]:
-                _add_moments(values[image], seen, total, squares)
                 _add_alike(values[image], on_images[image], now, _ONE / analogue_reach, alike, alike_total)
                 if image_days[image] <= days[d]:
                     _mark_clear(values[image], np.float32(image), before)
@@ -88,10 +91,11 @@ def describe(
             if shown[d, image] and image_days[image] >= days[d]:
                 _mark_clear(values[image], np.float32(image), after)
         for p in range(count):
-            first, last = int(before[p]), int(after[p])
-            if max(first, last) < 0:
+            if max(before[p], after[p]) < 0:
                 continue
-            first, last = last if first < 0 else first, first if last < 0 else last
+            # Unsigned, to spare every read a check for a negative index.
+            first = np.uint32(after[p] if before[p] < 0 else before[p])
+            last = np.uint32(before[p] if after[p] < 0 else after[p])
             since, until = days[d] - image_days[first], image_days[last] - days[d]
             share = since / (since + until) if last > first else _ZERO
             along = length = _ZERO

@@ -32,8 +32,8 @@ _BLIND_DAYS = 6, 20
 _DOUBTED_SHARE = np.float32(0.4)
 # Radar carries a value if at least this share of its departure is taken.
 _CARRYING_WEIGHT = 0.25
-# These bound the memory, and keep the inner loops in the cache.
-_BLOCK_SIZE, _PIXELS_AT_ONCE = 128, 512
+# These bound the memory, and keep the inner loops in the cache, where rows of a power of two would evict each other.
+_BLOCK_SIZE, _PIXELS_AT_ONCE = 128, 688
 
 
 class RadarModel(NamedTuple):

@@ -51,7 +51,7 @@ _HIDDEN_DAYS = (0, 0), (20, 20), (40, 40), (64, 64), (0, np.inf)
 _VALUES_FOR_EACH_HIDING, _FEWEST_PIXELS = 3000, 64
 # The ridge is this over the number of images, since the pixels of one image share most of their errors.
 _RIDGE = 1.5
-# Haze and rain move whole images, so this share of each image's mean is taken off, and β rests on what fields differ by.
+# Haze and rain move whole images, so this share of each image's mean is taken off before the regression.
 _IMAGE_SHARE = np.float32(0.5)
 
 

@@ -30,7 +30,7 @@ from fusion_core.methods.multiscale.radar.blending import (
 from fusion_core.methods.multiscale.radar.departures import Series, departure, fade, fit_departures, huber_weights
 from fusion_core.methods.multiscale.samples import FOLDS, Square, choose_squares, filled_images
 from fusion_core.methods.multiscale.steps import rising
-from fusion_core.scene import Scene
+from fusion_core.scene import CoarseSeries, Scene
 from fusion_core.tiling import Window
 
 _SPELL_DAYS = 80
@@ -39,13 +39,15 @@ _FEWEST_IMAGES = 3
 # Radar is trusted as the share of the error that it alone takes away rises between these. Less may be chance.
 _TRUSTED_GAINS = 0.005, 0.02
 # The regression flattens a whole crop as it does a ripple of noise. As radar's share rises between these gains, there
-# is little noise left to fear, and a is raised by up to this share.
-_CLEAR_GAINS, _UNFLATTENING = (0.35, 0.5), 0.2
+# is little noise left to fear, and the usual a is raised by up to this share.
+_CLEAR_GAINS, _UNFLATTENING = (0.35, 0.5), 0.3
 # The most that a, b and c may be.
 _LARGEST_WEIGHTS = 1.25, 1, 1
 # Trials on few images are noisy, and harsh, since each takes a quarter of them from the regression. So the weights
 # are drawn towards usual ones, as if by so many more images. Where an optical sensor sees, those are 0.
 _USUAL_WEIGHTS, _USUAL_IMAGES = np.array([[0, 0, 0], [0, 0, 0], [0.95, 0.7, 0.15]]), 60
+# Once the images span so many days, each hidden season is still shown in another year, and the trials alone decide.
+_REPEATING_DAYS = 450, 700
 # A situation that the trials hardly met keeps its usual weights.
 _LEAST_PULL = 1e-3
 
@@ -53,7 +55,8 @@ _LEAST_PULL = 1e-3
 class _Ground(NamedTuple):
     """A square of the sample, with its kriged images alone."""
 
-    patch: Scene
+    coarse: CoarseSeries
+    """On the square's own cells."""
     square: Square
     """Nothing is hidden in it."""
     filled: kriging.Batch
@@ -104,7 +107,7 @@ def fit_radar(
     ]
     parts = zip(*_trials(learnt, grounds, statistics), strict=True)
     scores = _Scores(*(np.concatenate(part, axis=-1) for part in parts))
-    if (earned := _earned_weights(scores, len(statistics.time.days))) is None:
+    if (earned := _earned_weights(scores, statistics.time.days)) is None:
         return None
     return RadarModel(backscatter, centre, unit, fit_departures(learnt), *earned)
 
@@ -139,7 +142,12 @@ def _ground(
         filled_images(square, statistics.gaps, is_kriged).copies[:, 0] - square.hidden[is_kriged], pixels
     )
     filled = filled_images(whole, statistics.gaps, is_kriged)
-    return _Ground(patch, whole.take(is_kriged), filled, cloud_misses, pixels, series)
+    cells = (..., *square.cells.window.within(patch.cells.window).slices)
+    layers = {name: getattr(patch.coarse, name) for name in ("values", "observed", "weight")}
+    cut: dict = {name: layer[cells] for name, layer in layers.items() if layer is not None}
+    return _Ground(
+        replace(patch.coarse, bands=None, **cut), whole.take(is_kriged), filled, cloud_misses, pixels, series
+    )
 
 
 def _at(images: np.ndarray, pixels: np.ndarray) -> np.ndarray:
@@ -181,22 +189,26 @@ def _optical_misses(
 
     ``is_overcast`` picks the days on which the coarse series is hidden too.
     """
-    square, coarse, model = ground.square, ground.patch.coarse, statistics.time.without(hidden)
-    days, priors = statistics.time.days, square.cell_prior
-    cells = (..., *square.cells.window.within(ground.patch.cells.window).slices)
-    if is_overcast:
+    square, coarse, model = ground.square, ground.coarse, statistics.time.without(hidden)
+    days, priors, filled = statistics.time.days, square.cell_prior, ground.filled
+    if is_overcast and statistics.coarse:
+        area = statistics.coarse.area
+        area = area._replace(values=np.where(is_overcast(coarse.days), np.nan, area.values))
         coarse = replace(coarse, values=np.where(is_overcast(coarse.days)[:, None, None], np.nan, coarse.values))
-        smoothed = smooth_coarse(coarse, np.union1d(days, days - PACE_DAYS), statistics.coarse)
-        blind = CellPrior.of(smoothed, days, statistics.gains).take(cells)
-        priors = priors._replace(mean=np.where(hidden[:, None, None], blind.mean, priors.mean))
+        smoothed = smooth_coarse(coarse, np.union1d(days, days - PACE_DAYS), statistics.coarse._replace(area=area))
+        blind = CellPrior.of(smoothed, days, statistics.gains)
+        priors = priors._replace(mean=blind.mean)
+        # The other images keep their values, so their residuals take up what their prior has lost.
+        lost = upsample(square.cell_prior.mean - blind.mean, square.cells)
+        filled = filled._replace(copies=filled.copies + lost[:, None])
         model = model._replace(coarse=Dates(*(part[~is_overcast(model.coarse.days)] for part in model.coarse)))
-    others = kriging.Batch(*(layers[~hidden] for layers in ground.filled))
+    others = kriging.Batch(*(layers[~hidden] for layers in filled))
     values, _ = kriging.estimate(
         [others], square.cells, priors.take(~hidden), priors.take(hidden), model.on(days[hidden])
     )
     offsets = statistics.time.offsets[hidden, None, None].astype(np.float32)
     misses = values - (square.prior[hidden] + square.residual[hidden] - offsets)
-    blindness = upsample(blindness_of_cells(coarse, days[hidden])[cells], square.cells)
+    blindness = upsample(blindness_of_cells(coarse, days[hidden]), square.cells)
     return _at(misses, ground.pixels), _at(blindness, ground.pixels)
 
 
@@ -215,16 +227,17 @@ def _scored(
     return _Scores(*(np.asarray(part)[..., ~np.isnan(by_optics)] for part in parts))
 
 
-def _earned_weights(scores: _Scores, images: int) -> tuple[np.ndarray, np.ndarray, float] | None:
+def _earned_weights(scores: _Scores, days: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
     """The weights, the narrowing and the gain of :class:`RadarModel`. None if radar did no better than chance."""
     wanted, situations = scores.wanted, scores.situations
     if not (situations.any() and wanted.any()) or (own_gain := _gain_of_radar_alone(scores)) <= _TRUSTED_GAINS[0]:
         return None
     design = (situations[:, None] * scores.moves).reshape(-1, len(wanted))
     largest = np.tile(_LARGEST_WEIGHTS, SITUATIONS)
-    weights = _best_weights(design, wanted, largest, _USUAL_WEIGHTS.ravel(), _USUAL_IMAGES / images)
+    usual = _USUAL_WEIGHTS * [1 + _UNFLATTENING * rising(own_gain, _CLEAR_GAINS), 1, 1]
+    pull = _USUAL_IMAGES / len(days) * (1 - rising(np.ptp(days), _REPEATING_DAYS))
+    weights = _best_weights(design, wanted, largest, usual.ravel(), pull)
     weights = weights.reshape(SITUATIONS, -1) * rising(own_gain, _TRUSTED_GAINS)
-    weights[:, 0] *= 1 + _UNFLATTENING * rising(own_gain, _CLEAR_GAINS)
     before, after = np.abs(wanted), np.abs(wanted - weights.ravel() @ design)
     narrowing = 1 - ((situations @ after + 1e-9) / (situations @ before + 1e-9)) ** 2
     gain = 1 - after.sum() / before.sum()
