@@ -45,13 +45,12 @@ _CONSTANTS = np.array([5, 0.05, 0.4], np.float32)
 # The rows that are terms themselves, and their scales, which say how freely the ridge lets each be used.
 _PLAIN_TERMS = [*range(DEPARTURES, LEVELS), ANALOGUE, PROGRESS]
 _PLAIN_SCALES = np.array([1, 1, 1, 1, 2.5, 4], np.float32)
-# Twice as many ramps lower the error by under 1 %.
-_RAMPS, _RAMP_SLOPE = 128, 1.3
+_RAMPS = 64
 # Each image is hidden together with the others in so many days before it and after it. The last is a forecast.
 _HIDDEN_DAYS = (0, 0), (20, 20), (40, 40), (64, 64), (0, np.inf)
 _VALUES_FOR_EACH_HIDING, _FEWEST_PIXELS = 3000, 64
 # The ridge is this over the number of images, since the pixels of one image share most of their errors.
-_RIDGE = 3
+_RIDGE = 1.5
 # Haze and rain move whole images, so this share of each image's mean is taken off before the regression.
 _IMAGE_SHARE = np.float32(0.5)
 
@@ -60,7 +59,7 @@ def _random_directions() -> np.ndarray:
     """``(ramp, row)``: each ramp's slope along the rows up to LINE, and then its intercept."""
     scales = np.ones(LINE + 2)
     scales[[LEVELS, LEVELS + 1, MEAN, SPREAD, LINE + 1]] = 0.6, 0.6, 1.5, 3, 2.5
-    directions = np.random.default_rng(0).normal(size=(_RAMPS, LINE + 2)) * scales / np.sqrt(LINE + 1) * _RAMP_SLOPE
+    directions = np.random.default_rng(0).normal(size=(_RAMPS, LINE + 2)) * scales / np.sqrt(LINE + 1) * 0.8
     directions[:, DEPARTURES:LEVELS] += directions[:, :STATES]
     return directions.astype(np.float32)
 
