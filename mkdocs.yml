@@ -30,6 +30,7 @@ nav:
       - recipes.md
   - Fuse:
       - variables.md
+      - sample.md
       - providers.md
       - sensors.md
       - radar.md
@@ -40,6 +41,7 @@ nav:
       - browsing.md
       - profiles.md
       - seasons.md
+      - composites.md
       - harmonics.md
   - Judge it:
       - validation.md

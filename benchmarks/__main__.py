@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import job, kernels, viewer
+from benchmarks.job import scattered
 from benchmarks.table import print_table
 
 PARTS = {
@@ -12,6 +13,8 @@ PARTS = {
     "job": lambda arguments: job.measure_cost(arguments.cache),
     "variables": lambda arguments: job.measure_variables(arguments.cache),
     "radar": lambda arguments: job.measure_radar(arguments.cache),
+    "sample": lambda arguments: scattered.measure_sample(arguments.cache),
+    "plots": lambda arguments: scattered.measure_plots(arguments.cache),
     "scaling": lambda arguments: job.measure_scaling(arguments.cache),
     "start": lambda arguments: job.measure_start(arguments.cache, arguments.against),
     "viewer": lambda _: viewer.measure(),

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,8 +28,14 @@ class Estimates(NamedTuple):
 
 
 def run(out: Path, *flags: str, environment: dict[str, str] | None = None, checkout: Path | None = None) -> Cost:
+    return cost_of("run", out, flags, environment, checkout)
+
+
+def cost_of(
+    verb: str, out: Path, flags: Sequence[str], environment: dict[str, str] | None = None, checkout: Path | None = None
+) -> Cost:
     shutil.rmtree(out, ignore_errors=True)
-    command = [sys.executable, "-m", "stacfuse", "run", *flags, "--out", str(out)]
+    command = [sys.executable, "-m", "stacfuse", verb, *flags, "--out", str(out)]
     settings = os.environ | {"PREFECT_API_URL": "", "PYTHONDONTWRITEBYTECODE": ""} | (environment or {})
     start = time.perf_counter()
     process = subprocess.Popen(

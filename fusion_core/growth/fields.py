@@ -1,4 +1,12 @@
-"""Each field's statistics on each date, from one pass over a fused cube."""
+"""Each field's statistics on each date, from one pass over a fused cube.
+
+With pixel uncertainties σ and a correlation ρ between any two of a field's n pixels, the error of its mean has
+
+    uncertainty² = ρ · mean(σ)² + (1 − ρ) · mean(σ²) / n
+
+The errors themselves are unknown, so ρ is measured on how far the field's values depart from the line between the dates
+on either side. No mean of pixels removes the shift of a whole image, so ``image_levels`` gives a floor.
+"""
 
 import math
 from collections import defaultdict

@@ -1,4 +1,14 @@
-"""Find the pixels whose mean or amplitude moved when that of their neighbours did not, and date the move."""
+"""Find the pixels whose mean or amplitude moved when that of their neighbours did not, and date the move.
+
+1. Every 48 days, the last half year of the mean is compared with the same half of the year before. So is the
+   amplitude. The latest month is also compared alone, to catch a change that has only begun.
+2. Each pixel is held against 96 neighbours, from a quarter of the radius to all of it, with most weight on those that
+   had the same mean and amplitude.
+3. A pixel has changed if it moved, both in itself and against those neighbours, by more than the threshold plus four
+   of their standard deviations. A move in the amplitude counts 0.71 as much.
+4. The date and the size come from a step fitted to the pixel's values less its neighbours', so the filter's lag is
+   not in them.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

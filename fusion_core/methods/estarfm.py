@@ -1,4 +1,27 @@
-"""ESTARFM (Zhu, Chen, Gao, Chen and Masek 2010), following the steps of its author's later program."""
+"""ESTARFM (Zhu, Chen, Gao, Chen and Masek 2010), following the steps of its author's later program.
+
+F is a fine value, C a coarse one, k the date of a base and p the date to predict.
+
+1. Similar pixels are within 2 sd / ``classes`` of the centre in both fine images and every band.
+2. Each weighs W ∝ 1 / ((1 − R)(1 + d/h)), where h is half the window. The purity R is the correlation of the pixel's
+   fine and coarse values or, for one band, 1 less their mean relative difference.
+3. The gain V is the slope of fine on coarse over the similar pixels. It is 1 unless the coarse value changed by at
+   least 0.02, the fit is significant at 5 %, and 0 < V ≤ 5.
+4. Each pair forecasts F_k + V·Σ W·(C_p − C_k). The two are weighted by 1 / |the window's mean of C_p − C_k|.
+5. With five similar pixels or fewer, the window's mean change is added instead. A result out of range is replaced by
+   the similar pixels' weighted mean.
+
+Departures:
+
+- The paper fits one gain per coarse cell and tests only its significance. It has neither step 5 nor the one-band
+  purity.
+- The program takes sd block by block, which leaves seams. Here it is a scene statistic.
+- With a base on one side only, that pair serves as both, and V is 1.
+- The gain is summed in float32. Over water beside forest, that can move a value by some 0.0004.
+- The relative difference divides by at least 0.01, for water and snow. Coarse values are resampled bilinearly.
+- The range is −1 to 1 for an index and 0 to 1 for bands. For larger values it widens to the next power of ten, and
+  the 0.02 with it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

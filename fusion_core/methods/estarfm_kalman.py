@@ -1,4 +1,17 @@
-"""A Kalman filter that takes ESTARFM's prediction where it has no fine observation (Zhang et al. 2019)."""
+"""A Kalman filter that takes ESTARFM's prediction where it has no fine observation (Zhang et al. 2019).
+
+The steps and the combining are those of ``kalman``. The only forecast is the season's, without the moving average. At
+a step with no clear fine value, ESTARFM's prediction stands in for z, with its fall-backs.
+
+Readings and departures:
+
+- The paper gives no variance for a stand-in. Ours is ESTARFM's mean squared error on up to eight fine images, each
+  hidden in turn, and never less than an observation's. With one fine image it is the variance of all the sampled
+  values.
+- We read its residual-weighted standard error as s² = Σ|r|³ / Σ|r|.
+- The regressions use random pixels, where the paper picks 211 plots by hand.
+- Each pass starts from its first observation or stand-in.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,22 @@
-"""Fit-FC (Wang and Atkinson 2018): regression fitting, spatial filtering and residual compensation, from one pair."""
+"""Fit-FC (Wang and Atkinson 2018): regression fitting, spatial filtering and residual compensation, from one pair.
+
+F is a fine value, C a coarse one, k the date of a base and p the date to predict.
+
+1. In a window of cells around each cell, fit C_p = a·C_k + b by least squares.
+2. Each pixel forecasts a·F_k + b with its own cell's line, so contrast can grow, fade or reverse.
+3. What the line misses of each cell, C_p − a·C_k − b, is resampled bicubically and added.
+4. The result is the mean of those forecasts at the ``similar`` pixels of the window whose F_k is closest to the
+   centre's, weighted by 1 / (1 + d / h), where d is the distance and h half the window. This removes the cells'
+   edges.
+
+Departures:
+
+- It works on the index, and tests similarity on that alone. Of two equally similar pixels, the nearer is taken.
+- Where C_k is the same in all the window's cells, a is 1. Otherwise a has no limit, so nearly uniform land can give a
+  wild one.
+- Neighbours are read on the centre's base, and left out where they are cloudy then.
+- In bicubic resampling, a cell that never has a value counts as the pixel's own cell.
+"""
 
 from dataclasses import dataclass
 

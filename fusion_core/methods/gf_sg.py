@@ -1,4 +1,23 @@
-"""GF-SG (Chen, Cao, Chen, Liu and Matsushita 2021): fill each pixel's series from coarse ones like it, then smooth."""
+"""GF-SG (Chen, Cao, Chen, Liu and Matsushita 2021): fill each pixel's series from coarse ones like it, then smooth.
+
+F is a fine value, C a coarse one, k the date of a base and p the date to predict.
+
+1. Fill and smooth each coarse series, and resample it bicubically.
+2. A pixel's reference is the mean of the resampled series in its window that correlate with its clear fine values by
+   at least ``correlation``, weighted by that correlation.
+3. Fit F = gain·reference + offset to the clear values. That line fills every other date of either sensor.
+4. Smooth the filled series. Between its dates the result is linear, and beyond its ends level.
+
+Both smoothings fit Savitzky–Golay parabolas on the real dates, twice. The first pass gives a trend. In the second, a
+value that lies d below the trend weighs 1 − d / (the series' largest d), and at least 0.01.
+
+Departures:
+
+- With no similar series, the reference is the pixel's own coarse series.
+- With under four clear values it is that too, and the gain is 1. On ``forest`` and ``gwydir`` that is every pixel.
+- A gain that is not above 0, or is above 5, is replaced by 1.
+- One gain serves the whole run, so a longer run gives other values on the same dates.
+"""
 
 from dataclasses import dataclass
 

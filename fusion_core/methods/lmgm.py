@@ -1,4 +1,26 @@
-"""The NDVI linear mixing growth model (Rao, Zhu, Chen and Wang 2015): unmix growth rates, and add them to a base."""
+"""The NDVI linear mixing growth model (Rao, Zhu, Chen and Wang 2015): unmix growth rates, and add them to a base.
+
+F is a fine value, C a coarse one, k the date of a base and p the date to predict.
+
+1. Smooth each coarse series with a Savitzky–Golay parabola, and fill clouds in the fine images.
+2. Cluster the pixels by their fine series. f(c) is the share of class c in a cell.
+3. For each cell and each two successive composites, solve growth = Σ f(c)·growth(c) by least squares over the
+   surrounding cells. The bounds lie one standard deviation beyond the scene's least and greatest growth.
+4. Add the class's growth, step by step, from the base to the date.
+5. Weigh two bases by 1 / |Σ C_k − Σ C_p|, summed over the window.
+
+Departures:
+
+- Clustering is seeded k-means, not ISODATA, so classes neither split nor merge. A pixel is classed on its clear
+  dates.
+- Cloud filling is a simplified NSPI with a fixed window. Similar pixels lie within 2 sd / ``classes`` in the pixel's
+  nearest clear image. Their values and their change are blended, weighted by likeness and distance. With fewer than
+  20 of them the gap stays, and the pixel takes another base. ``quality`` does not count a filled value as an
+  observation.
+- Smoothing uses the real dates, so they may be uneven.
+- A cell weighs by its number of classed pixels. The bounds widen to hold the window's own values. A pull of 10⁻⁶
+  toward the cell's own growth settles what the shares leave open.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

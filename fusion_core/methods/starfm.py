@@ -1,4 +1,18 @@
-"""STARFM (Gao, Masek, Schwaller and Hall 2006): a weighted mean of similar neighbours' own forecasts."""
+"""STARFM (Gao, Masek, Schwaller and Hall 2006): a weighted mean of similar neighbours' own forecasts.
+
+F is a fine value, C a coarse one, k the date of a base and p the date to predict.
+
+Each neighbour forecasts F_k + C_p − C_k. It counts if it is within 2 sd(F_k) / ``classes`` of the centre, and if its
+sensor gap S = |F_k − C_k| and its change T = |C_p − C_k| are no greater than the centre's largest, allowing for
+noise. The forecasts of both pairs go into one mean, weighted by 1 / ((S + e)(T + e)(1 + d / ``distance_scale``)).
+
+Departures:
+
+- It works on the index, and tests similarity on that alone. Coarse values are resampled bilinearly.
+- The floor e = 0.0001 is ours. The paper's logarithmic weights are not offered.
+- T = 0 at the centre returns the fine value, as in the paper. S = 0 has no such exit.
+- Neighbours are read on the centre's bases, and left out where they are cloudy then.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,22 @@
-"""WA and WP (Bisquert et al. 2015): one fine image and one composite, weighted by how valid each still is."""
+"""WA and WP (Bisquert et al. 2015): one fine image and one composite, weighted by how valid each still is.
+
+Each pixel takes its nearest clear fine value H and its cell's nearest usable composite L, resampled bilinearly.
+Validity μ is 1 on the date, and falls linearly to 0 at ``tx`` days beyond the earliest and the latest of the dates
+involved. The composite has the validity of the better end of its period.
+
+- WA = (μ_L·L + μ_H·H) / (μ_L + μ_H).
+- WP is the same with the weights μ_L^p and μ_H^(1/p).
+- NOVER = min(WA, WP) is for a declining season, and NUNDER = max(WA, WP) for a growing one.
+
+Reading: the season is growing when the later of the two images has the higher mean; one clause of the paper reverses
+it.
+
+Departures:
+
+- The paper matches the sensors on bands, to the coarse scale: ``bands=true`` and ``scale=coarse``.
+- One line between the sensors serves all dates. It is fitted on cells that are at least three quarters clear.
+- The season is judged for each pair of images, over the pixels that both have. On a tie, ``auto`` gives WA.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

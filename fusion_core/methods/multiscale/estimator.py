@@ -1,9 +1,15 @@
-"""One tile, from end to end. docs/multiscale.md has the equations; in short, a fine value is
+"""One tile, from end to end. docs/multiscale.md explains the model, in which a fine value is y = o + μ + s + r.
 
-    y = o + μ + s + r
-
-o is its satellite's offset, μ the prior mean that the coarse series gives, s the pixel's steps, and r a Gaussian
-residual.
+Symbol  In the code  Meaning                                                     Module
+y       values       The fine values
+o       offsets      What the image's satellite reads above the newest one       cross_validation
+c       signal       The coarse series, smoothed and forecast                    state_space, coarse
+μ       prior        What the fine sensor would see if c told all                prior
+s       steps        The pixel's rare, large changes                             steps, step_curves, after_steps
+J       size         A step's size: y after it less y before it                  steps
+φ       happened     The probability that a step has happened by a day           step_curves
+r       residual     The rest, which is Gaussian                                 gaps, covariance, kriging
+w, v    weights      The images' weights: for the region, and for each cell      covariance, local_weights
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""One weather variable, day by day and between a result's dates."""
+"""One weather variable, day by day and between a result's dates.
+
+A value at a regular step of several days stands for the days from its date up to the next. A month may also be dated by
+its middle or its last day, and a dekad by its last. A value on scattered dates counts for its own day only.
+"""
 
 from dataclasses import dataclass
 from datetime import date
