@@ -85,8 +85,8 @@ def _variables(result: Result) -> list[Json]:
         choices.append(about | {"sensors": _sensors(result, values.variable)})
     if series.has_true_colour:
         # The coarse bands may come from products of different days, so only the fine ones make a picture.
-        fine = _sensors(result, "red")[0] | {"path": f"observations/{TRUE_COLOUR}"}
-        choices.append({"name": TRUE_COLOUR, "label": "True colour", "layers": shared, "sensors": [fine]})
+        fine = [sensor | {"path": f"observations/{TRUE_COLOUR}"} for sensor in _sensors(result, "red")[:1]]
+        choices.append({"name": TRUE_COLOUR, "label": "True colour", "layers": shared, "sensors": fine})
     return choices
 
 
@@ -124,7 +124,7 @@ def sensors_of(series: Series, variable: str) -> dict[str, tuple[str, str]]:
 
 def _label(layer: Layer) -> str:
     """A fused variable's short name, such as NDMI, Red or SWIR1."""
-    if layer.formula or len(layer.title) <= _LONGEST_LABEL:
+    if layer.formula or (len(layer.title) <= _LONGEST_LABEL and "reflectance" not in layer.title):
         return layer.title
     return layer.variable.upper() if layer.variable.startswith(("nir", "swir")) else _in_words(layer.variable)
 

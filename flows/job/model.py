@@ -66,7 +66,8 @@ def _as_variables(value: Any) -> Any:
         return [str(name) if formula is None else f"{name}={formula}" for name, formula in value.items()]
     if isinstance(value, list | tuple):
         return [text for entry in value for text in _as_variables(entry)]
-    return [str(value).strip()] if "=" in str(value) else _as_names(value) or [""]
+    # A comma inside brackets belongs to its formula, which is then refused for what it is.
+    return [text.strip() for text in re.split(r",(?![^()]*\))", str(value)) if text.strip()] or [""]
 
 
 def _as_word(value: Any) -> Any:

@@ -28,8 +28,8 @@ def draw(simulation: Simulation, result: Result, path: Path) -> None:
     row, column = _field_centre(simulation, cube, fine.sel(time=day))
     values, spread = result.manifest.series.layers[:2]
 
-    figure = Figure((12, 7.5), dpi=100, layout="constrained")
-    upper, lower = figure.subfigures(2, height_ratios=[3.9, 3.6], squeeze=False)[:, 0]
+    figure = Figure((12, 7.8), dpi=100, layout="constrained")
+    upper, lower = figure.subfigures(2, height_ratios=[4.25, 3.55], squeeze=False)[:, 0]
     upper.suptitle(f"Simulated farmland on {np.datetime_as_string(day, 'D')}", x=0.003, ha="left", weight="bold")
     maps = upper.subplots(1, 4)
     _show(maps[0], fine.sel(time=day), values, "Landsat, 30 m: with gaps")

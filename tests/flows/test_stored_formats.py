@@ -16,11 +16,11 @@ from tests.support.jobs import assert_plain_cube_is_right, stacfuse, stored, suc
 from tests.support.schemas import read_catalog
 
 DATA = Path(__file__).parents[1] / "data"
-SUMS = {1: [685_341, 32_903, 840], 2: [1_562_725, 30_957, 840]}
+SUMS = {1: [685_341, 32_903, 840], 2: [1_562_725, 30_957, 840], 3: [1_559_999, 30_922, 840]}
 JOB = {"bbox": "20.10006,45.77614,20.1054,45.77988", "start": "2021-02-01", "step": 16, "method": "kalman"}
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_it_opens_whole_and_can_be_updated(version, farm_catalog, tmp_path):
     shutil.unpack_archive(DATA / f"format-{version}.zip", tmp_path)
     before = stored(tmp_path)
@@ -29,6 +29,7 @@ def test_it_opens_whole_and_can_be_updated(version, farm_catalog, tmp_path):
     assert len(read_catalog(tmp_path)) == 4
 
     opened, job = open_result(tmp_path), JOB | {"catalog": farm_catalog, "revision_days": 0, "out": tmp_path}
+    job["variable"] = "ndvi,ratio=nir / red" if version >= 3 else None
     values = opened.cube().load()
     for count, end in enumerate(("2021-03-05", "2021-03-21", "2021-04-06"), 5):
         succeed("update", **job, end=end)
@@ -40,7 +41,7 @@ def test_it_opens_whole_and_can_be_updated(version, farm_catalog, tmp_path):
     live, store = open_result(tmp_path).manifest, Store.at(tmp_path)
     assert (live.format_version, {*store.keys("items"), *store.keys("revisions")}) == (FORMAT_VERSION, live.files())
     np.testing.assert_array_equal(stored(tmp_path)["ndvi"][:2], before["ndvi"])
-    assert [layer.name for layer in live.series.layers] == ["ndvi", "ndvi_sd", "quality"]
+    assert [layer.name for layer in live.series.layers] == list(values.data_vars)
     assert_plain_cube_is_right(tmp_path)
 
 

@@ -7,6 +7,7 @@ import pytest
 from PIL import Image, ImageSequence
 
 import stacfuse
+from catalogs.viewer.description import describe
 from fusion_core.composites import composite
 from stacfuse.analyses.composites import period_of
 from tests.support import jobs
@@ -66,6 +67,7 @@ def test_every_variable_keeps_its_assets_and_a_partial_period_is_marked(nine_var
     expected = nine_variables.cube().ratio.resample(time="QS").max()
     np.testing.assert_allclose(found.cube().ratio, expected, rtol=1e-6)
     assert {"ndmi", "ndmi_sd", "swir2"} <= set(found.cube())
+    assert describe(found)["variables"][-1]["label"] == "True colour"
     again = jobs.stacfuse("composite", nine_variables.store.location, out=tmp_path, period="month")
     assert "another --period and --statistic" in again.message
 

@@ -80,8 +80,9 @@ def test_a_stopped_run_goes_on_where_it_was(farm, quick, tmp_path, monkeypatch):
     before = len(fused)
     jobs.succeed("sample", **job, out=tmp_path / "t.csv")
     assert len(fused) - before == 2
-    jobs.succeed("sample", **job, out=tmp_path / "whole.csv")
-    assert (tmp_path / "t.csv").read_text() == (tmp_path / "whole.csv").read_text()
+    resumed = (tmp_path / "t.csv").read_text()
+    jobs.succeed("sample", **job, out=tmp_path / "t.csv")
+    assert (len(fused) - before, (tmp_path / "t.csv").read_text()) == (6, resumed)
 
 
 def test_mistakes_get_a_message_and_no_file_is_lost(farm, quick, tmp_path):

@@ -1,5 +1,6 @@
 import os
 import shutil
+from dataclasses import replace
 from datetime import date
 from functools import partial
 
@@ -125,5 +126,10 @@ def six_band_job(six_bands, tmp_path_factory):
 def nine_variables(six_band_job, tmp_path_factory):
     """The result of that job with every band, NDVI, NDMI and a formula. Copy it before changing it."""
     variables = ["blue", "green", "red", "nir", "swir1", "swir2", "ndvi", "NDMI", "ratio=nir / red"]
-    run = partial(stacfuse.run, **six_band_job, variables=variables, progress=False)
-    return stacfuse.open(_made_once("nine", tmp_path_factory, lambda out: run(out=out)))
+
+    def make(folder):
+        result = stacfuse.run(**six_band_job, variables=variables, out=folder / "out", progress=False)
+        (folder / "summary.txt").write_text(result.summary)
+
+    folder = _made_once("nine", tmp_path_factory, make)
+    return replace(stacfuse.open(folder / "out"), summary=(folder / "summary.txt").read_text())

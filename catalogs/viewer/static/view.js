@@ -6,7 +6,7 @@ import { dayOf, nearest } from "./format.js";
 export function readView(hash, whole) {
   const fields = new URLSearchParams(hash.slice(1));
   const oneOf = (field, names) => (names.includes(fields.get(field)) ? fields.get(field) : names[0]);
-  const variable = oneOf("variable", [...whole.variables.map(({ name }) => name), null]);
+  const variable = oneOf("variable", whole.variables.map(({ name }) => name)) ?? null;
   const result = narrowed(whole, variable);
   const day = dayOf(fields.get("date"));
   const sensors = result.sensors.filter((sensor) => sensor.dates.length).map((sensor) => sensor.name);

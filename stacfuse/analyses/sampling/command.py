@@ -3,7 +3,7 @@
 import io
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -45,8 +45,8 @@ def sample_points(job: Job, name_column: str | None, is_long: bool, progress: Pr
     out.check(overwrite=job.overwrite)
     limits = job.model_dump(include={"layer", "buffer", "max_vertices", "max_file_mb"})
     fields = read_fields(str(job.aoi), name_column=name_column, crs=job.aoi_crs, **limits)
+    job = job.model_copy(update={"out": out.notes.location, "tile_size": job.tile_size or _TILE_SIZE})
     request = Request.resolve(job, area=shapely.union_all([field.geometry for field in fields]))
-    request = replace(request, job=job.model_copy(update={"tile_size": job.tile_size or _TILE_SIZE}))
     if out.ending == ".gpkg" and not is_long:
         check_columns(2 * len(request.variables) * len(request.dates) + len(fields[0].attributes) + 2)
     with progress.stage("Searching the catalog"):

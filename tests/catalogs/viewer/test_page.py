@@ -286,6 +286,8 @@ def test_a_variable_or_true_colour_is_chosen(visit, nine_variables):
     point = "{:.6f},{:.6f}".format(*degrees_of(nine_variables.manifest.series, row, column))
     pixel = nine_variables.cube().sel(time="2021-06-18").isel(y=row, x=column)
     with serving(nine_variables.store.location, 0) as url, visit(f"{url}/#date=2021-06-18&pixel={point}") as page:
+        expect(page.locator("#variable")).to_have_value("ndvi")
+        expect(page.locator("#layers label")).to_have_count(4)
         for name, label, text in (
             ("ndmi", "NDMI", f"{pixel.ndmi.values:.3f}"),
             ("ratio", "ratio", f"{pixel.ratio.values:.2f}"),
