@@ -13,7 +13,7 @@ from catalogs.access.assets import Member, ReadFailure
 from catalogs.access.documents import is_remote, list_objects
 from catalogs.errors import CatalogError
 from catalogs.search import sentinel
-from catalogs.search.file_names import Named, recognise, tidied
+from catalogs.search.file_names import SENTINEL_PRODUCT, Named, recognise, tidied
 
 # Such files are not worth a look inside, unless they are named after a scene. GDAL's overviews and masks are TIFFs.
 _PLAIN = re.compile(
@@ -98,6 +98,14 @@ def inside(archive: File) -> Iterator[File]:
     for name, member in archives.members(archive.href, is_wanted):
         path = f"{archive.name}/{name}" if name else archive.name
         yield archive._replace(name=re.sub(r"\.(gz|bz2|xz)$", "", path, flags=re.IGNORECASE), member=member)
+
+
+def holds_other_products(archive: File, product_id: str) -> bool:
+    """Whether the names in an archive tell of another Sentinel-2 product than ``product_id``."""
+    with suppress(ReadFailure):
+        names = (name for name, _ in archives.members(archive.href, lambda _: False))
+        return any(found[0] != product_id for name in names for found in re.finditer(SENTINEL_PRODUCT, name))
+    return False
 
 
 def begins_with_an_input(archive: File) -> bool:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
+from pathlib import PurePath
 
 from catalogs.access.archives import ARCHIVES
 from catalogs.access.assets import ReadFailure
@@ -105,8 +106,12 @@ class Folder:
     def _unpacked(self, file: File, kind: str | None) -> list[File]:
         """The files in an archive whose name does not tell what it holds. Any other file stands for itself."""
         named = recognise(tidied(file.base_name))
-        # Archivers name a zip after the first of the files that go into it. Only Copernicus' own is sure to hold one.
-        is_any_zip = named and file.base_name.lower().endswith(".zip") and not named.id.startswith("S2")
+        # Archivers name a zip after the first of the files that go into it. Copernicus' own waits until it is wanted.
+        is_any_zip = (
+            named
+            and file.base_name.lower().endswith(".zip")
+            and (not named.id.startswith("S2") or downloads.holds_other_products(file, named.id))
+        )
         if not is_any_zip and (named or kind not in (*ARCHIVES, ".7z", ".rar")):
             return [file]
         found: list[File] = []
@@ -150,19 +155,23 @@ class Folder:
             if not bundle.name.lower().endswith((".tar", ".zip")) and clips.is_whole(clips.grid_of(scene.bands)):
                 continue
             try:
-                found = downloads.identify([one for one in downloads.inside(bundle) if one.member], self._place)
+                found = list(downloads.identify([one for one in downloads.inside(bundle) if one.member], self._place))
                 ours = [(named, file) for file, named in found if named and named.id == scene.named.id]
                 if fault := ours[0][0].fault if ours else "it holds no band of the scene that it is named after":
                     raise ReadFailure(fault)
             except ReadFailure as failure:
                 scene.faults[bundle.href] = str(failure)
                 continue
+            if others := {named.id for _, named in found if named} - {scene.named.id}:
+                logger.warning("%s holds other scenes than the one in its name. Rename it to use them.", bundle.name)
+                for other in others:
+                    self._omissions.leave_out("", other, "in an archive that is named after another scene")
             scene.named = ours[0][0]
             bands += [(named.key, file) for named, file in ours]
         return bands
 
     def _clips(self, scene: _Scene, bands: list[Band], product: Product, region: Region) -> list[dict[str, File]]:
-        """The files, by key, of each clip that is needed. A broken copy is no fault if another lies over the area."""
+        """The files, by key, of each clip that is needed. A broken file is no fault if others stand in for it."""
         if odd := next((file.href for _, file in bands if re.search("[\ud800-\udfff]", file.href)), None):
             self._cannot_read(scene.named.id, ascii(odd), "the name of its folder is not UTF-8")
             return []
@@ -178,6 +187,9 @@ class Folder:
             if not near and (faults := scene.faults | broken):
                 self._cannot_read(scene.named.id, *min(faults.items()))
                 return []
+            if lost := _without_a_stand_in(scene.faults | broken, near, region):
+                href = min(lost)
+                self._cannot_read(href.removeprefix(self._place).lstrip("/\\"), href, lost[href])
         chosen = [clip.best() for clip in near]
         used = {file.href for files in chosen for file in files.values()}
         elsewhere = {file.href for clip in far for _, file in clip.bands} - used
@@ -192,6 +204,15 @@ class Folder:
 
     def _cannot_read(self, name: str, href: str, reason: str) -> None:
         self._omissions.cannot_read(name, reason, f"Could not read {redact(href)}: {reason}.")
+
+
+def _without_a_stand_in(faults: dict[str, str], near: Sequence[Clip], region: Region) -> dict[str, str]:
+    """The broken files that may be a clip of other ground in the region. One beside a good file is its copy."""
+    grids = [clip.grid for clip in near if clip.grid]
+    if not faults or any(clips.is_whole(grid) or region.lies_in(grid) for grid in grids):
+        return {}
+    folders = {PurePath(file.href).parent for clip in near for _, file in clip.bands}
+    return {href: fault for href, fault in faults.items() if PurePath(href).parent not in folders}
 
 
 def _entry(key: str, file: File) -> Json:

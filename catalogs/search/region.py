@@ -105,6 +105,9 @@ class Region:
     def touches_grid(self, grid: Window) -> bool:
         return self._in(grid.lattice.crs).intersects(shapely.box(*grid.bounds))
 
+    def lies_in(self, grid: Window) -> bool:
+        return shapely.box(*grid.bounds).covers(self._in(grid.lattice.crs))
+
     def sinusoidal_bounds(self) -> Box:
         """Well around the region: the corners of an output grid reach past it, and a method looks further still."""
         spans = (max(east - west, north - south) for west, south, east, north in self.boxes)

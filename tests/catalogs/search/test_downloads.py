@@ -293,3 +293,33 @@ def test_spare_copies_leave_a_scenes_version_as_it_is(tmp_path):
     band.with_stem(f"{band.stem} (1)").write_bytes(band.read_bytes()[:-9])
     (after,) = find(tmp_path)
     assert (after.id, after.version, after.contents) == (scene, before.version, before.contents)
+
+
+def test_a_broken_clip_of_one_farm_is_named_though_the_other_farm_has_its_own(tmp_path):
+    scene = write_landsat(tmp_path / "ours")
+    write_landsat(tmp_path / "neighbour", grid=utm_grid(OTHER_SITE))
+    for path in (tmp_path / "neighbour").iterdir():
+        path.write_text("<html>")
+    assert_green(fine(tmp_path))
+    with pytest.raises(CatalogError, match=f"neighbour/{scene}.*cut short or damaged"):
+        find(tmp_path, area=BOTH_AREAS)
+    assert_green(fine(tmp_path, area=BOTH_AREAS, omissions=(omissions := Omissions(skip_unreadable=True))))
+    assert [name.partition("/")[0] for name in omissions.unreadable] == ["neighbour"]
+
+
+@pytest.mark.parametrize("zipped_twice", [False, True])
+def test_a_zip_that_is_named_after_its_first_sentinel_product_gives_the_others_too(tmp_path, zipped_twice):
+    products = [write_safe(tmp_path / "all", day) for day in ("20190603", "20210603", "20210608")]
+    for safe in products if zipped_twice else ():
+        SAFE_FORMS["zip"](safe)
+    pack(tmp_path / "all", tmp_path / f"{products[0].name}.zip", zipfile.ZIP_DEFLATED)
+    assert_green(fine(tmp_path, "sentinel-2-l2a"), images=2)
+
+
+@pytest.mark.parametrize(("ending", "how"), [("tar", "w"), ("tar.gz", "w:gz")])
+def test_other_scenes_in_a_tar_that_is_named_after_one_are_counted(tmp_path, ending, how, caplog):
+    first, second = (write_landsat(tmp_path / "all", day) for day in ("20210601", "20210617"))
+    pack(tmp_path / "all", tmp_path / f"{first}.{ending}", how)
+    assert len(find(tmp_path, omissions=(omissions := Omissions()))) == 1
+    assert [record["ids"] for record in omissions.records()] == [[second]]
+    assert "Rename it" in caplog.text
