@@ -125,6 +125,8 @@ def checked_storage(reading: Reading, key: str, stored: NDArray[Any]) -> NDArray
     if scale > _LARGEST_INTEGER_SCALE or reading.granule.product.role == "radar":
         return stored
     sample = stored[:: len(stored) // _ROWS_CHECKED + 1]
+    if not (sample > 0).any():
+        sample = stored  # A small clip may lie between those rows.
     fractions = sample[np.abs(sample - np.rint(sample)) > 0]
     # Resampling leaves fractions too, but of the product's own large numbers.
     if fractions.size and np.median(np.abs(fractions)) < _LARGEST_PHYSICAL_VALUE:

@@ -151,3 +151,12 @@ def test_a_scene_saved_as_floats_in_the_products_own_units_is_read(archive):
     values = load_fine(find(archive.catalog, "hls"), grid, read_options()).values[0]
     np.testing.assert_allclose(values[:, :31], 3500 / 4500.5, atol=1e-6)
     assert np.isnan(values[:, 31]).all()
+
+
+@pytest.mark.parametrize("fill", [np.nan, -9999, 0])
+def test_scaled_floats_are_refused_however_few_rows_they_fill(archive, fill):
+    item, grid = archive.hls("L30"), utm_grid(edge=0)
+    for key, reflectance in (("B04", 0.05), ("B05", 0.4)):
+        write_tiff(archive.file(item, key), grid, np.float32([fill, reflectance] + [fill] * 30)[:, None])
+    with pytest.raises(UnreadableInputs, match="scaled already"):
+        load_fine(find(archive.catalog, "hls"), grid, read_options("evi2"))
