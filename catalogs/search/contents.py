@@ -25,11 +25,16 @@ class Contents(NamedTuple):
         return Contents(self.digest + other.digest, max(filter(None, (self.updated, other.updated)), default=None))
 
 
+def stated_contents(entry: Json) -> Json:
+    """The fields of a STAC asset that change when its file is replaced."""
+    return {key: entry[key] for key in _STATED if entry.get(key)}
+
+
 def contents_of(files: Iterable[tuple[Json, str]]) -> Contents:
     """``files`` are STAC assets, each with its absolute address."""
     facts, moments = [], []
     for entry, href in files:
-        facts += [f"{key}={entry[key]}" for key in _STATED if entry.get(key)]
+        facts += [f"{key}={value}" for key, value in stated_contents(entry).items()]
         with suppress(ValueError):
             moment = datetime.fromisoformat(str(entry.get("updated")).upper())
             moments.append(moment if moment.tzinfo else moment.replace(tzinfo=UTC))

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from catalogs.access.documents import Json
+from catalogs.search.contents import stated_contents
 
 BUNDLE, GRANULE = "bundle", "granule"
 SENTINEL_PRODUCT = r"S2([A-Z])_MSIL2A_(\d{8}T\d{6})_N(\d\d)(\d\d)_R\d{3}_(T\d\d[A-Z]{3})_\d{8}T\d{6}"
@@ -97,15 +98,12 @@ def _at_nasa(product: str) -> str:
 
 def with_named_assets(item: Json) -> Json:
     """One of CMR's items with the id and the asset keys that its files' names give, since its own are arbitrary."""
-    named = {
-        entry["href"]: found
-        for entry in item["assets"].values()
-        if (found := recognise(entry["href"].partition("?")[0].rpartition("/")[2]))
-    }
+    entries = {entry["href"]: entry for entry in item["assets"].values()}
+    named = {href: found for href in entries if (found := recognise(href.partition("?")[0].rpartition("/")[2]))}
     if not named:
         return item
     on_the_web_last = sorted(named, key=lambda href: not href.startswith("s3://"))
-    assets = {named[href].key: {"href": href} for href in on_the_web_last}
+    assets = {named[href].key: {"href": href} | stated_contents(entries[href]) for href in on_the_web_last}
     return item | {"id": named[on_the_web_last[0]].id, "assets": assets}
 
 

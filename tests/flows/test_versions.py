@@ -10,6 +10,7 @@ import pytest
 import rasterio
 
 from catalogs.result import open_result
+from catalogs.search.file_names import with_named_assets
 from flows import load_job, run_job
 from tests.support.file_server import FileServer
 from tests.support.jobs import assert_same_values, stored
@@ -93,3 +94,9 @@ def test_an_older_result_takes_up_a_file_that_the_catalog_dates_after_it(job, mo
     correct(job["catalog"], updated="2999-01-01T00:00:00Z")
     assert len(update(job)) == 3
     assert not update(job)
+
+
+def test_nasas_assets_keep_what_tells_of_a_corrected_file():
+    href = "https://host/HLS.S30.T33TWL.2021156T100000.v2.0.B04.tif"
+    entry = {"href": href, "file:checksum": "1220ab", "updated": "2024-01-01T00:00:00Z"}
+    assert with_named_assets({"assets": {"data": entry | {"title": "Red"}}})["assets"] == {"B04": entry}
