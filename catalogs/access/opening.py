@@ -183,7 +183,8 @@ def _ask_why(url: str, reason: str) -> tuple[str, int | None]:
 
 
 def _redact_record(record: logging.LogRecord) -> bool:
-    record.msg, record.args = redact(record.getMessage()), None
+    # urllib3 gives a request's path apart from its host, and that alone is no URL.
+    record.msg, record.args = re.sub(r"(?<= )(/[^\s?]*)\?\S*", r"\1", redact(record.getMessage())), None
     # A failed range is tried again, and reported once if it never comes.
     return "failed with response_code" not in record.msg
 

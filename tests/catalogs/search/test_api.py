@@ -225,6 +225,13 @@ def test_too_many_items_stop_the_search_early(server):
     assert len(server.searches) == 2
 
 
+def test_a_key_in_the_catalogs_url_stays_out_of_the_debug_log(server, caplog):
+    caplog.set_level("DEBUG")
+    assert days_found(f"{server.api}?key=SECRET") == DAYS
+    assert '"GET /stac HTTP' in caplog.text
+    assert "SECRET" not in caplog.text
+
+
 def test_a_key_in_the_catalogs_url_stays_out_of_messages(server):
     server.fail("/stac", 503)
     with pytest.raises(ServiceError, match=f"{server.api} failed") as caught:
