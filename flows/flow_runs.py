@@ -126,7 +126,7 @@ def secrets_in_environment(blocks: Mapping[str, str]) -> Iterator[None]:
         yield
     finally:
         for variable in values:
-            del os.environ[variable]
+            os.environ.pop(variable, None)  # A cloud's login unsets an empty one.
         os.environ.update({variable: before[variable] for variable in values if variable in before})
 
 

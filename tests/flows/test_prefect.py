@@ -20,6 +20,8 @@ import requests
 from werkzeug import Request, Response
 
 from catalogs.storage import Lease, Store
+from catalogs.storage.clouds.login import unset_empty_variables
+from flows.flow_runs import secrets_in_environment
 from flows.scheduling.api import is_configured, local_server, use_api
 from flows.scheduling.server import __file__ as server_script
 from tests.support.file_server import FileServer
@@ -292,3 +294,10 @@ def test_an_api_in_a_profile_counts_as_configured(tmp_path):
     script = "from flows.scheduling.api import is_configured; assert is_configured()"
     subprocess.run([sys.executable, "-c", script], env=os.environ | {"PREFECT_HOME": str(tmp_path)}, check=True)
     assert not is_configured()
+
+
+def test_an_empty_secret_counts_as_unset(monkeypatch):
+    monkeypatch.setattr("flows.flow_runs._secret", lambda _: "")
+    with secrets_in_environment({"AWS_SESSION_TOKEN": "token"}):
+        assert "AWS_SESSION_TOKEN" not in unset_empty_variables(("AWS_",))
+    assert "AWS_SESSION_TOKEN" not in os.environ
