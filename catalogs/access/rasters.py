@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -96,8 +96,8 @@ class Raster:
         with _registry_lock:
             return _raster(asset, asset.search)
 
-    def header(self, opener: Opener, first: "Raster | None" = None, wanted: Window | None = None) -> Header:
-        """``first`` is another file of the same item. If it is open and has the same transform, its CRS is taken.
+    def header(self, opener: Opener, siblings: Iterable[Asset] = (), wanted: Window | None = None) -> Header:
+        """``siblings`` are the files of the same item. If one is open and has the same transform, its CRS is taken.
 
         If the file has to be opened, the blocks under ``wanted`` go into the cache.
         """
@@ -108,11 +108,10 @@ class Raster:
                 list(self._read_blocks(dataset, header, header.cuts_under(wanted)))
             return header
 
-        sibling = first._header if first else None
         with self._header_lock:
-            if self._header is None and sibling:
+            if self._header is None and (known := [header for one in siblings if (header := Raster.of(one)._header)]):
                 self._header = opener.use(
-                    self._asset, partial(read, partial(_header_like, sibling, self._asset)), _PixelReader
+                    self._asset, partial(read, partial(_header_like, known, self._asset)), _PixelReader
                 )
             if self._header is None:
                 describe = partial(_read_header, self._asset)
@@ -130,9 +129,9 @@ class Raster:
             return False
         return all((self, *place) in cache for place in header.cuts_under(window))
 
-    def cache(self, window: Window, opener: Opener, first: "Raster | None" = None) -> None:
+    def cache(self, window: Window, opener: Opener, siblings: Iterable[Asset] = ()) -> None:
         """Put the blocks under ``window`` into the cache, if the file is on its lattice."""
-        header = self.header(opener, first, window)
+        header = self.header(opener, siblings, window)
         if header.window.lattice == window.lattice:
             cuts = header.cuts_under(window).items()
             self._parts({place: cut for place, cut in cuts if (self, *place) not in block_cache()}, header, opener)
@@ -254,9 +253,10 @@ def _cells_of(asset: Asset, dataset: DatasetReader) -> tuple[Affine, tuple[int, 
     return reduced_cells(dataset.transform, dataset.shape, factor)
 
 
-def _header_like(sibling: Header, asset: Asset, dataset: DatasetReader) -> Header | None:
-    is_alike = _cells_of(asset, dataset) == (sibling.transform, sibling.window.shape)
-    return _header_on(sibling.window, asset, dataset) if is_alike else None
+def _header_like(siblings: Iterable[Header], asset: Asset, dataset: DatasetReader) -> Header | None:
+    cells = _cells_of(asset, dataset)
+    alike = next((one for one in siblings if (one.transform, one.window.shape) == cells), None)
+    return _header_on(alike.window, asset, dataset) if alike else None
 
 
 def _header_on(window: Window, asset: Asset, dataset: DatasetReader) -> Header:

@@ -19,15 +19,15 @@ from catalogs.search import Granule
 def read_ahead(granules: Sequence[Granule], window: Window, options: ReadOptions) -> None:
     """Cache the blocks under ``window`` of the scenes that lie on its lattice. Failures are left to the reads."""
     opener = Opener()
-    remote, local = list[tuple[Raster, Raster]](), list[tuple[Raster, Raster]]()
+    remote, local = list[tuple[Raster, Granule]](), list[tuple[Raster, Granule]]()
     # Nothing is tried twice here, since the read that needs a file has its own patience.
     opener.stop()
 
-    def cache(raster: Raster, first: Raster) -> None:
+    def cache(raster: Raster, granule: Granule) -> None:
         # Threads that want the same files each take those that no other is reading.
         if block_cache().room and not raster.is_being_read:
             with suppress(ReadFailure, ServiceError):
-                raster.cache(window, opener, first)
+                raster.cache(window, opener, granule.assets.values())
 
     for granule in granules:
         if granule.grid and granule.grid.lattice == window.lattice and window.may_touch(granule.grid):
@@ -35,7 +35,7 @@ def read_ahead(granules: Sequence[Granule], window: Window, options: ReadOptions
             assets = [granule.assets[key] for key in keys if key in granule.assets]
             for asset in assets:
                 if not (raster := Raster.of(asset)).is_cached(window):
-                    (remote if is_remote(asset.href) else local).append((raster, Raster.of(assets[0])))
+                    (remote if is_remote(asset.href) else local).append((raster, granule))
     started = [network_pool().submit(cache, *files) for files in remote]
     for files in local:
         cache(*files)

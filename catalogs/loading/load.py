@@ -87,8 +87,8 @@ class Load:
         granule = reading.granule
         if key not in granule.assets:
             raise ReadFailure("the item has no such asset")
-        raster, first = Raster.of(granule.assets[key]), granule.assets.get(next(iter(reading.dtypes)))
-        found = raster.header(self._opener, Raster.of(first) if first else None, window).window
+        raster = Raster.of(granule.assets[key])
+        found = raster.header(self._opener, granule.assets.values(), window).window
         if granule.grid is None:
             raise ReadFailure("the item states no grid, and its file could not be opened during the search")
         if not granule.grid.may_touch(found):

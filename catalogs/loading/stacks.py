@@ -2,15 +2,16 @@
 
 Their own readers sign too early, hide failures and warp differently from one window to the next. Each library lets
 its reader be replaced, so both get ours, and they return the same pixels. To them an asset's address is
-"item number/key": no URL enters their graphs or logs.
+"item number/name": no URL enters their graphs or logs.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
+from contextvars import ContextVar
 from datetime import UTC, datetime, time
+from functools import lru_cache
 from types import SimpleNamespace
-from typing import Any
-from uuid import uuid4
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,48 +25,65 @@ ReadAsset = Callable[[int, str], NDArray[Any]]
 _DTYPES = ("float32", "uint16")
 _BATCH_BYTES = 16 * 2**20
 _PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
+# Enough for the patches of a fit, which one variable reads after another.
+_STACKS_KEPT = 96
+_read_band: ContextVar[ReadAsset] = ContextVar("read_band")
+
+
+class _Chunk(NamedTuple):
+    graph: dict[Any, Any]
+    key: Any
 
 
 def _with_stackstac(readings: Sequence[Reading], window: Window, read: ReadAsset) -> Iterator[Pixels]:
     import dask
-    from dask.optimization import cull
 
     batches = _batches(readings, window)
+    for_dtype = {dtype: [_bands(reading, dtype) for reading in readings] for dtype in _DTYPES}
     # A stack has one type and one fill value, so measurements and flags each get their own.
-    dtypes = [dtype for dtype in _DTYPES if any(_bands(reading, dtype) for reading in readings)]
-    cubes = [_stackstac_cube(readings, window, dtype, len(batches[0]), read) for dtype in dtypes]
-    graph = {key: task for cube in cubes for key, task in cube.dask.items()}
-    for chunk, batch in enumerate(batches):
-        keys = [(cube.name, chunk, 0, 0, 0) for cube in cubes]
-        # Computed on this thread: tiles are what runs in parallel.
-        blocks = dask.get(cull(graph, keys)[0], keys)
+    stacks = []
+    for dtype, bands in for_dtype.items():
+        if any(bands):
+            items = tuple((one.granule.id, one.granule.day, *own) for one, own in zip(readings, bands, strict=True))
+            stacks.append((bands, _stackstac_chunks(items, window, dtype, len(batches[0]))))
+
+    def compute(bands: list[dict[str, str]], chunk: _Chunk) -> NDArray[Any]:
+        token = _read_band.set(lambda number, band: read(number, bands[number][band]))
+        try:
+            # Computed on this thread: tiles are what runs in parallel.
+            return dask.get(*chunk)
+        finally:
+            _read_band.reset(token)
+
+    for place, batch in enumerate(batches):
+        blocks = [(bands, compute(bands, chunks[place])) for bands, chunks in stacks]
         for step, number in enumerate(batch):
-            yield {
-                key: block[step, band]
-                for dtype, block in zip(dtypes, blocks, strict=True)
-                for band, key in enumerate(_bands(readings[number], dtype).values())
-            }
+            yield {key: block[step, k] for bands, block in blocks for k, key in enumerate(bands[number].values())}
 
 
-def _stackstac_cube(readings: Sequence[Reading], window: Window, dtype: str, batch_size: int, read: ReadAsset) -> Any:
-    """A lazy (item, band, y, x) array of the assets that are read as ``dtype``."""
+@lru_cache(maxsize=_STACKS_KEPT)
+def _stackstac_chunks(items: tuple[tuple, ...], window: Window, dtype: str, batch_size: int) -> list[_Chunk]:
+    """The chunks of an (item, band, y, x) stack. Each of ``items`` is an id, a day, and the names of its bands.
+
+    They name no asset, so one stack serves every variable that reads as many bands of the same items.
+    """
+    import dask
     import stackstac
+    from dask.core import flatten, get_dependencies
 
     code = window.lattice.crs.removeprefix("EPSG:")
     epsg = int(code) if code.isdecimal() else 0  # Only a label: nothing is warped.
-    items = [
+    documents = [
         {
-            "id": reading.granule.id,
-            "properties": {"datetime": str(reading.granule.day), "proj:epsg": epsg, "proj:bbox": window.bounds},
-            "assets": {band: {"href": f"{number}/{key}"} for band, key in _bands(reading, dtype).items()},
+            "id": name,
+            "properties": {"datetime": str(day), "proj:epsg": epsg, "proj:bbox": window.bounds},
+            "assets": {band: {"href": f"{number}/{band}"} for band in own},
         }
-        for number, reading in enumerate(readings)
+        for number, (name, day, *own) in enumerate(items)
     ]
-    bands = sorted(
-        {band for reading in readings for band in _bands(reading, dtype)}, key=lambda band: (len(band), band)
-    )
-    return stackstac.stack(
-        items,
+    bands = list(max(items, key=len)[2:])
+    cube = stackstac.stack(
+        documents,
         assets=bands,
         epsg=epsg,
         resolution=(window.lattice.cell_width, window.lattice.cell_height),
@@ -80,21 +98,26 @@ def _stackstac_cube(readings: Sequence[Reading], window: Window, dtype: str, bat
         properties=False,
         band_coords=False,
         errors_as_nodata=(),
-        reader=_StackstacReaders(read),
+        reader=_StackstacReader,
     ).data
+    graph = dict(cube.dask)
+    # A chunk depends only on its table of readers, which reads no pixel and so can be made now.
+    needs = {key: get_dependencies(graph, key) for key in flatten(cube.__dask_keys__())}
+    names = [name for own in needs.values() for name in own]
+    tables = dict(zip(names, dask.get(graph, names), strict=True))
+    return [_Chunk({key: graph[key]} | {name: tables[name] for name in own}, key) for key, own in needs.items()]
 
 
-class _StackstacReaders:
-    """Stands in for stackstac's reader class."""
+class _StackstacReader:
+    """Takes the place of stackstac's own. It reads through the load that is computing a chunk on this thread."""
 
-    def __init__(self, read: ReadAsset) -> None:
-        self._read, self._name = read, uuid4().hex
+    __slots__ = ("_url",)
 
-    def __call__(self, *, url: str, **_: object) -> Any:
-        return SimpleNamespace(read=lambda _window: self._read(*_parse(url)))
+    def __init__(self, *, url: str, **_: object) -> None:
+        self._url = url
 
-    def __dask_tokenize__(self) -> str:
-        return self._name
+    def read(self, _window: object) -> NDArray[Any]:
+        return _read_band.get()(*_parse(self._url))
 
 
 def _with_odc(readings: Sequence[Reading], window: Window, read: ReadAsset) -> Iterator[Pixels]:
