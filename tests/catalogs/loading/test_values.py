@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import rasterio
+import stackstac
 from odc.geo.geobox import GeoBox
 
 from catalogs.grid import output_grid
@@ -242,6 +243,16 @@ def test_a_scale_tag_of_10000_is_not_applied(archive, product_file):
     cube = load_coarse(found, utm_grid(centre.coords[0], 32613, size=2), 5, read_options("nir"))
     assert scales == (10000,)
     np.testing.assert_allclose(cube.values[cube.weight > 0], stored.ravel() / 10000, rtol=1e-6)
+
+
+def test_variables_share_a_stack_and_each_gets_its_own_values(archive, monkeypatch):
+    archive.landsat()
+    found, built, stack = find(archive.catalog), [], stackstac.stack
+    red = load_fine(found, INSIDE, read_options("red")).values
+    monkeypatch.setattr(stackstac, "stack", lambda *given, **keys: built.append(keys) or stack(*given, **keys))
+    nir = load_fine(found, INSIDE, read_options("nir")).values
+    np.testing.assert_allclose([red.mean(), nir.mean()], [0.05, 0.4], atol=1e-4)
+    assert not built
 
 
 def test_no_granules_give_empty_cubes():
