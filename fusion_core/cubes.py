@@ -76,9 +76,11 @@ def dated_by_middles(coarse: CubeT, fine_times: np.ndarray) -> CubeT:
     """Move composites that are dated by their first day to their middle, or warn if their periods are not given."""
     dates = coarse["time"].values.astype("datetime64[D]")
     if "end" in coarse.coords:
-        end = coarse["end"].values.astype("datetime64[D]")
-        if "start" in coarse.coords and (coarse["start"].values.astype("datetime64[D]") == dates).all():
-            return coarse.assign_coords(time=(dates + (end - dates) // 2).astype("datetime64[ns]"))
+        # A period with no start begins on its date.
+        start, end = (coarse.coords.get(key, coarse["time"]).values.astype("datetime64[D]") for key in ("start", "end"))
+        if (start == dates).all() and ("start" in coarse.coords or _look_like_first_days(np.unique(dates))):
+            middles = (dates + (end - dates) // 2).astype("datetime64[ns]")
+            return coarse.assign_coords(start=("time", start.astype("datetime64[ns]")), time=middles)
     elif _look_like_first_days(np.unique(dates)) and not np.isin(fine_times.astype("datetime64[D]"), dates).all():
         warn(
             "coarse seems to hold composites that are dated by their first day, as odc-stac dates them. That puts "

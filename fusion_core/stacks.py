@@ -13,6 +13,7 @@ from fusion_core.errors import FusionError, warn
 from fusion_core.scene import to_days
 from fusion_core.stored_values import Encoding, warn_if_not_reflectance
 from fusion_core.tiling import Window
+from fusion_core.variable_lists import variable_texts
 from fusion_core.variables import BANDS, REFLECTANCE, Variable, parse_variables
 
 (_NDVI,) = parse_variables(["ndvi"])
@@ -26,6 +27,7 @@ _ALIASES = {
     "swir2": r"(swir22|sur_refl_b07(_1)?|nadir_reflectance_band7|\w+_days_mir_reflectance)",
     "ndvi": r"\w+_days_ndvi",
 }
+_WORD = re.compile(r"\b[A-Za-z]\w*")
 _FLAGS = re.compile(r"(^|_)(qa|qc|scl|state|f?mask|cloud|quality|reliability|flags?|day_of)(_|$)", re.IGNORECASE)
 
 
@@ -94,9 +96,11 @@ def wanted_variables(fine: object, coarse: object, variables: Iterable[str] | st
 
     fine_layers = _as_dataset(fine_cube, "fine")
     coarse_layers = None if coarse_cube is None else _as_dataset(coarse_cube, "coarse")
-    if variables is None:
+    if isinstance(variables, str | Mapping):
+        variables = variable_texts(variables)
+    elif variables is None:
         variables = [str(name) for name in fine_layers if not _FLAGS.search(str(name))]
-    texts = [variables] if isinstance(variables, str) or not isinstance(variables, Iterable) else list(variables)
+    texts = list(variables) if isinstance(variables, Iterable) else []
     if not texts or not all(isinstance(text, str) for text in texts):
         raise FusionError(
             f"variables is {variables!r:.80}. Name one or more, as in ['ndvi', 'red', 'ratio=nir / red']."
@@ -184,21 +188,31 @@ def _find(text: str, fine: xr.Dataset, coarse: xr.Dataset | None) -> Wanted:
     name, variable = _parse(text, fine)
     # A layer that shares its name with a caller's formula need not hold the same quantity.
     ready_made = None if "=" in text else name
-    stack = _stack(fine, "fine", variable, ready_made)
+    stack = _stack(_as_spelt(fine, text), "fine", variable, ready_made)
     if stack is None:
         raise FusionError(
             f"{name} needs {_listed(variable.bands if variable else [name])}, and fine holds {_listed(fine)}. Load "
             f"those bands, or rename the layers to the names {', '.join(BANDS)}."
         )
-    coarse_stack = None if coarse is None else _stack(coarse, "coarse", variable, ready_made)
+    coarse_stack = None if coarse is None else _stack(_as_spelt(coarse, text), "coarse", variable, ready_made)
     return Wanted(name, variable.bounds if variable else None, stack, coarse_stack)
+
+
+def _as_spelt(layers: xr.Dataset, text: str) -> xr.Dataset:
+    """Of two layers that are the same band, as nir and nir08 are, keep only the one that a formula names."""
+    words = {word.lower() for word in _WORD.findall(text.partition("=")[2])}
+    named = [str(own) for own in layers if str(own).lower() in words]
+    bands = list(map(_standard_name, named))
+    if twice := [own for own, band in zip(named, bands, strict=True) if bands.count(band) > 1]:
+        raise FusionError(f"{_listed(twice)} count as one band. Work out {text!r:.80} first, and fuse it as a layer.")
+    return layers.drop_vars([own for own in layers if own not in named and _standard_name(str(own)) in bands])
 
 
 def _parse(text: str, fine: xr.Dataset) -> tuple[str, Variable | None]:
     """The name in the result, and the variable. That is None for a layer of the caller's own, such as temperature."""
     name, has_formula, formula = (part.strip() for part in text.partition("="))
     if has_formula:
-        formula = re.sub(r"\b[A-Za-z]\w*", lambda word: _standard_name(word[0]), formula)
+        formula = _WORD.sub(lambda word: _standard_name(word[0]), formula)
         return name, parse_variables([f"{name}={formula}"])[0]
     is_alias = _standard_name(name) != name.lower()
     try:

@@ -14,6 +14,7 @@ from catalogs.errors import CatalogError, redact, suggest
 from catalogs.products import Index, Product
 from flows.job.credits import Licence, ProviderOrName
 from flows.job.dates import parse_date
+from fusion_core.variable_lists import variable_texts
 
 NO_COARSE = "none"
 _OTHER_SPELLINGS = {"cron": "schedule", "licence": "license", "option": "options", "variable": "variables"}
@@ -58,16 +59,6 @@ def _as_coarse(value: Any) -> Any:
 
 def _as_radar(value: Any) -> Any:
     return [name for name in _as_names(value) if name.lower() != NO_COARSE]
-
-
-def _as_variables(value: Any) -> Any:
-    """Names may share one entry, with commas between. A mapping gives each name its formula, or nothing."""
-    if isinstance(value, Mapping):
-        return [str(name) if formula is None else f"{name}={formula}" for name, formula in value.items()]
-    if isinstance(value, list | tuple):
-        return [text for entry in value for text in _as_variables(entry)]
-    # A comma inside brackets belongs to its formula, which is then refused for what it is.
-    return [text.strip() for text in re.split(r",(?![^()]*\))", str(value)) if text.strip()] or [""]
 
 
 def _as_word(value: Any) -> Any:
@@ -170,7 +161,7 @@ class Job(BaseModel):
     radar_catalog: Text | None = _key(
         None, "inputs", "NAME|URL|PATH", "Where the radar products are, if not in --catalog."
     )
-    variables: Annotated[tuple[Text, ...], BeforeValidator(_as_variables)] = _key(
+    variables: Annotated[tuple[Text, ...], BeforeValidator(variable_texts)] = _key(
         (),
         "inputs",
         "NAME|NAME=FORMULA",

@@ -59,6 +59,20 @@ def test_indices_and_formulas_are_fused_as_themselves_under_any_name_of_their_ba
         np.testing.assert_allclose(result[name], delta(formula(FINE_BANDS), formula(COARSE_BANDS))["ndvi"], atol=1e-5)
 
 
+def test_a_formula_takes_the_layer_that_it_names_of_two_that_are_near_infrared():
+    fine, coarse = (bands.assign(nir08=bands["nir"] / 2) for bands in (FINE_BANDS, COARSE_BANDS))
+    result = delta(fine, coarse, variables=["wide=nir", "narrow=2 * nir08"])
+    np.testing.assert_allclose(result["narrow"], result["wide"], atol=1e-6)
+    with pytest.raises(FusionError, match="'nir', 'nir08' count as one band"):
+        delta(fine, coarse, variables="a=2 * nir - nir08")
+
+
+def test_variables_may_be_written_as_in_a_job():
+    by_mapping = delta(FINE_BANDS, COARSE_BANDS, variables={"red": None, "ndmi": "nir - swir1"})
+    xr.testing.assert_identical(by_mapping, delta(FINE_BANDS, COARSE_BANDS, variables=["red", "ndmi=nir - swir1"]))
+    assert list(delta(FINE_BANDS, COARSE_BANDS, variables="red,ndmi")) == ["red", "ndmi", "quality"]
+
+
 def test_a_band_is_held_to_its_own_bounds():
     fine, coarse = FINE_BANDS[["red"]] * 0 + 0.01, COARSE_BANDS[["red"]].copy(deep=True)
     coarse["red"][:] = np.where(coarse["time"] == dates(39), 0.01, 0.6)[:, None, None]
@@ -153,7 +167,9 @@ def test_doubtful_cubes_are_named(fine, coarse, message):
 
 
 def test_composites_that_state_their_periods_count_at_their_middles():
-    xr.testing.assert_identical(delta(coarse=COARSE.assign_coords(time=COARSE["start"].values)), delta())
+    by_first_days = COARSE.assign_coords(time=COARSE["start"].values)
+    xr.testing.assert_identical(delta(coarse=by_first_days), delta())
+    xr.testing.assert_identical(delta(coarse=by_first_days.drop_vars("start")), delta())
 
 
 def test_degrees_keep_their_names_and_take_a_cell_size_in_metres():
