@@ -15,7 +15,11 @@ _FIELDS_AT_ONCE = 500
 
 
 def analogue_z(
-    curves: np.ndarray, days: np.ndarray, baseline: tuple[int, ...], year_start: YearStart = CALENDAR_YEAR
+    curves: np.ndarray,
+    days: np.ndarray,
+    baseline: tuple[int, ...],
+    year_start: YearStart = CALENDAR_YEAR,
+    least_sd: float = LEAST_SD,
 ) -> np.ndarray:
     """For ``(field, date)`` curves, the last season's mean difference from its analogues, in standard deviations.
 
@@ -38,7 +42,7 @@ def analogue_z(
         for year, own in enumerate(stretches)
     )
     variance = np.var(before, axis=0, ddof=1)
-    variance = np.maximum((variance + variance.mean()) / 2, LEAST_SD**2) * (1 + 1 / count)
+    variance = np.maximum((variance + variance.mean()) / 2, least_sd**2) * (1 + 1 / count)
     z[whole] = (now - np.mean(before, axis=0)) / np.sqrt(variance)
     return z
 

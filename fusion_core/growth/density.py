@@ -25,12 +25,22 @@ class Density:
         if self._counts is None:
             self._parts.append(values)
             return
-        # The bins are those of an index, unless the first values show another quantity. Then they reach well beyond.
-        if not self._counts.any() and (np.abs(values) > 1).any():
-            low, high = np.nanquantile(values, [0.001, 0.999]).tolist()
-            self._limits = low - (high - low) - 1, high + (high - low) + 1
+        if ((values < self._limits[0]) | (values > self._limits[1])).any():
+            self._widen(self._counts, values)
         for counts, row in zip(self._counts, values, strict=True):
             counts += np.histogram(row.clip(*self._limits), _BINS, self._limits)[0]
+
+    def _widen(self, counts: np.ndarray, values: np.ndarray) -> None:
+        """The bins are those of an index until ``values`` show another quantity. Then they reach well beyond."""
+        low, high = np.nanquantile(values, [0.001, 0.999]).tolist()
+        if self._limits[0] <= low and high <= self._limits[1]:
+            return
+        edges = np.linspace(*self._limits, _BINS + 1)
+        centres = (edges[:-1] + edges[1:]) / 2
+        taken = centres[counts.any(axis=0)]
+        low, high = taken.min(initial=low), taken.max(initial=high)
+        self._limits = low - (high - low) - 1, high + (high - low) + 1
+        counts[:] = [np.histogram(centres, _BINS, self._limits, weights=row)[0] for row in counts]
 
     def median_and_mode(self) -> np.ndarray:
         """``(2, date)``; NaN on a date with no value."""

@@ -45,10 +45,16 @@ class Normals:
     years: tuple[int, ...]
     places: tuple[tuple[_Place, ...], ...]
     year_start: YearStart
+    least_sd: float = LEAST_SD
+    """The spread between years counts as at least this, in the variable's unit."""
 
     @classmethod
     def of(
-        cls, dates: pd.DatetimeIndex, baseline: tuple[int, int] | None = None, year_start: YearStart = CALENDAR_YEAR
+        cls,
+        dates: pd.DatetimeIndex,
+        baseline: tuple[int, int] | None = None,
+        year_start: YearStart = CALENDAR_YEAR,
+        least_sd: float = LEAST_SD,
     ) -> "Normals":
         """``baseline`` is its first and last year; by default all. Raises FusionError if it gives under three years."""
         days = to_days(dates)
@@ -73,7 +79,7 @@ class Normals:
             tuple(place for year, place in places.items() if place is not None and year != own)
             for own, places in zip(own_years, found, strict=True)
         )
-        return cls(years, tuple(others), year_start)
+        return cls(years, tuple(others), year_start, least_sd)
 
     def anomaly(self, values: np.ndarray, sd: np.ndarray | None, time: int) -> Anomaly:
         """Of ``(date, ...)`` values on one date, given the standard deviations of their errors if there are any.
@@ -89,7 +95,7 @@ class Normals:
             total += apart
             squares += apart * apart
         count = np.where(count < FEWEST_YEARS - 1, np.nan, count)
-        variance = np.maximum((squares - total * total / count) / (count - 1), LEAST_SD**2) * (1 + 1 / count)
+        variance = np.maximum((squares - total * total / count) / (count - 1), self.least_sd**2) * (1 + 1 / count)
         own = 0 if sd is None else np.nan_to_num(sd[time]) ** 2
         return Anomaly(values[time] + total / count, -total / count, np.sqrt(variance + own))
 

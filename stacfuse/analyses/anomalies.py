@@ -46,7 +46,7 @@ def map_anomalies(
     progress: Progress,
 ) -> Result:
     band, years = band_of(result, variable), parse_baseline(baseline)
-    normals = Normals.of(pd.DatetimeIndex(result.dates), years, year_start)
+    normals = Normals.of(pd.DatetimeIndex(result.dates), years, year_start, band.least_sd)
     maps = Maps(
         "anomalies", [result], {"baseline": years and list(years)} | year_start.option, destination, [band.index]
     )

@@ -11,7 +11,9 @@ from catalogs.errors import CatalogError
 from catalogs.publishing import Layer
 from catalogs.publishing.cube import Cube
 from catalogs.result import Result
+from fusion_core.growth.normals import LEAST_SD
 from fusion_core.tiling import Window, tiles
+from fusion_core.variables import BANDS
 
 Names = str | Sequence[str] | None
 
@@ -45,6 +47,11 @@ class Band:
     def most_amplitude(self) -> float:
         """No season's rise is larger. That of an index is 2."""
         return max(2.0, self.layer.high - self.layer.low)
+
+    @property
+    def least_sd(self) -> float:
+        """The least spread between years. For a variable in a unit of its own, it follows the usual range."""
+        return LEAST_SD * (1 if self.index in (*BANDS, "ndvi", "evi2") else self.layer.high - self.layer.low)
 
     @property
     def has_sd(self) -> bool:

@@ -1,11 +1,13 @@
 """The commands that read a result, on one with several variables."""
 
 import json
+from datetime import date
 
 import numpy as np
 import pytest
 
 import stacfuse
+from catalogs.simulation import simulate, write_catalog
 from fusion_core.growth.density import Density
 from tests.support import jobs
 
@@ -22,8 +24,10 @@ def test_a_profile_has_every_variable_in_one_table(nine_variables, six_bands, tm
     np.testing.assert_array_equal(table["mean"], table["ndvi_mean"])
 
 
-def test_the_median_of_a_large_field_is_not_held_to_the_range_of_an_index():
+@pytest.mark.parametrize("first", [[], [0.5], [2.0]])
+def test_the_median_of_a_large_field_is_not_held_to_the_range_of_an_index(first):
     density = Density(1, 20_000)
+    density.add(np.float32([first]))
     density.add(np.random.default_rng(0).normal(300, 3, (1, 20_000)).astype(np.float32))
     np.testing.assert_allclose(density.median_and_mode()[:, 0], 300, atol=0.5)
 
@@ -39,6 +43,21 @@ def test_maps_follow_the_chosen_variable(nine_variables, tmp_path):
         "another --variable"
         in jobs.stacfuse("seasons", nine_variables.store.location, min_amplitude=2, out=tmp_path).message
     )
+
+
+def test_a_z_score_does_not_depend_on_the_variables_unit(tmp_path):
+    for year in (2019, 2020, 2021):
+        farm = simulate(16, date(year, 6, 1), date(year, 7, 15), seed=1)
+        catalog = write_catalog(farm, tmp_path / "in", all_bands=False)
+    job = {"catalog": catalog, "bbox": farm.bbox, "start": "2019-06-20", "end": "2021-06-30", "step": 365}
+    job |= {"variables": {"small": "nir / 100", "large": "nir * 100"}, "coarse": "none", "method": "linear"}
+    result = stacfuse.run(**job, out=tmp_path / "out", progress=False)
+    small, large = (
+        stacfuse.anomalies(result, variable=name, out=tmp_path / name, progress=False).cube().z.values
+        for name in result.variables
+    )
+    assert np.abs(large).mean() > 0.5
+    assert np.median(np.abs(small - large)) < 0.05
 
 
 def test_the_status_of_a_variable_has_only_its_own_inputs(nine_variables):

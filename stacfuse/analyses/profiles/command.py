@@ -98,7 +98,7 @@ def profile_fields(
     index = band.layer.title
     check_season_settings(settings.season_threshold, settings.min_amplitude, band.most_amplitude)
     _check_overlap(weather, result)
-    attributes, normals = attributes_of(fields), _normals(result, settings)
+    attributes, normals = attributes_of(fields), _normals(result, variables[0], settings)
     group = settings.group_by and find_column(settings.group_by, list(attributes), "The fields' file", "--group-by")
     with progress.stage(f"Profiling {counted(len(fields), 'field')}"):
         placed = place_fields(fields, result.geobox)
@@ -149,10 +149,11 @@ def profile_fields(
     return Profiles(files[0], files[1], files[2], files[3], groups, "\n".join(lines))
 
 
-def _normals(result: Result, settings: Settings) -> Normals | None:
+def _normals(result: Result, variable: str, settings: Settings) -> Normals | None:
     """None if the result is too short for a normal and none was asked for."""
+    least_sd = band_of(result, variable).least_sd
     try:
-        return Normals.of(pd.DatetimeIndex(result.dates), settings.baseline, settings.year_start)
+        return Normals.of(pd.DatetimeIndex(result.dates), settings.baseline, settings.year_start, least_sd)
     except FusionError:
         if settings.baseline:
             raise

@@ -24,7 +24,9 @@ def against_the_normal(profiles: xr.Dataset, normals: Normals) -> tuple[xr.Datas
     )
     layers = {"normal": anomaly.normal, "normal_sd": anomaly.sd, "anomaly": anomaly.difference, "z": anomaly.z}
     standing = pd.DataFrame({name: pooled_z(anomaly, dates > dates[-1] - span) for name, span in _WINDOWS.items()})
-    standing["z_analogues"] = analogue_z(profiles["mean"].values, to_days(dates), normals.years, normals.year_start)
+    standing["z_analogues"] = analogue_z(
+        profiles["mean"].values, to_days(dates), normals.years, normals.year_start, normals.least_sd
+    )
     standing["behind"] = -standing.min(axis=1)
     return profiles.assign({name: (("field", "time"), layer.T) for name, layer in layers.items()}), standing
 
