@@ -22,6 +22,8 @@ class Reduction(NamedTuple):
 
     factor: int
     is_averaged: bool
+    fill: float | None = None
+    """The stored value that a mean leaves out, in a file that states no nodata of its own."""
 
 
 class Member(NamedTuple):

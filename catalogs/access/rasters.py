@@ -39,6 +39,8 @@ class Cut(NamedTuple):
     into: slice
 
 
+_CELLS_AT_ONCE = 2**24
+
 _registry_lock = threading.Lock()
 _claims = threading.Condition()
 
@@ -272,10 +274,25 @@ def _header_on(window: Window, asset: Asset, dataset: DatasetReader) -> Header:
 def _read(asset: Asset, dataset: DatasetReader, rows: tuple[int, int], columns: tuple[int, int]) -> NDArray[Any]:
     if asset.reduction is None:
         return dataset.read(asset.band or 1, window=(rows, columns))
-    factor, is_averaged = asset.reduction
+    factor, is_averaged, fill = asset.reduction
     window, shape = np.multiply([rows, columns], factor).tolist(), (rows[1] - rows[0], columns[1] - columns[0])
+    if fill is not None and dataset.nodata is None:
+        return _means_without(fill, dataset, asset.band or 1, window, factor)
     resampling = Resampling.average if is_averaged else Resampling.nearest
     return dataset.read(asset.band or 1, window=tuple(map(tuple, window)), out_shape=shape, resampling=resampling)
+
+
+def _means_without(fill: float, dataset: DatasetReader, band: int, window: list, factor: int) -> NDArray[np.float32]:
+    """The mean of the data in each square of ``factor`` cells, or NaN. GDAL would count ``fill`` as data."""
+    (top, bottom), (left, right) = window
+    step, means = factor * max(_CELLS_AT_ONCE // ((right - left) * factor), 1), []
+    for row in range(top, bottom, step):
+        cells = dataset.read(band, window=((row, min(row + step, bottom)), (left, right)))
+        squares = cells.reshape(len(cells) // factor, factor, -1, factor)
+        is_data = (squares != fill) & np.isfinite(squares)
+        with np.errstate(invalid="ignore"):
+            means.append(squares.sum((1, 3), np.float64, where=is_data) / is_data.sum((1, 3)))
+    return np.concatenate(means, dtype=np.float32)
 
 
 @lru_cache(maxsize=1024)

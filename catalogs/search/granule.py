@@ -15,7 +15,7 @@ from catalogs.access.hdf import is_hdf
 from catalogs.access.lattice import Window
 from catalogs.access.signing import token_url
 from catalogs.errors import redact
-from catalogs.products import HIGH_AEROSOL, Product, split_key
+from catalogs.products import HIGH_AEROSOL, USUAL_BANDS, Product, split_key
 from catalogs.search.contents import Contents, contents_of
 from catalogs.search.stated_grid import stated_grid, tile_grid
 from catalogs.storage.clouds import copernicus
@@ -154,9 +154,16 @@ def _track(facts: Json, product: Product, day: date) -> str:
 
 def _part(file: Asset, key: str, recipe: Product) -> Asset:
     """The band of ``file`` that ``key`` names, in cells of the size that the product is read in."""
-    is_measurement = any(layer.asset == key for layer in recipe.bands.values())
-    reduction = Reduction(recipe.reduce, is_measurement) if recipe.reduce > 1 else None
-    return replace(file, band=split_key(key)[1], reduction=reduction)
+    return replace(file, band=split_key(key)[1], reduction=_reduction(key, recipe) if recipe.reduce > 1 else None)
+
+
+def _reduction(key: str, recipe: Product) -> Reduction:
+    band = next((band for band, layer in recipe.bands.items() if layer.asset == key), "")
+    if (layer := recipe.layer(band)) is None:
+        return Reduction(recipe.reduce, is_averaged=False)
+    # A reflectance of 0 is fill, whether the product says so or not.
+    is_reflectance = band in USUAL_BANDS and band != "ndvi"
+    return Reduction(recipe.reduce, True, 0 if layer.nodata is None and is_reflectance else layer.nodata)
 
 
 def _is_hdf(entry: Json) -> bool:
