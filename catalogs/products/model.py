@@ -20,7 +20,8 @@ USUAL_BANDS = ("red", "nir", "ndvi", "blue", "green", "swir1", "swir2", *POLARIS
 """The six reflectances, a ready-made NDVI and radar's polarisations, whose meanings and limits need no telling."""
 
 # Assets of the built-in products that hold none of the usual bands.
-_OTHER_QUANTITIES = re.compile(r"rededge|^B0[5-7]$|coastal|lwir|_EVI")
+_OTHER_QUANTITIES = re.compile(r"rededge|^B(0[15-79]|10)$|coastal|cirrus|nir09|lwir|_EVI|_b05|_Band5|_SWIR1_")
+_LARGEST_LIMIT = 1_000_000
 # MODIS's collection, after a tile or an area of AppEEARS, and Sentinel-2's processing baseline.
 _EDITION = re.compile(r"(?:(?<=\.h\d\dv\d\d)|(?<=\.aid\d{4}))\.\d{3}$|_N\d{4}(?=_R\d{3}_T)")
 
@@ -48,6 +49,17 @@ def _ordered(span: tuple[Any, Any]) -> tuple[Any, Any]:
     if span[0] > span[1]:
         raise ValueError(f"{span[0]} is above {span[1]}; give the lower end first")
     return span
+
+
+def _storable(limits: tuple[float, float]) -> tuple[float, float]:
+    """Limits set the step in which a band is stored, so wider ones would round its values away."""
+    largest = max(map(abs, limits))
+    if largest > _LARGEST_LIMIT or limits[1] - limits[0] < max(1 / _LARGEST_LIMIT, largest / 1000):
+        raise ValueError(
+            f"the limits {limits[0]:g} and {limits[1]:g} must be well apart, and within ±{_LARGEST_LIMIT:,}; give "
+            "those that the quantity really has, or change its unit with 'scale' and 'offset'"
+        )
+    return limits
 
 
 def _regular_expression(pattern: str) -> str:
@@ -102,7 +114,7 @@ Weight = Annotated[float, Field(gt=0, le=1)]
 Scale = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Offset = Annotated[float, Field(allow_inf_nan=False)]
 Range = Annotated[tuple[float, float], AfterValidator(_ordered)]
-Limits = Annotated[tuple[Offset, Offset], AfterValidator(_ordered)]
+Limits = Annotated[tuple[Offset, Offset], AfterValidator(_ordered), AfterValidator(_storable)]
 BandName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,39}$")]
 Texts = Annotated[tuple[str, ...], BeforeValidator(_as_texts), Field(min_length=1)]
 
@@ -316,12 +328,17 @@ class Product(_WithBands):
 
         return narrowed(self).model_copy(update={"variants": tuple(map(narrowed, self.variants))})
 
+    @property
+    def kin(self) -> list["Product"]:
+        """The built-in products of the same items."""
+        like = NASA_NAMES.get(self.like or "", self.like)
+        return [one for one in built_in().values() if one.name == like or set(one.collection) & set(self.collection)]
+
     def meaning(self, band: str) -> str:
         """Which band the asset of ``band`` really holds, as far as a built-in product of the same items tells."""
         if band not in USUAL_BANDS:
             return band
-        like = NASA_NAMES.get(self.like or "", self.like)
-        kin = [one for one in built_in().values() if one.name == like or set(one.collection) & set(self.collection)]
+        kin = self.kin
         mappings = [one.bands for one in kin] + [variant.bands for one in kin for variant in one.variants]
         held = {name for bands in mappings for name, layer in bands.items() if layer.asset == self.bands[band].asset}
         if held:

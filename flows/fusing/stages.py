@@ -56,10 +56,12 @@ def fuse_tiles(plan: Plan, waves: Waves, draft: Draft, progress: Progress) -> Co
             "No pixel of the area has a value: the inputs do not cover it, or its shapes hold the centre of no "
             f"{plan.job.resolution:g} m pixel. Check the area, or widen it with --buffer."
         )
-    has_coarse = any(tally[quality.name] for quality in (Quality.FUSED, Quality.COARSE_ONLY))
-    has_several_regions = len(plan.layout.fitted_regions) > 1
-    if has_several_regions and plan.inputs_of(plan.variables[0]).coarse and tally["NO_COARSE_DATA"] and not has_coarse:
-        logger.warning("No coarse value near these dates was usable. Check that product's masks and valid range.")
+    for variable in plan.variables if len(plan.layout.fitted_regions) > 1 else ():
+        name = variable.name
+        if plan.inputs_of(variable).coarse and tally[f"without coarse {name}"] and not tally[f"with coarse {name}"]:
+            logger.warning(
+                "No coarse value near these dates was usable in %s. Check that product's masks and valid range.", name
+            )
     return tally
 
 

@@ -64,7 +64,8 @@ class TileWork:
 
         Of the fine images, they are all ``pixels``, the ``clear`` ones, those under ``snow``, and those ``dropped`` by
         the method. Of the results, they are each quality class, those ``masked`` by ``max_gap``, and for each date,
-        under its own name, those that neither sensor saw. :func:`radar_gains` reads the rest.
+        under its own name, those that neither sensor saw. Each variable also has those ``with coarse`` and
+        ``without coarse`` data, before its name. :func:`radar_gains` reads the rest.
         """
         inside, receipt = self._inside(task), Counter[str]()
         arrays, outside = draft.cube.series.arrays, None if inside.all() else ~inside
@@ -78,6 +79,8 @@ class TileWork:
                     if outside is not None:
                         stored[outside] = arrays[path].nodata
                     yield path, time, stored
+                receipt[f"with coarse {variable}"] = counts[Quality.FUSED.name] + counts[Quality.COARSE_ONLY.name]
+                receipt[f"without coarse {variable}"] = counts[Quality.NO_COARSE_DATA.name]
 
         draft.write_tile(task.tile.top, task.tile.left, images(), receipt, task.inputs)
         return task.tile, receipt

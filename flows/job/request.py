@@ -198,7 +198,7 @@ def _check_variables(job: Job, variables: Sequence[Variable], products: Sequence
         used = [one for one in products if one.role == "fine" or not job.variables or gives(one, variable)]
         for product in used:
             require_bands(product, variable)
-        require_one_quantity(used, variable)
+        require_one_quantity(used, variable, job)
         if job.method not in WITHOUT_COARSE and all(product.role == "fine" for product in used):
             case = (
                 f"No coarse product of the job gives {variable.name}" if job.coarse_products else "With --coarse none"

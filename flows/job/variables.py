@@ -1,11 +1,15 @@
 """A job's variables, and which of its products can give each."""
 
+import logging
 from collections.abc import Iterable, Sequence
+from itertools import combinations
 
 from catalogs.errors import CatalogError
 from catalogs.products import Product
 from flows.job.model import Job
 from fusion_core.variables import BANDS, Band, Variable, parse_variables
+
+logger = logging.getLogger(__name__)
 
 USUAL_COARSE = Job.model_fields["coarse"].default
 SIX_BAND_COARSE = "modis-09A1-061"
@@ -24,7 +28,7 @@ def variables_of(job: Job, products: Sequence[Product]) -> tuple[Variable, ...]:
                     f"The band '{name}' is in the unit {layer.unit} in {product.name}, and in {bands[name].unit} in "
                     "another product. Bring them to one unit with 'scale' and 'offset'."
                 )
-    variables = parse_variables(job.variables or [job.index], bands)
+    variables = parse_variables(job.variables, bands) if job.variables else parse_variables([job.index])
     return tuple(sorted(variables, key=lambda variable: variable.name != "ndvi"))
 
 
@@ -48,18 +52,25 @@ def require_bands(product: Product, variable: Variable) -> None:
         )
 
 
-def require_one_quantity(products: Sequence[Product], variable: Variable) -> None:
-    """Refuse products in which the variable's bands are really different bands."""
+def require_one_quantity(products: Sequence[Product], variable: Variable, job: Job) -> None:
+    """Refuse products in which the variable's bands are really different bands.
+
+    Without ``variables``, another band in red's place is a way to get another index. The bands of a product that is no
+    kin of a built-in one may then be such others too, so it gets only a warning.
+    """
 
     def meanings(product: Product) -> tuple[str, ...]:
         if variable.is_ndvi and "ndvi" in product.bands:
             return variable.bands if (meaning := product.meaning("ndvi")) == "ndvi" else (meaning,)
         return tuple(map(product.meaning, variable.bands))
 
-    for product in products[1:]:
-        if meanings(product) != meanings(products[0]):
-            ours, theirs = (f"{' and '.join(meanings(one))} in {one.name}" for one in (products[0], product))
-            raise CatalogError(
-                f"{variable.name} would be made of {ours}, but of {theirs}. Two quantities cannot be fused. Name the "
-                "same bands in both, or keep the products as they are and choose the quantity with --variable."
-            )
+    for pair in combinations(products, 2):
+        if meanings(pair[0]) != meanings(pair[1]):
+            ours, theirs = (f"{' and '.join(meanings(one))} in {one.name}" for one in pair)
+            found = f"{variable.name} would be made of {ours}, but of {theirs}"
+            if job.variables or all(one.kin for one in pair):
+                raise CatalogError(
+                    f"{found}. Two quantities cannot be fused. Name the same bands in both, or keep the products as "
+                    "they are and choose the quantity with --variable."
+                )
+            logger.warning("%s, going by their names. Check that both hold the same quantity.", found)

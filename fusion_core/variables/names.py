@@ -15,6 +15,8 @@ _FIXED = {
     "ndvi": Variable("ndvi", "NDVI", "(nir - red) / (nir + red)", _RED_AND_NIR, "vegetation"),
     "evi2": Variable("evi2", "EVI2", "2.5 * (nir - red) / (nir + 2.4 * red + 1)", _RED_AND_NIR, "vegetation"),
 }
+# Fusion is in float32, and squares its values.
+_LARGEST_USUAL, _LEAST_SPREAD, _LEAST_SHARE = 1e12, 1e-6, 1e-4
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
 # A result has layers, assets and coordinates of these names.
 _TAKEN = re.compile(
@@ -76,8 +78,14 @@ def _of_formula(name: str, formula: str, bands: Mapping[str, Band]) -> Variable:
     if not used:
         raise FusionError(f"The formula of '{name}' holds no band. The bands are: {', '.join(bands)}.")
     variable = Variable(name, name, " ".join(formula.split()), tuple(one for one in bands.items() if one[0] in used))
-    if not variable.usual[0] < variable.usual[1]:
+    low, high = variable.usual
+    if not low < high:
         raise FusionError(f"The formula of '{name}' gives no finite values that vary with the ground. Correct it.")
+    if (largest := max(-low, high)) > _LARGEST_USUAL or high - low < max(_LEAST_SPREAD, largest * _LEAST_SHARE):
+        raise FusionError(
+            f"The formula of '{name}' mostly gives {low:.7g} to {high:.7g}, which is too large or varies too little "
+            "to be fused. Change its constants to bring it nearer to the range 0 to 1."
+        )
     return variable
 
 

@@ -54,6 +54,8 @@ _COVERS = (
 _SAMPLES = 2000
 # A formula with a pole is taken to be near it once its value lies this many usual spans outside the usual span.
 _SPANS_TO_A_POLE = 5
+# Without a pole it may go this far. If its bounds were wider still, 32 bits could not tell its usual values apart.
+_SPANS_STORED = 1e5
 
 
 @dataclass(frozen=True)
@@ -92,10 +94,11 @@ class Variable:
         """The lowest and highest values that the variable can have. A fused value is held within them."""
         if self._is_normalised:
             return -1.0, 1.0
-        if self._span != UNBOUNDED:
+        if self.is_band:
             return self._span
-        low, high = self.usual
-        return low - _SPANS_TO_A_POLE * (high - low), high + _SPANS_TO_A_POLE * (high - low)
+        (low, high), (least, most) = self.usual, self._span
+        reach = (_SPANS_TO_A_POLE if self._span == UNBOUNDED else _SPANS_STORED) * (high - low)
+        return max(least, low - reach), min(most, high + reach)
 
     @cached_property
     def usual(self) -> Span:
@@ -123,7 +126,9 @@ class Variable:
         values = self._evaluate(bands)
         if self.is_band or self._is_normalised:
             return values
-        low, high = self.bounds if self._span == UNBOUNDED else UNBOUNDED
+        # Rounding may take a value just past an end of the span, where it is still good.
+        ends = zip(self.bounds, self._span, UNBOUNDED, strict=True)
+        low, high = (infinity if bound == end else bound for bound, end, infinity in ends)
         return np.where((values > low) & (values < high), values, np.float32(np.nan))
 
     def _evaluate(self, bands: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -99,6 +99,8 @@ def test_surface_temperature_in_kelvin(tmp_path, shared):
         ({"bands": {"red": 3, "nir": "image"}}, "it holds 4 bands"),
         ({"bands": {"red": 3, "nir": "B08"}}, "none of its files"),
         ({"bands": {"red": 3, "nir": 4, "edge": 2}}, "limits: [200, 350]"),
+        ({"bands": {"red": 3, "nir": 4, "t": {"asset": "image#2", "limits": [1, 1]}}}, "must be well apart"),
+        ({"bands": {"red": 3, "nir": 4, "t": {"asset": "image#2", "limits": [0, 1e9]}}}, "within ±1,000,000"),
     ],
 )
 def test_mistakes_get_a_message(tmp_path, changes, message):
@@ -108,3 +110,23 @@ def test_mistakes_get_a_message(tmp_path, changes, message):
     job["products"]["planet"] |= changes
     (tmp_path / "job.yaml").write_text(yaml.safe_dump(job))
     assert message in jobs.stacfuse("run", tmp_path / "job.yaml", bbox=AREA["bbox"], method="linear").message
+
+
+@pytest.mark.parametrize(("fill", "keys"), [(0, {}), (65535, {"nodata": 65535})])
+def test_fill_that_a_drones_file_does_not_state_is_left_out_of_its_means(tmp_path, fill, keys):
+    drone, is_fill = utm_grid(size=600, resolution=0.25, edge=0), np.arange(600) % 40 < 4
+    write_bands(tmp_path / "20210601.tif", drone, [np.where(is_fill, fill, 4000)])
+    products = {"drone": {"files": "{date}.tif", "nir": 1, "scale": 1e-4, "resolution": 0.25} | keys}
+    job = JUNE | {"bbox": drone.extent.buffer(-40).to_crs(4326).boundingbox.bbox, "coarse": "none", "method": "nearest"}
+    cube = stacfuse.load(**job, catalog=tmp_path, products=products, fine="drone", variables="nir", progress=False)
+    np.testing.assert_allclose(cube.nir, 0.4, atol=1e-6)
+
+
+def test_the_recipe_does_not_take_the_fourth_of_eight_bands_for_near_infrared(tmp_path):
+    write_planet(tmp_path / "in", "20210601_a", 2000)
+    write_bands(tmp_path / "in" / "20210606_b_3B_AnalyticMS_SR_8b_harmonized_clip.tif", PLANET, [600] * 8)
+    write_bands(tmp_path / "in" / "20210606_b_3B_udm2_clip.tif", PLANET, [1] * 8, "uint8")
+    job = recipe("planet") | AREA | JUNE | {"coarse": "none", "method": "linear", "variables": "nir"}
+    result = stacfuse.run(**job, catalog=tmp_path / "in", out=tmp_path / "out")
+    np.testing.assert_allclose(result.cube().nir, 0.2, atol=1e-4)
+    assert re.search(r"Not used +2 files", result.summary)

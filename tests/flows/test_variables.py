@@ -1,7 +1,9 @@
 """Several variables in one job: their values, their inputs, how they are published, and what is refused."""
 
 import json
+import re
 import shutil
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -14,6 +16,10 @@ import stacfuse
 from catalogs.publishing import Draft
 from flows import load_job
 from flows.job.request import Request
+from flows.planning.layout import Layout
+from flows.planning.looks import value_layer
+from fusion_core.methods import find_method
+from fusion_core.model import Recipe
 from tests.support import jobs
 from tests.support.archive import Archive, utm_grid, write_tiff
 from tests.support.file_server import FileServer
@@ -152,13 +158,42 @@ def test_another_band_in_the_place_of_red_is_not_fused_with_ndvi():
     nbr = {
         "f": {"like": "landsat-c2-l2", "red": "swir22"},
         "c": {"like": "modis-13Q1-061", "red": "250m_16_days_MIR_reflectance"},
+        "b05": {"like": "modis-09A1-061", "nir": "sur_refl_b05"},
         "evi": {"like": "modis-13Q1-061", "ndvi": "250m_16_days_EVI"},
     }
     (coarse,) = Request.resolve(load_job(**PLACE, products=nbr, fine="f", coarse="c")).coarse
     assert "ndvi" not in coarse.bands
-    for keys in ({"fine": "f"}, {"coarse": "c"}, {"coarse": "evi"}):
+    for keys in ({"fine": "f"}, {"coarse": "c"}, {"coarse": "evi"}, {"coarse": "b05"}):
         with pytest.raises(stacfuse.CatalogError, match="Two quantities cannot be fused"):
             Request.resolve(load_job(**PLACE, products=nbr, **keys))
+
+
+def test_another_band_in_the_place_of_red_may_go_with_a_product_of_unknown_bands(caplog):
+    own = {"collection": "mine", "red": "swir", "nir": "nir", "scale": 1}
+    job = PLACE | {"catalog": "in", "fine": "f", "coarse": "c"}
+    job["products"] = {"f": {"like": "landsat-c2-l2", "red": "swir22"}, "c": own}
+    Request.resolve(load_job(**job))
+    assert "Check that both hold the same quantity" in caplog.text
+    with pytest.raises(stacfuse.CatalogError, match="Two quantities cannot be fused"):
+        Request.resolve(load_job(**job, variables="ndvi"))
+
+
+def test_a_steep_formula_is_stored_in_steps_that_show_its_usual_values():
+    (variable,) = Request.resolve(load_job(**PLACE, variables="steep=(swir2 / nir) ** 5")).variables
+    layer, bands = (
+        value_layer(variable, "steep"),
+        {"swir2": np.float32([0.1, 0.2, 1]), "nir": np.float32([0.2, 0.2, 0])},
+    )
+    np.testing.assert_allclose(layer.decode(layer.encode(variable(bands))), [1 / 32, 1, np.nan], atol=1e-3)
+
+
+def test_a_later_variable_without_a_usable_coarse_value_is_named(quick, monkeypatch, caplog):
+    monkeypatch.setattr(Recipe, "method", replace(find_method("linear"), region_pixels=32))
+    monkeypatch.setattr("fusion_core.model.ENOUGH_PIXELS", 100)
+    monkeypatch.setattr(Layout, "fitted_regions", property(lambda layout: frozenset(layout.regions.windows)))
+    products = {"c": {"like": "modis-09A1-061", "swir1": {"asset": "sur_refl_b06", "valid": [-2, -1]}}}
+    stacfuse.run(**quick | {"method": "linear"}, products=products, coarse="c", variables="ndvi,swir1")
+    assert re.findall(r"usable in (\w+)", caplog.text) == ["swir1"]
 
 
 @pytest.mark.parametrize(
