@@ -12,11 +12,23 @@ if TYPE_CHECKING:
     from fusion_core.fusion import fuse
     from fusion_core.quality import Quality
     from stacfuse._jobs import check, demo, load, run, sample, serve, update, validate
-    from stacfuse._results import animate, anomalies, browse, composite, harmonics, open, profile, seasons, status
+    from stacfuse._results import (
+        animate,
+        anomalies,
+        browse,
+        changes,
+        composite,
+        harmonics,
+        open,
+        profile,
+        seasons,
+        status,
+    )
 
 __all__ = [
-    "CatalogError", "FusionError", "Quality", "Result", "animate", "anomalies", "browse", "check", "composite", "demo",
-    "fuse", "harmonics", "load", "open", "profile", "run", "sample", "seasons", "serve", "status", "update", "validate",
+    "CatalogError", "FusionError", "Quality", "Result",
+    "animate", "anomalies", "browse", "changes", "check", "composite", "demo", "fuse", "harmonics", "load", "open",
+    "profile", "run", "sample", "seasons", "serve", "status", "update", "validate",
 ]  # fmt: skip
 
 # Each is loaded on first use, so that importing this takes no time.

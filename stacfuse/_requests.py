@@ -7,9 +7,19 @@ from typing import Any
 from catalogs.errors import CatalogError, redact
 from flows.job.model import Job
 from flows.job.request import Analyses, Request
-from stacfuse._results import PUBLISHING, Place, anomalies, check_keywords, composite, harmonics, profile, seasons
+from stacfuse._results import (
+    PUBLISHING,
+    Place,
+    anomalies,
+    changes,
+    check_keywords,
+    composite,
+    harmonics,
+    profile,
+    seasons,
+)
 
-_ANALYSES = {one.__name__: one for one in (seasons, anomalies, profile, harmonics, composite)}
+_ANALYSES = {one.__name__: one for one in (seasons, anomalies, profile, harmonics, composite, changes)}
 
 
 def resolve(job: Job, *, update: bool = False) -> Request:

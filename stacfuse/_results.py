@@ -108,7 +108,7 @@ def profile(
     Returns
     -------
     Profiles
-        The DataFrames ``profiles``, ``fields``, ``seasons``, and where they apply ``lags`` and ``groups``.
+        The DataFrames ``profiles``, ``fields``, ``seasons``, ``changes``, and where they apply ``lags`` and ``groups``.
     """
     from catalogs.areas import read_fields
     from catalogs.storage import Store
@@ -203,6 +203,32 @@ def anomalies(
 
     arguments = open(result), variable, baseline, YearStart.parse(year_start)
     return _publish("anomalies", map_anomalies, arguments, out, publishing, progress)
+
+
+def changes(
+    result: "Place | Result",
+    *,
+    out: Place,
+    variable: str | None = None,
+    min_area: float = 0.5,
+    year_start: str | None = None,
+    progress: bool = True,
+    **publishing: Any,
+) -> "Result":
+    """Publish in ``out`` each pixel's abrupt changes, with their dates and sizes, and ``patches.gpkg`` of polygons.
+
+    Parameters
+    ----------
+    min_area
+        The least area of a polygon, in hectares. The maps keep every pixel.
+    variable, year_start, **publishing
+        As for `seasons`.
+    """
+    from fusion_core.growth.years import YearStart
+    from stacfuse.analyses.changes.command import map_changes
+
+    arguments = open(result), variable, min_area, YearStart.parse(year_start)
+    return _publish("changes", map_changes, arguments, out, publishing, progress)
 
 
 def composite(

@@ -18,6 +18,7 @@ COMMANDS = [
         "{data} --study real --study modis --plot {scratch}/a.png",
         r"flux_sites \| 0\.\d",
     ),
+    ("benchmarks.changes", "{data}", r"1% \| 1 \| \d"),
     ("benchmarks.composites", "", r"max \| dekad \d+%"),
     ("benchmarks.field_profiles", "{data}", r"plots: 90 % intervals cover, pixels \d+%"),
     ("benchmarks.harmonics", "", r"amplitude \| \d+\.\d%"),

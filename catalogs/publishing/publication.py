@@ -45,7 +45,9 @@ logger = logging.getLogger(__name__)
 
 KEEP_DAYS = 7
 _FIRST_COLLECTION = "collection-first.json"
-_OUR_NAMES = {CATALOG, COLLECTION, _FIRST_COLLECTION, *FOLDERS}
+PATCHES = "patches.gpkg"
+"""The polygons beside maps of changes."""
+_OUR_NAMES = {CATALOG, COLLECTION, _FIRST_COLLECTION, PATCHES, *FOLDERS}
 _IGNORED_NAMES = {".stacfuse", ".DS_Store", ".gitkeep", ".keep", "Thumbs.db", "desktop.ini", "lost+found"}
 # One job file serves both validate and run, and so both have the same output.
 _IGNORED_NAMES |= {"report.html", "scores.csv", "images.csv", "monte_carlo.csv", "sweep.csv"}
@@ -68,7 +70,7 @@ def find_previous(store: Store, *, overwrite: bool) -> tuple[Manifest | None, st
         unfinished = _OUR_NAMES if store.keys(WORK) and tag is None else set()
         others = [name for name in store.names() if name.partition("#")[0] not in _IGNORED_NAMES | unfinished]
         if others:
-            in_the_way = " and ".join(name for name in others if name in {CATALOG, COLLECTION, *COPIES})
+            in_the_way = " and ".join(name for name in others if name in {CATALOG, COLLECTION, PATCHES, *COPIES})
             raise CatalogError(
                 f"{store.location} already holds other files ({', '.join(others[:3])}{', …' * (len(others) > 3)}). "
                 "Choose an empty --out, or pass --overwrite to write among them"

@@ -194,8 +194,8 @@ class Job(BaseModel):
     schedule: Text | None = _key(None, "", "", "When serve updates the result, as a cron expression.")
     timezone: Text = _key("UTC", "", "", "The time zone of the schedule.")
     stale_days: Amount = _key(48, "", "", "A flow emits an event when an input series is older than this.")
-    analyses: dict[Literal["seasons", "anomalies", "profile", "harmonics", "composite"], dict[str, Any]] = _key(
-        {}, "", "", "What to make of the result after each run, each with its command's keys."
+    analyses: dict[Literal["seasons", "anomalies", "profile", "harmonics", "composite", "changes"], dict[str, Any]] = (
+        _key({}, "", "", "What to make of the result after each run, each with its command's keys.")
     )
     secrets: dict[str, str] = _key({}, "", "", "Environment variables to set from Prefect Secret blocks, by name.")
 

@@ -1,22 +1,32 @@
 """What a flow run tells Prefect besides its own state: events for automations, and the end of runs that died."""
 
+import asyncio
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from datetime import datetime
+from typing import Any
+from uuid import NAMESPACE_URL, uuid5
 
 from prefect import get_client
 from prefect.client.schemas.filters import FlowRunFilter
-from prefect.events import emit_event
+from prefect.events import Event, Resource, emit_event
+from prefect.events.clients import get_events_client
 from prefect.runtime import deployment, flow_run
 from prefect.states import Crashed
 
-from catalogs.publishing import signature
+from catalogs.publishing import Manifest, signature
 from catalogs.result import open_result
+from catalogs.storage import Store
 from flows.job.model import Job
 from flows.job.request import today
+from flows.progress import counted
 from flows.recording.status import newest_by_role
 from flows.recording.summary import Summary
 
 PUBLISHED = "stacfuse.result.published"
 INPUTS_STALE = "stacfuse.inputs.stale"
+CHANGES_CONFIRMED = "stacfuse.changes.confirmed"
 
 
 def emit_events(job: Job, summary: Summary, started: datetime) -> None:
@@ -36,6 +46,27 @@ def emit_events(job: Job, summary: Summary, started: datetime) -> None:
         message = " ".join(f"The {role} inputs of {summary.catalog} end on {day}." for role, day in stale.items())
         newest = {role: str(day) for role, day in stale.items()}
         emit_event(INPUTS_STALE, resource, payload=facts | {"newest_inputs": newest, "message": message})
+
+
+def emit_confirmed_patches(store: Store, manifest: Manifest, batches: Sequence[Sequence[dict[str, Any]]]) -> None:
+    """Emit an event for each batch of the patches in these maps of changes, and return when Prefect has them all."""
+    name, catalog = store.location, store.href("catalog.json")
+    resource = {"prefect.resource.id": f"stacfuse.result.{signature(name)}", "prefect.resource.name": name}
+
+    # emit_event would only queue them, and a kill could then lose what has been noted as sent.
+    async def send() -> None:
+        async with get_events_client(checkpoint_every=1) as client:
+            for patches in batches:
+                hectares = sum(patch["hectares"] for patch in patches)
+                message = f"Newly confirmed in {catalog}: {counted(len(patches), 'change')}, {hectares:,.1f} ha."
+                payload = {"catalog": catalog, "revision": manifest.revision, "patches": patches, "message": message}
+                # Prefect keeps one event of an id, so the run after a kill does not repeat it.
+                key = uuid5(NAMESPACE_URL, f"{catalog} {signature(patches)}")
+                await client.emit(Event(event=CHANGES_CONFIRMED, resource=Resource(resource), payload=payload, id=key))
+
+    # In a thread of its own, since a notebook's thread already runs an event loop.
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(copy_context().run, asyncio.run, send()).result()
 
 
 def close_dead_runs(started: datetime) -> None:

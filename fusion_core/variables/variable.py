@@ -118,6 +118,15 @@ class Variable:
         crop, soil = self._evaluate(dict(zip(BANDS, np.array(_COVERS, np.float32)[[0, 3]].T, strict=True)))
         return bool(crop > soil)
 
+    @property
+    def leaf_sign(self) -> int:
+        """1 if it is higher for a crop and a forest than for dry soil and stubble, -1 if lower, and 0 if not known."""
+        if not set(self.bands) <= BANDS.keys():
+            return 0
+        covers = dict(zip(BANDS, np.array(_COVERS, np.float32).T, strict=True))
+        crop, forest, soil, _, stubble, _ = self._evaluate(covers)
+        return int(np.sign(np.nan_to_num(crop + forest - soil - stubble)))
+
     def __call__(self, bands: Mapping[str, np.ndarray]) -> np.ndarray:
         """The variable from float32 physical values. It is NaN where a band is, and at or near a pole of the formula.
 

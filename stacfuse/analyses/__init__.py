@@ -1,1 +1,1 @@
-"""What is made from a job or its result: validation, field profiles, and maps of seasons, anomalies and harmonics."""
+"""What is made from a job or its result: validation, tables of fields and points, and maps such as seasons."""

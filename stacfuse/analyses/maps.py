@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
+from hashlib import sha256
 from itertools import product
 from typing import Any
 
@@ -66,6 +67,8 @@ class Layout:
     images: Callable[[Window, Counter[str]], Images]
     record: Callable[[Counter[str]], Json] = lambda counts: {"counts": dict(counts)}
     """Extra provenance, from the counts of all the tiles."""
+    files: Mapping[str, bytes] = field(default_factory=dict)
+    """Files beside the catalog, which each revision replaces."""
 
 
 @dataclass(frozen=True)
@@ -155,23 +158,33 @@ class Maps:
         lay_out: Callable[[Workers], Layout],
         rows: Callable[[Manifest], dict[str, Sequence[str]]],
         progress: Progress,
+        when_current: Callable[[Store, Manifest], None] = lambda *_: None,
     ) -> Result:
-        """Publish the maps unless they are up to date. ``rows`` says in words what is there."""
+        """Publish the maps unless they are up to date. ``rows`` says in words what is there.
+
+        ``when_current`` is called in either case, while nobody else can write there.
+        """
         self.check()
         store, to = self.store, self.destination
         with Publication(store, overwrite=to.overwrite, keep_days=to.keep_days) as publication:
             manifest, headline = publication.previous, "Done."
             self._check_replaceable(manifest)
-            is_current = manifest and not to.overwrite and manifest.provenance["sources"] == self.sources
+            is_current = manifest and not to.overwrite and self._is_current(manifest)
             if manifest and is_current and to.tile_size in (None, manifest.series.chunk):
                 publication.tidy()
                 headline = "Up to date: no raster to rewrite."
             else:
                 with connect_workers(to.scheduler, to.workers) as workers:
                     manifest = self._revise(lay_out(workers), publication, workers, progress)
+            when_current(store, manifest)
             lines = rows(manifest)
         lines |= {"Catalog": [store.href("catalog.json")], "Next": [f"stacfuse browse {shell_word(store.location)}"]}
         return Result(store, manifest, f"{headline}\n{labelled(lines)}")
+
+    def _is_current(self, manifest: Manifest) -> bool:
+        files = manifest.provenance.get("files", {})
+        is_whole = all(_checksum(self.store.get(name) or b"") == checksum for name, checksum in files.items())
+        return is_whole and manifest.provenance["sources"] == self.sources
 
     def _revise(self, layout: Layout, publication: Publication, workers: Workers, progress: Progress) -> Manifest:
         previous, series, dates = publication.previous, layout.series, layout.dates
@@ -193,8 +206,11 @@ class Maps:
         items = write_items(
             draft, dates, sorted({item.block for item in self.results[0].manifest.items}), workers, progress
         )
-        record = {"software": {"stacfuse": SOFTWARE_VERSION}, "method": self.kind, "sources": self.sources}
+        record: Json = {"software": {"stacfuse": SOFTWARE_VERSION}, "method": self.kind, "sources": self.sources}
         record |= layout.record(sum(map(Counter[str], receipts), Counter[str]()))
+        for name, content in layout.files.items():
+            self.store.put(name, content)
+            record.setdefault("files", {})[name] = _checksum(content)
         summary = {"stacfuse:options": self.options}
         return publication.commit(
             draft, items, provisional=layout.provisional, inputs=record, provenance=record, summary=summary
@@ -224,6 +240,10 @@ class Maps:
             f"Writing in {self.store.location} would destroy the result that the {self.kind} are made from. "
             f"Choose another --out, such as {result.store.location}-{self.kind}."
         )
+
+
+def _checksum(content: bytes) -> str:
+    return sha256(content).hexdigest()
 
 
 def _is_same_job(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> bool:

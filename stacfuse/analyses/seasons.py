@@ -21,7 +21,7 @@ from fusion_core.scene import to_days
 from fusion_core.tiling import Window
 from stacfuse.analyses.bands import Band, band_of, unmarked_blackouts
 from stacfuse.analyses.maps import Destination, Images, Layout, Maps
-from stacfuse.analyses.years import slot_properties, yearly_slots, years_of
+from stacfuse.analyses.years import EARLY_TO_LATE, open_slots, slot_properties, yearly_slots, years_of
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +29,6 @@ logger = logging.getLogger(__name__)
 _BYTES_PER_VALUE = 40
 # The seasons of this many stay in memory between counting and writing: about 0.3 GB for each crop a year.
 _KEPT_PIXEL_YEARS = 5e6
-_EARLY_TO_LATE = ("2c1a7a", "2f79b0", "3fb39a", "a5d45a", "ecd92f", "f08a3c", "a3233a")
 _LOW_TO_HIGH = ("f7f4e4", "c5e0b4", "63b9b0", "2f79b0", "232c78")
 _SURE_TO_UNSURE = ("fdf7ec", "f6c07a", "e2704d", "a02f66", "3b1359")
 _COUNT_COLOURS = ("d9d4c7", "a6d96a", "1a9850", "2166ac", "762a83")
@@ -111,9 +110,7 @@ def map_seasons(
             layers=_layers(band, max(most.values())),
             item_properties=slot_properties(slots, "season", year_start, dates),
         )
-        # A season that peaks at the year's end may end half a year later.
-        open_from = min(maps.provisional, default=dates[-1])
-        provisional = [slot for slot, (year, _) in slots.items() if (open_from - year_start.last_day(year)).days < 182]
+        provisional = open_slots(slots, year_start, min(maps.provisional, default=dates[-1]))
         return Layout(series, tuple(slots), provisional, partial(finder.images, slots))
 
     return maps.publish(lay_out, partial(_what_is_there, year_start), progress)
@@ -125,7 +122,7 @@ def _layers(band: Band, most: int) -> tuple[Layer, ...]:
     of_integral: dict = band.encoding | {"scale": round(200 * values.scale, 12), "unit": "1"}
     for key in DATES:
         (low, high), title = _RANGES[key], key.replace("_", "-").capitalize()
-        about = {"unit": "d", "low": low, "high": high, "ramp": _EARLY_TO_LATE, "can_average": False}
+        about = {"unit": "d", "low": low, "high": high, "ramp": EARLY_TO_LATE, "can_average": False}
         layers.append(Layer.model_validate({"name": key, "title": f"{title}, as a day of the year", **about}))
         if band.has_sd:
             about = {"unit": "d", "scale": 0.1, "high": 20, "ramp": _SURE_TO_UNSURE}

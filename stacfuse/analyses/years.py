@@ -8,6 +8,8 @@ import numpy as np
 from fusion_core.growth.years import YearStart
 from fusion_core.scene import to_days
 
+EARLY_TO_LATE = ("2c1a7a", "2f79b0", "3fb39a", "a5d45a", "ecd92f", "f08a3c", "a3233a")
+
 
 def years_of(dates: Sequence[date], year_start: YearStart) -> range:
     first, last = year_start.year_of(to_days([dates[0], dates[-1]])).tolist()
@@ -18,6 +20,11 @@ def yearly_slots(counts: Mapping[int, int], year_start: YearStart) -> dict[date,
     """The year and number of each item, by its date. Number n is filed under the year's n-th day, so that they sort."""
     slots = ((year, number) for year, count in counts.items() for number in range(1, count + 1))
     return {year_start.first_day(year) + timedelta(number - 1): (year, number) for year, number in slots}
+
+
+def open_slots(slots: Mapping[date, tuple[int, int]], year_start: YearStart, open_from: date) -> list[date]:
+    """The items that values from ``open_from`` on may still alter, as an event may take half a year to settle."""
+    return [slot for slot, (year, _) in slots.items() if (open_from - year_start.last_day(year)).days < 182]
 
 
 def slot_properties(

@@ -176,6 +176,13 @@ def _seasons(parser: Parser) -> None:
     _year_start(parser)
 
 
+def _changes(parser: Parser) -> None:
+    _maps(parser)
+    _variable(parser)
+    _year_start(parser)
+    parser.add_argument("--min-area", type=float, metavar="HECTARES", help="The smallest polygon. Default: 0.5.")
+
+
 def _anomalies(parser: Parser) -> None:
     _maps(parser)
     _variable(parser)
@@ -234,6 +241,7 @@ COMMANDS: dict[str, tuple[Callable[[Parser], None], str]] = {
     "profile": (_profile, "give each field its curve, its seasons and its standing against its normal"),
     "seasons": (_seasons, "map green-up, peak, senescence and the number of seasons"),
     "anomalies": (_anomalies, "map how far each date lies from the normal"),
+    "changes": (_changes, "map what changed abruptly and when, such as cuts, fires and floods"),
     "composite": (_composite, "make one image for each dekad, month, quarter or year"),
     "animate": (_animate, "draw a time-lapse as a GIF or WebP file"),
     "harmonics": (_harmonics, "map the seasonal mean, amplitude and phase, and land-cover change"),

@@ -19,13 +19,15 @@ import pytest
 import requests
 from werkzeug import Request, Response
 
+from catalogs.result import open_result
 from catalogs.storage import Lease, Store
 from catalogs.storage.clouds.login import unset_empty_variables
 from flows.flow_runs import secrets_in_environment
 from flows.scheduling.api import is_configured, local_server, use_api
+from flows.scheduling.events import emit_confirmed_patches
 from flows.scheduling.server import __file__ as server_script
 from tests.support.file_server import FileServer
-from tests.support.jobs import assert_same_values, flags, stacfuse
+from tests.support.jobs import assert_same_values, flags, stacfuse, succeed
 from tests.support.processes import QUICK_START, free_port, running, wait_for
 from tests.support.s3 import serving
 
@@ -221,6 +223,23 @@ def test_run_goes_through_the_flow_and_retries_a_stage(api, sparse, sparse_resul
     assert run["state_type"] == "COMPLETED"
     assert "hunter2" not in json.dumps(run) + api.log(run) + log.read_text()
     assert_same_values(tmp_path / "out", sparse_result)
+
+
+def test_confirmed_patches_reach_prefect_once_even_after_a_kill(api, sparse_result, tmp_path):
+    def events():
+        found = api("POST", "events/filter", filter={"event": {"name": ["stacfuse.changes.confirmed"]}})["events"]
+        return [event["payload"] for event in found]
+
+    with use_api(api.url):
+        succeed("changes", sparse_result, out=tmp_path / "maps", min_area=0)
+        # As if the run had died before it noted what it had sent.
+        (tmp_path / "maps" / ".stacfuse" / "announced").unlink()
+        assert "Up to date" in succeed("changes", sparse_result, out=tmp_path / "maps", min_area=0).out
+        emit_confirmed_patches(Store.at(tmp_path), open_result(sparse_result).manifest, [[{"hectares": 1.0}]])
+    wait_for(lambda: any(one["patches"] == [{"hectares": 1.0}] for one in events()), "the last event", 60, pause=1)
+    (payload,) = (one for one in events() if "maps" in one["catalog"])
+    assert len(payload["patches"]) == open_result(tmp_path / "maps").manifest.provenance["counts"]["confirmed_patches"]
+    assert payload["message"].startswith("Newly confirmed in ")
 
 
 def test_a_fault_in_the_flow_is_one_message_and_is_not_retried(api, sparse, tmp_path):

@@ -26,6 +26,8 @@ from fusion_core.growth.years import CALENDAR_YEAR, YearStart
 from fusion_core.quality import Quality
 from fusion_core.scene import to_days
 from stacfuse.analyses.bands import band_of, unmarked_blackouts
+from stacfuse.analyses.changes.finding import Finder
+from stacfuse.analyses.changes.patches import DATES
 from stacfuse.analyses.profiles.comparing import against_the_normal, attributes_of, group_curves, with_attributes
 from stacfuse.analyses.profiles.placing import Placed, place_fields
 from stacfuse.analyses.profiles.report import Tables, render_report
@@ -34,7 +36,7 @@ from stacfuse.reports import OutputFile, ReportFolder, to_csv, to_geopackage
 
 logger = logging.getLogger(__name__)
 
-TABLES = ("profiles.csv", "fields.csv", "seasons.csv", "lags.csv", "groups.csv")
+TABLES = ("profiles.csv", "fields.csv", "seasons.csv", "lags.csv", "groups.csv", "changes.csv")
 GEOPACKAGE = "fields.gpkg"
 _OUTSIDE, _PARTLY, _SMALL = "outside the result", "partly outside the result", "smaller than a pixel"
 _BLACKOUT = "in a blackout"
@@ -73,6 +75,7 @@ class Profiles:
     lags: pd.DataFrame | None
     groups: pd.DataFrame | None
     summary: str
+    changes: pd.DataFrame | None = None
 
     def __str__(self) -> str:
         return self.summary
@@ -103,7 +106,8 @@ def profile_fields(
     with progress.stage(f"Profiling {counted(len(fields), 'field')}"):
         placed = place_fields(fields, result.geobox)
         footprints = [place.footprint for place in placed]
-        profiles, sightings = _measure(result, variables[0], fields, footprints)
+        profiles, sightings, in_images = _measure(result, variables[0], fields, footprints)
+        changes = _changes(Finder.of(result, variables[0]), in_images, fields, footprints)
         for name in variables if len(variables) > 1 else ():
             own = profiles if name == variables[0] else _field_profiles(result, name, footprints)
             profiles = profiles.assign({f"{name}_{key}": own[key].variable for key in ("mean", "uncertainty")})
@@ -119,8 +123,9 @@ def profile_fields(
         others = attributes.drop(columns=[fields[0].name_column], errors="ignore")
         by_field = (_long_table(profiles, weather), overview, seasons, tables.lags)
         files: list[Any] = [*(None if one is None else with_attributes(one, others) for one in by_field), groups]
+        files.append(with_attributes(changes, others))
         shapes = {field.name: field.geometry for field in fields}
-        layers = {"fields": files[1], "seasons": files[2]}
+        layers = {"fields": files[1], "seasons": files[2], "changes": files[5]}
         placed_layers = {name: (table, [shapes[field] for field in table["field"]]) for name, table in layers.items()}
         written = []
         if isinstance(out, OutputFile):
@@ -137,6 +142,7 @@ def profile_fields(
         f"{counted(len(fields), 'field')}, {counted(len(result.dates), 'date')}, {counted(len(seasons), 'season')}.",
         f"The fields are {'numbered in order' if column is None else f'named by the column {column!r}'}; "
         "--name-column chooses another.",
+        f"{counted(len(changes), 'abrupt change')}, such as harvests and mowing.",
         *[f"The curves and seasons are those of {index}. profiles.csv has the mean of each variable."]
         * (len(variables) > 1),
         *(f"{line}." for line in settings.year_start.advice(settings.year_start.crowding(to_days(seasons["peak"])))),
@@ -146,7 +152,7 @@ def profile_fields(
         *tables.lag_sentences(index),
         *(f"Wrote {path}" for path in written),
     ]
-    return Profiles(files[0], files[1], files[2], files[3], groups, "\n".join(lines))
+    return Profiles(files[0], files[1], files[2], files[3], groups, "\n".join(lines), files[5])
 
 
 def _normals(result: Result, variable: str, settings: Settings) -> Normals | None:
@@ -169,8 +175,8 @@ def _field_profiles(result: Result, variable: str, footprints: list[Footprint]) 
 
 def _measure(
     result: Result, variable: str, fields: Sequence[Field], footprints: list[Footprint]
-) -> tuple[xr.Dataset, xr.DataArray]:
-    """The fields' profiles, and their means in the fine images that saw most of them."""
+) -> tuple[xr.Dataset, xr.DataArray, xr.DataArray]:
+    """The fields' profiles, and their means in the fine images that saw most of them: those near a date, and all."""
     profiles = _field_profiles(result, variable, footprints)
     if not _pixels_inside(profiles).any():
         raise CatalogError(_why_outside(result, fields[0]))
@@ -178,11 +184,19 @@ def _measure(
     days, images = to_days(result.dates), result.observations("fine", variable)
     distances = np.abs(to_days(images["time"])[:, None] - days)
     close = distances.min(axis=1) <= (days[1] - days[0] if len(days) > 1 else 0) / 2
-    seen = field_profiles(images[close].to_dataset(name="ndvi"), footprints)
+    seen = field_profiles(images.to_dataset(name="ndvi"), footprints)
     shares = seen["pixels"] / _pixels_inside(profiles)
-    np.fmax.at(profiles["observed_share"].values.T, distances[close].argmin(axis=1), shares.values.T)
+    np.fmax.at(profiles["observed_share"].values.T, distances[close].argmin(axis=1), shares.values.T[close])
     names = np.array([field.name for field in fields], object)
-    return profiles.assign_coords(field=names), seen["mean"].where(shares >= _MOSTLY_SEEN)
+    means = seen["mean"].where(shares >= _MOSTLY_SEEN)
+    return profiles.assign_coords(field=names), means.isel(time=close), means
+
+
+def _changes(finder: Finder, means: xr.DataArray, fields: Sequence[Field], footprints: list[Footprint]) -> pd.DataFrame:
+    """A row for each abrupt change in a field's ``(field, time)`` means in the fine images."""
+    table = pd.DataFrame(finder.in_fields(means.values.T, [footprint.window for footprint in footprints])._asdict())
+    table.insert(0, "field", np.array([field.name for field in fields], object)[table.pop("pixel")])
+    return table.assign(**{name: pd.to_datetime(table[name], unit="D") for name in DATES})
 
 
 def _pixels_inside(profiles: xr.Dataset) -> xr.DataArray:

@@ -1,0 +1,1 @@
+"""Abrupt changes: ``finding`` reads a result's images, ``command`` publishes the maps, and ``patches`` the polygons."""
