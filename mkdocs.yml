@@ -41,6 +41,7 @@ nav:
       - browsing.md
       - profiles.md
       - seasons.md
+      - changes.md
       - composites.md
       - harmonics.md
   - Judge it:

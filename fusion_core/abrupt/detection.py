@@ -47,6 +47,8 @@ _TAILS = 4
 _QUICKEST_SCATTER = 0.0014
 # A change that goes on after its first image at this share of its pace is gradual.
 _GRADUAL_SHARE = 0.45
+# One that passes must have stopped: it goes on by no more than this share of its size.
+_TAIL_SHARE = 0.15
 # Of a real change this share is left in later images, falling to 1/e in these days, since a meadow grows back.
 _SHARE_LEFT, _REGROWTH_DAYS = 0.6, 30
 # What must be left in any case: in the second image, in size and in standard deviations, and in the third.
@@ -110,7 +112,7 @@ class Detector:
     def find(self, values: np.ndarray, *, keep_passing: bool = False) -> Changes:
         """The changes in float32 ``(time, ...)`` series on the sample's days, each dated halfway between its images.
 
-        One that later images take back cannot be told from a missed cloud, and is left out unless ``keep_passing``.
+        A loss of leaves that soon stands out no more may be a missed cloud, and is left out unless ``keep_passing``.
         """
         values, days, span = values.reshape(len(values), -1), self.look_alikes.days, self.scale.span
         values, parts = np.ascontiguousarray(values), []
@@ -119,11 +121,11 @@ class Detector:
             possible = np.flatnonzero(_is_possible(every, days, self.scale))
             jumps = Jumps(*(part[..., possible] for part in every))
             usual, usual_sd = self.look_alikes.usual_changes(matched, jumps.pixel, jumps.images[BEFORE], jumps.images)
-            is_change, is_confirmed, is_passing = _judge(jumps, days, usual / span, usual_sd / span, span)
+            is_lasting, is_brief, is_confirmed = _judge(jumps, days, usual / span, usual_sd / span, span)
             before, after = days[jumps.images[[BEFORE, AFTER]]].astype(np.int32)
             size = jumps.values[AFTER] - jumps.values[BEFORE]
             changes = Changes(jumps.pixel, before, after, (before + after) // 2 + 1, size, is_confirmed)
-            parts.append(changes.take(is_change & (keep_passing | ~is_passing)))
+            parts.append(changes.take(is_lasting | (keep_passing & is_brief & (size * self.scale.leaf_sign < 0))))
         changes = Changes(*map(np.concatenate, zip(*parts, strict=True)))
         return changes.take(np.lexsort((changes.date, changes.pixel)))
 
@@ -164,7 +166,7 @@ def _is_possible(jumps: Jumps, days: np.ndarray, scale: Scale) -> np.ndarray:
 def _judge(
     jumps: Jumps, days: np.ndarray, usual: np.ndarray, usual_sd: np.ndarray, span: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Whether each jump is a change, whether a second image confirms it, and whether a later one takes it back."""
+    """Whether each jump is a change that lasts, whether it is one that passes, and whether a second image shows it."""
     sign, moved, elapsed = _course(jumps, days, span)
     has_second, has_third = elapsed[LATER] > elapsed[AFTER], elapsed[THIRD_AFTER] > elapsed[LATER]
     departure = moved - _seasonal(sign * usual, moved, elapsed)
@@ -185,7 +187,11 @@ def _judge(
     # The lesser of two images counts, since a missed cloud in one would also look like more of the change.
     goes_on = [series[LATER:].min(axis=0) > (1 + at_that_pace) * series[AFTER] for series in (moved, departure)]
     is_gradual = has_second & goes_on[0] & goes_on[1]
-    return is_large & ~is_from_spike & ~is_gradual, has_second & is_in_second, is_passing
+    is_change = is_large & ~is_from_spike & ~is_gradual
+    # A harvest passes too, when the look-alikes are harvested in turn. So does an early autumn, but that has a tail.
+    has_stopped = moved[LATER] < (1 + _TAIL_SHARE) * moved[AFTER]
+    is_confirmed = has_second & (is_in_second | (moved[LATER] > _SHARE_LEFT * moved[AFTER]))
+    return is_change & ~is_passing, is_change & is_passing & has_stopped, is_confirmed
 
 
 def _seasonal(usual: np.ndarray, moved: np.ndarray, elapsed: np.ndarray) -> np.ndarray:

@@ -225,17 +225,17 @@ def test_run_goes_through_the_flow_and_retries_a_stage(api, sparse, sparse_resul
     assert_same_values(tmp_path / "out", sparse_result)
 
 
-def test_confirmed_patches_reach_prefect_once_even_after_a_kill(api, sparse_result, tmp_path):
+def test_confirmed_patches_reach_prefect_once_even_after_a_kill(api, farm_year, tmp_path):
     def events():
         found = api("POST", "events/filter", filter={"event": {"name": ["stacfuse.changes.confirmed"]}})["events"]
         return [event["payload"] for event in found]
 
     with use_api(api.url):
-        succeed("changes", sparse_result, out=tmp_path / "maps", min_area=0)
+        succeed("changes", farm_year.store.location, out=tmp_path / "maps", min_area=0)
         # As if the run had died before it noted what it had sent.
         (tmp_path / "maps" / ".stacfuse" / "announced").unlink()
-        assert "Up to date" in succeed("changes", sparse_result, out=tmp_path / "maps", min_area=0).out
-        emit_confirmed_patches(Store.at(tmp_path), open_result(sparse_result).manifest, [[{"hectares": 1.0}]])
+        assert "Up to date" in succeed("changes", farm_year.store.location, out=tmp_path / "maps", min_area=0).out
+        emit_confirmed_patches(Store.at(tmp_path), farm_year.manifest, [[{"hectares": 1.0}]])
     wait_for(lambda: any(one["patches"] == [{"hectares": 1.0}] for one in events()), "the last event", 60, pause=1)
     (payload,) = (one for one in events() if "maps" in one["catalog"])
     assert len(payload["patches"]) == open_result(tmp_path / "maps").manifest.provenance["counts"]["confirmed_patches"]

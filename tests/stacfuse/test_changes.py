@@ -83,7 +83,7 @@ def test_a_clearing_is_a_polygon_with_its_area_and_dates(world, maps):
     np.testing.assert_allclose(shapely.area(table["outline"]) / 1e4, table["hectares"], rtol=0.05)
     for day in np.unique(felled[~np.isnat(felled)]):
         row, column = np.argwhere(felled == day).mean(axis=0)
-        own = table[shapely.contains_xy(table["outline"], *world.geobox.transform * (column + 0.5, row + 0.5))]
+        own = table[shapely.contains_xy(table["outline"], *world.geobox.pix2wld(column + 0.5, row + 0.5))]
         (patch,) = own[(own["last_before"] < day) & (day <= own["first_after"])].itertuples()
         assert patch.confirmed
         assert patch.magnitude < -0.3

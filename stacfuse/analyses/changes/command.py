@@ -107,7 +107,7 @@ def map_changes(
         found = list[tuple[Counter[int], patches.Parts]]()
         with progress.stage("Finding the changes"):
             workers.run(_Mapper.survey, mapper, windows, found.append)
-            table = patches.join([parts for _, parts in found], result.geobox, magnitude.scale, least_pixels)
+            table = patches.join([parts for _, parts in found], result.geobox.transform, magnitude.scale, least_pixels)
         most = Counter(years_of(dates, year_start))
         for counts, _ in found:
             most |= counts

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import shapely
 from affine import Affine
-from odc.geo.geobox import GeoBox
 from rasterio.features import shapes
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -49,7 +48,7 @@ class Parts(NamedTuple):
         return cls(outlines, sums, table.loc[is_edge[is_kept], ["part", *_PLACE, *_BOUNDS]])
 
 
-def join(tiles: Sequence[Parts], geobox: GeoBox, scale: float, least_pixels: float) -> pd.DataFrame:
+def join(tiles: Sequence[Parts], grid: Affine, scale: float, least_pixels: float) -> pd.DataFrame:
     """A row for each patch, in the order of their dates, with its ``outline``. ``scale`` is that of the magnitudes.
 
     A patch has the two images that most of its pixels share, and their mean date and magnitude. It is confirmed once
@@ -74,8 +73,8 @@ def join(tiles: Sequence[Parts], geobox: GeoBox, scale: float, least_pixels: flo
         date=(totals["date"] // pixels).clip(bounds["last_before"] + 1, bounds["first_after"]),
         magnitude=(totals["magnitude"] / pixels).round() * scale,
         confirmed=2 * totals["confirmed"] > pixels,
-        hectares=(pixels * abs(geobox.transform.determinant) / 1e4).round(6),
-        outline=shapely.transform(joined, lambda corners: np.column_stack(geobox.transform * corners.T)),
+        hectares=(pixels * abs(grid.determinant) / 1e4).round(6),
+        outline=shapely.transform(joined, lambda corners: corners * (grid.a, grid.e) + (grid.c, grid.f)),
         position=shapely.to_wkb(joined),
     )
     table = table.sort_values(["date", "position"], ignore_index=True).drop(columns="position")
