@@ -122,8 +122,10 @@ class Detector:
             jumps = Jumps(*(part[..., possible] for part in every))
             usual, usual_sd = self.look_alikes.usual_changes(matched, jumps.pixel, jumps.images[BEFORE], jumps.images)
             is_lasting, is_brief, is_confirmed = _judge(jumps, days, usual / span, usual_sd / span, span)
-            before, after = days[jumps.images[[BEFORE, AFTER]]].astype(np.int32)
-            size = jumps.values[AFTER] - jumps.values[BEFORE]
+            is_hidden = _is_first_image_cloud(jumps, days, span)
+            before = days[jumps.images[BEFORE]].astype(np.int32)
+            after = days[np.where(is_hidden, *jumps.images[[LATER, AFTER]])].astype(np.int32)
+            size = np.where(is_hidden, *jumps.values[[LATER, AFTER]]) - jumps.values[BEFORE]
             changes = Changes(jumps.pixel, before, after, (before + after) // 2 + 1, size, is_confirmed)
             parts.append(changes.take(is_lasting | (keep_passing & is_brief & (size * self.scale.leaf_sign < 0))))
         changes = Changes(*map(np.concatenate, zip(*parts, strict=True)))
@@ -161,6 +163,16 @@ def _is_possible(jumps: Jumps, days: np.ndarray, scale: Scale) -> np.ndarray:
     # Otherwise it may be the end of one missed cloud, or of two.
     is_new = (elapsed[EARLIER] > 0) & (moved[THIRD_BEFORE] < (1 - _SHARE_FROM_EARLIER) * moved[AFTER])
     return (sign == -scale.leaf_sign) | (is_quick & is_steady & is_new)
+
+
+def _is_first_image_cloud(jumps: Jumps, days: np.ndarray, span: float) -> np.ndarray:
+    """Whether the first image overshoots the level that the next two agree on, so that the change may follow it."""
+    _, moved, elapsed = _course(jumps, days, span)
+    overshoot, level = moved[AFTER] - moved[LATER], moved[LATER]
+    has_settled = (elapsed[THIRD_AFTER] > elapsed[LATER]) & (
+        abs(moved[THIRD_AFTER] - level) < _STEADY_SHARE * overshoot
+    )
+    return (overshoot > _LEAST_SPIKE) & (level > 2 * _LEAST_SPIKE) & has_settled & (elapsed[LATER] <= _SPIKE_DAYS)
 
 
 def _judge(

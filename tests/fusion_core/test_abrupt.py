@@ -31,6 +31,7 @@ def found_in(values, scale=NDVI, days=DAYS, **options):
         ([0.8, np.nan, np.nan, 0.3, np.nan, 0.32], [(1112, 1160, -0.5, True)]),
         ([0.8, 0.1, 0.8, 0.3, 0.3, 0.3], [(1144, 1160, -0.5, True)]),
         ([0.8, 0.3, 0.05, 0.3, 0.3], [(1128, 1144, -0.5, True)]),
+        ([0.8, 0.05, 0.3, 0.3, 0.3], [(1128, 1160, -0.5, True)]),
         ([0.2, 0.8, 0.8, 0.8], [(1144, 1160, 0.6, True)]),
         ([0.8, 0.3, 0.8], []),
         ([0.8, 0.3, 0.3, 0.8, 0.8], []),
@@ -38,7 +39,7 @@ def found_in(values, scale=NDVI, days=DAYS, **options):
         ([0.2, np.nan, np.nan, 0.8, 0.8], []),
     ],
     ids=[
-        *("a first image", "a second", "gaps", "a cloud before", "a cloud after", "a sudden rise"),
+        *("a first image", "a second", "gaps", "a cloud before", "a cloud after", "a cloud between", "a sudden rise"),
         *("one cloud", "two clouds", "a green-up", "a green-up under cloud"),
     ],
 )

@@ -68,7 +68,8 @@ def test_clearings_are_mapped_between_the_right_images(world, result, maps, shar
         values = images.values[days.index(before) : days.index(after) + 1, y, x]
         assert before < day <= after
         assert size == pytest.approx(values[-1] - values[0], abs=1e-4)
-        assert np.isnan(values[1:-1]).all()
+        # Only a value that is taken for a missed cloud may lie between the two.
+        assert (np.sign(size) * (values[1:-1] - values[-1]) > 0.1).sum() == np.isfinite(values[1:-1]).sum() <= 1
     assert not (cube["date"].diff("time") <= 0).any()
     assert (cube["confirmed"].isin([0, 1]) == cube["date"].notnull()).all()
     assert [one["stacfuse:change"] for one in maps.manifest.series.item_properties.values()][:2] == [1, 2]
