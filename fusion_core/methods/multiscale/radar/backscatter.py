@@ -30,8 +30,8 @@ _SHORT_DAYS, _LONG_DAYS, _CUT_OFF_SDS = 5, 14, 3
 _LEAST_WEIGHT = np.float32(0.02)
 # Radar speaks for a day as the weight of the passes in the long window rises between these.
 _SUPPORT_WEIGHTS = 0.1, 0.6
-# A pass is odd if it lies over this many times as far from the smooth series as the median pass does.
-_ODD_MEDIANS = 2.5
+# A pass is odd if it stands out from both its neighbours by over this many times the median change between passes.
+_ODD_MEDIANS = 1.75
 _LEAST_DECIBELS = 0.05
 
 
@@ -180,13 +180,22 @@ def _fit_passes(looks: Looks, decibels: np.ndarray) -> Looks:
         offsets[looks.track == track] = np.nan_to_num(offset)
     looks = looks._replace(offsets=offsets)
     aligned = looks.aligned(decibels)[0]
-    # The second round no longer has an odd pass in its neighbours' smooth series.
-    for _ in range(2):
-        misses = aligned - looks.smoothed(aligned, looks.days)[1]
-        sizes = np.sqrt(_mean_of_known(misses.T**2, prior=0))
-        usual = _ODD_MEDIANS * np.fmax(_median_of_known(sizes), _LEAST_DECIBELS)
-        looks = looks._replace(weights=np.fmin(usual / np.maximum(sizes, usual), 1).astype(np.float32) ** 4)
+    looks = looks._replace(weights=_weights_of_passes(aligned))
+    misses = aligned - looks.smoothed(aligned, looks.days)[1]
     return looks._replace(shifts=np.nan_to_num(_mean_of_known(misses.T, prior=0)))
+
+
+def _weights_of_passes(aligned: np.ndarray) -> np.ndarray:
+    """Near 0 for a pass that lies far outside the range of the passes on either side, and else 1.
+
+    A change that lasts, such as the flooding of paddies, stays inside that range however large it is.
+    """
+    padded = np.pad(aligned, ((1, 1), (0, 0)), "reflect")
+    before, after = padded[:-2], padded[2:]
+    outside = aligned - np.clip(aligned, np.fmin(before, after), np.fmax(before, after))
+    sizes, changes = (np.sqrt(_mean_of_known(part.T**2, prior=0)) for part in (outside, aligned - before))
+    usual = _ODD_MEDIANS * np.fmax(_median_of_known(changes), _LEAST_DECIBELS)
+    return np.fmin(usual / np.maximum(sizes, usual), 1).astype(np.float32) ** 4
 
 
 def _alike(pieces: list[Piece]) -> float:
