@@ -65,13 +65,11 @@ class Recipe:
     def needs_bands(self) -> bool:
         return self.method.needs_bands(self.options)
 
-    def margin_pixels(self, cell_pixels: float, reach: float, has_radar: bool = False) -> int:
+    def margin_pixels(self, cell_pixels: float, reach: float) -> int:
         """The margin in fine pixels, given a true cell's width and its :attr:`CellMap.reach`."""
         margin = self.margin
         whole_cells = margin.whole_cells * max(reach, cell_pixels) * _REACH_ALLOWANCE
-        return (
-            margin.pixels + margin.radar_pixels * has_radar + math.ceil(margin.cell_widths * cell_pixels + whole_cells)
-        )
+        return margin.pixels + math.ceil(margin.cell_widths * cell_pixels + whole_cells)
 
     def require_bands(self, given: bool) -> None:
         if self.needs_bands and not given:
@@ -94,7 +92,7 @@ class Recipe:
                 "Check that they cover it, or choose a longer period."
             )
         reach = max(patch.cells.reach * patch.oversampling for patch in patches)
-        pixels = self.margin_pixels(patches[0].cell_pixels, reach, has_radar=patches[0].radar is not None)
+        pixels = self.margin_pixels(patches[0].cell_pixels, reach)
         bounds = self.bounds or (INDEX_BOUNDS if looks_like_an_index(patches) else None)
         return Model(self, self.method.fit(patches, self.options), pixels, bounds)
 

@@ -8,7 +8,7 @@ from stacfuse import _neighbours
 if TYPE_CHECKING:
     from catalogs.errors import CatalogError
     from catalogs.result import Result
-    from fusion_core.errors import FusionError
+    from fusion_core.errors import FusionError, FusionWarning
     from fusion_core.fusion import fuse
     from fusion_core.quality import Quality
     from stacfuse._jobs import check, demo, load, run, sample, serve, update, validate
@@ -26,14 +26,14 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
-    "CatalogError", "FusionError", "Quality", "Result",
+    "CatalogError", "FusionError", "FusionWarning", "Quality", "Result",
     "animate", "anomalies", "browse", "changes", "check", "composite", "demo", "fuse", "harmonics", "load", "open",
     "profile", "run", "sample", "seasons", "serve", "status", "update", "validate",
 ]  # fmt: skip
 
 # Each is loaded on first use, so that importing this takes no time.
 _HOMES = {"CatalogError": "catalogs.errors", "Result": "catalogs.result"}
-_HOMES |= dict.fromkeys(("FusionError", "Quality", "fuse"), "fusion_core")
+_HOMES |= dict.fromkeys(("FusionError", "FusionWarning", "Quality", "fuse"), "fusion_core")
 _HOMES |= dict.fromkeys(("check", "demo", "load", "run", "sample", "serve", "update", "validate"), "stacfuse._jobs")
 
 

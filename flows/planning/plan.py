@@ -236,7 +236,7 @@ class Plan:
         """For each role, the pixels around a window within which its items may matter to the variable there."""
         cell = max((one.resolution for one in self.request.coarse_for(variable)), default=250) / self.job.resolution
         recipes = self.recipe, Recipe.parse(DEFAULT_METHOD, {})
-        fine = max(recipe.margin_pixels(cell, _MOST_SHEAR * cell, bool(self.request.radar)) for recipe in recipes)
+        fine = max(recipe.margin_pixels(cell, _MOST_SHEAR * cell) for recipe in recipes)
         return {"fine": fine, "coarse": fine + math.ceil(COARSE_CELLS_AROUND * cell), "radar": fine}
 
     def _with_surroundings(self, patches: list[Window]) -> list[Window]:

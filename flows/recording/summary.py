@@ -171,7 +171,7 @@ def _radar_lines(plan: Plan, record: Mapping) -> list[str]:
     return [
         f"lowered the error of {name} by {gains[name]:.0%} on images of this area that were hidden for the test"
         if gains.get(name, 0) >= _LEAST_GAIN
-        else f"showed no gain for {name} on this area, and so has little or no weight"
+        else f"showed no gain for {name} on images of this area that were hidden for the test"
         for name in plan.series.variables
         if plan.inputs.radar
     ]

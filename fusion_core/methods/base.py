@@ -31,8 +31,6 @@ class Margin(NamedTuple):
     """Rings of true coarse cells whose values are read around all of those pixels."""
     days: int = 96
     """How long before the first wanted date, and after the last, inputs still matter."""
-    radar_pixels: int = 0
-    """Further fine pixels, which are needed only when there is radar."""
 
 
 class Estimate(NamedTuple):

@@ -139,6 +139,28 @@ def test_radar_dates_a_step_and_leaves_a_town_and_a_wood_alone():
     assert max(with_radar[:, kinds == kind].mean() - without[:, kinds == kind].mean() for kind in (0, 1)) < 0.01
 
 
+def test_two_images_are_enough_unless_shuffled_passes_do_as_well():
+    days = RADAR["time"].sel(time=["2021-04-18", "2021-06-15"], method="nearest").values
+    fine, times = DELTA.truth(days), dates([235])
+    shuffled = RADAR.isel(time=np.random.default_rng(0).permutation(61)).assign_coords(time=RADAR["time"].values)
+    helped, useless, optical = (fuse(fine, None, times, radar=radar) for radar in (RADAR, shuffled, None))
+    misses = [abs(one["ndvi"].values - DELTA.truth(times).values).mean() for one in (helped, optical)]
+    assert misses[0] < 0.5 * misses[1]
+    assert (helped["ndvi_sd"] >= optical["ndvi_sd"]).all()
+    xr.testing.assert_identical(useless, optical)
+
+
+def test_a_frozen_day_counts_for_nothing_and_weeks_of_flood_count_in_full():
+    series = np.random.default_rng(0).normal(0, 0.5, (30, 100)).astype(np.float32)
+    days = np.arange(30.0) * 6
+    days[6], series[4] = days[5], np.nan
+    series[5:7] -= 8
+    series[15:19] -= 8
+    weights = backscatter._weights_of_passes(series, days)
+    assert weights[5:7].max() < 0.01
+    assert (np.delete(weights, [5, 6]) == 1).all()
+
+
 def scene_with_radar():
     source = ArraySource.checked(FINE, None)
     source = ArraySource(**vars(source) | {"radar": Passes.on_grid_of(RADAR, source.fine.layers)})
@@ -231,18 +253,21 @@ def test_the_terms_agree_with_their_definitions():
     random, image_days, days = np.random.default_rng(0), np.array([0.0, 10, 30, 70, 80]), np.array([-5.0, 10, 45, 99])
     values, states = random.normal(size=(5, 20)), 0.5 * random.normal(size=(9, 5, 20))
     values[random.random(values.shape) < 0.4], values[:, 0], states[:, 4] = np.nan, np.nan, random.random((9, 20))
-    series = departures.Series(image_days, values, backscatter.States(states[:5], random.normal(size=(2, 20))))
+    stretch, levels = departures.Stretch.of(values, 1), random.normal(size=(2, 20))
+    series = departures.Series(image_days, values, backscatter.States(states[:5], levels), stretch)
     rows = series.rows(days, states[5:])
     assert not rows[..., 0].any()
     for (d, day), p in ((pair, p) for pair in enumerate(days) for p in np.flatnonzero(np.isfinite(values).any(axis=0))):
         clear, now = np.flatnonzero(np.isfinite(values[:, p])), states[5 + d, :, p]
-        own, then, seen = values[clear, p], states[clear, :, p], image_days[clear]
+        own, then, seen = stretch.apply(values[clear, p]), states[clear, :, p], image_days[clear]
         position = np.interp(day, seen, np.arange(len(clear)))
         first, last, share = int(np.floor(position)), int(np.ceil(position)), position % 1
         line, line_states = np.interp(day, seen, own), [np.interp(day, seen, state) for state in then.T[:4]]
         off_line, change = now[:4] - line_states, then[last, :4] - then[first, :4]
-        alike = np.maximum(1 - ((then[:, :4] - now[:4]) ** 2).sum(axis=1) / 5, 0) ** 4 * then[:, 4]
+        alike = np.maximum(1 - ((then[:, :4] - np.array([now[:4], line_states])[:, None]) ** 2).sum(axis=2) / 8, 0) ** 4
+        of_now, of_line = alike * then[:, 4] @ (own - line) / (alike @ then[:, 4] + 0.05)
         mean, apart = own.sum() / (len(own) + 1), abs(seen[[first, last]] - day)
+        away = apart.prod() / apart.sum() if last > first else apart[0]
         expected = [
             *line_states,
             *off_line,
@@ -250,14 +275,18 @@ def test_the_terms_agree_with_their_definitions():
             mean,
             np.sqrt((own @ own + 1) / (len(own) + 1) - mean**2) - 1,
             line,
-            alike @ (own - line) / (alike.sum() + 0.05),
+            of_now - of_line / (1 + away / 35) ** 2,
             (own[last] - own[first]) * (np.clip(share + off_line @ change / (change @ change + 0.4), 0, 1) - share),
-            apart.prod() / apart.sum() if last > first else apart[0],
+            away,
             min(now[4], then[first, 4], then[last, 4]),
+            np.interp(day, seen, values[clear, p]),
         ]
         np.testing.assert_allclose(rows[d, :, p], expected, atol=1e-4)
 
     flat = rows.transpose(0, 2, 1).reshape(-1, loops.ROWS)
     weights = random.normal(size=departures.ramps(flat).shape[1]).astype(np.float32)
-    fast = departures.departure(rows, np.append(np.zeros(6, np.float32), weights))
-    np.testing.assert_allclose(fast.ravel(), departures.ramps(flat) @ weights, atol=1e-4)
+    fast = departures.departure(rows, np.append(np.zeros(6, np.float32), weights), stretch)
+    line = flat[:, loops.LINE]
+    slow = stretch.undo(line + departures.ramps(flat) @ weights) - stretch.undo(line)
+    np.testing.assert_allclose(fast.ravel(), slow, atol=1e-4)
+    np.testing.assert_allclose(stretch.undo(stretch.apply(np.linspace(-1, 1, 5))), np.linspace(-1, 1, 5), atol=1e-6)

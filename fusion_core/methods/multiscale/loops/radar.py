@@ -7,7 +7,8 @@ from fusion_core.methods.multiscale.loops.compiled import kernel
 STATES = 4
 # The rows of what `describe` writes. The first two are each followed by the other states.
 LINE_STATES, DEPARTURES, LEVELS, MEAN, SPREAD, LINE, ANALOGUE, PROGRESS, AWAY, SUPPORT = 0, 4, 8, *range(10, 17)
-ROWS = SUPPORT + 1
+PLAIN_LINE = SUPPORT + 1
+ROWS = PLAIN_LINE + 1
 
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
@@ -56,6 +57,7 @@ def average_linked(images: np.ndarray, links: np.ndarray, steps: np.ndarray) -> 
 
 @kernel
 def describe(
+    plain: np.ndarray,
     values: np.ndarray,
     image_days: np.ndarray,
     on_images: np.ndarray,
@@ -67,26 +69,29 @@ def describe(
 ) -> np.ndarray:
     """The ``(day, row, pixel)`` rows that ``departures`` defines.
 
-    ``values`` is ``(image, pixel)``, and ``shown`` ``(day, image)``. ``on_images`` and ``on_days`` are
-    ``(time, layer, pixel)``: the states, and then their support.
+    ``plain`` is ``(image, pixel)``, and ``values`` is the same on the stretched scale. ``shown`` is ``(day, image)``.
+    ``on_images`` and ``on_days`` are ``(time, layer, pixel)``: the states, and then their support.
     """
-    analogue_reach, analogue_prior, progress_noise = constants[0], constants[1], constants[2]
+    narrowness, analogue_prior, lasting_days, progress_noise = (
+        _ONE / constants[0],
+        constants[1],
+        constants[2],
+        constants[3],
+    )
     count = values.shape[1]
-    result, sums = np.zeros((len(days), ROWS, count), np.float32), np.empty((7, count), np.float32)
+    result, sums = np.zeros((len(days), ROWS, count), np.float32), np.empty((9, count), np.float32)
     before, after, seen, total, squares = sums[0], sums[1], sums[2], sums[3], sums[4]
-    alike, alike_total = sums[5], sums[6]
+    like_now, like_now_total, like_line, like_line_total = sums[5], sums[6], sums[7], sums[8]
     for d in range(len(days)):
         now, rows = on_days[d], result[d]
-        before[:], after[:], alike[:], alike_total[:] = -1, -1, 0, 0
+        before[:], after[:], like_now[:], like_now_total[:], like_line[:], like_line_total[:] = -1, -1, 0, 0, 0, 0
         if d == 0 or (shown[d] != shown[d - 1]).any():
             seen[:], total[:], squares[:] = 0, 0, 0
             for shown_image in np.flatnonzero(shown[d]):
                 _add_moments(values[shown_image], seen, total, squares)
         for image in range(len(values)):
-            if shown[d, image]:
-                _add_alike(values[image], on_images[image], now, _ONE / analogue_reach, alike, alike_total)
-                if image_days[image] <= days[d]:
-                    _mark_clear(values[image], np.float32(image), before)
+            if shown[d, image] and image_days[image] <= days[d]:
+                _mark_clear(values[image], np.float32(image), before)
         for image in range(len(values) - 1, -1, -1):
             if shown[d, image] and image_days[image] >= days[d]:
                 _mark_clear(values[image], np.float32(image), after)
@@ -109,11 +114,20 @@ def describe(
             rows[LEVELS, p], rows[LEVELS + 1, p] = levels[0, p], levels[1, p]
             rows[MEAN, p] = mean = total[p] / (seen[p] + _ONE)
             rows[SPREAD, p] = np.sqrt((squares[p] + _ONE) / (seen[p] + _ONE) - mean * mean) - _ONE
-            rows[LINE, p] = line = values[first, p] + share * jump
-            rows[ANALOGUE, p] = (alike_total[p] - alike[p] * line) / (alike[p] + analogue_prior)
+            rows[LINE, p] = values[first, p] + share * jump
+            rows[PLAIN_LINE, p] = plain[first, p] + share * (plain[last, p] - plain[first, p])
             rows[PROGRESS, p] = jump * min(max(along / (length + progress_noise), -share), _ONE - share)
             rows[AWAY, p] = share * until if last > first else abs(since)
             rows[SUPPORT, p] = min(now[STATES, p], on_images[first, STATES, p], on_images[last, STATES, p])
+        for image in range(len(values)):
+            if shown[d, image]:
+                _add_alike(values[image], on_images[image], now, narrowness, like_now, like_now_total)
+                _add_alike(values[image], on_images[image], rows, narrowness, like_line, like_line_total)
+        for p in range(count):
+            line, lasting = rows[LINE, p], lasting_days / (lasting_days + rows[AWAY, p])
+            of_now = (like_now_total[p] - like_now[p] * line) / (like_now[p] + analogue_prior)
+            of_line = (like_line_total[p] - like_line[p] * line) / (like_line[p] + analogue_prior)
+            rows[ANALOGUE, p] = of_now - lasting * lasting * of_line
     return result
 
 

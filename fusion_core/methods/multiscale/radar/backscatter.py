@@ -18,7 +18,7 @@ from fusion_core.tiling import Window
 
 _STEPS = 1, 2, 4
 REACH = sum(_STEPS)
-"""The pixels around one that its states depend on."""
+"""The pixels around one that its states depend on. The method's margin for gaps is wider, and so covers these."""
 _CO_AND_CROSS = ("vv", "hh"), ("vh", "hv")
 # Neighbours are alike up to this many times the median of the mean square difference between pixels that are two apart.
 _ALIKE_MEDIANS = 1.5
@@ -32,7 +32,12 @@ _LEAST_WEIGHT = np.float32(0.02)
 _SUPPORT_WEIGHTS = 0.1, 0.6
 # A pass is odd if it stands out from both its neighbours by over this many times the median change between passes.
 _ODD_MEDIANS = 1.75
+# Passes up to so many days apart may share a frost, so they are not taken as each other's neighbours.
+_WEATHER_DAYS = 3
 _LEAST_DECIBELS = 0.05
+# The unit of each kind of state, in its standard deviations. Wet soil moves the sum of the two polarisations and
+# hardly their difference, so the sum counts for less.
+_UNIT_SDS = np.array([1.5, 1], np.float32)
 
 
 class Looks(NamedTuple):
@@ -157,8 +162,9 @@ def fit_backscatter(pieces: list[Piece], pixels: list[np.ndarray]) -> tuple[Back
     is_seen = series[:, STATES] > 0
     if not is_seen.any():
         return None
-    units = np.array([max(series[:, state][is_seen].std(), _LEAST_DECIBELS) for state in range(2)], np.float32)
-    return model._replace(centres=np.median(levels[:, is_seen.any(axis=0)], axis=1), units=units), decibels
+    sds = np.array([max(series[:, state][is_seen].std(), _LEAST_DECIBELS) for state in range(2)], np.float32)
+    centres = np.median(levels[:, is_seen.any(axis=0)], axis=1)
+    return model._replace(centres=centres, units=sds * (_UNIT_SDS if len(looks) > 1 else 1)), decibels
 
 
 def _all_looks(radar: RadarSeries, channels: tuple[str, ...], counts: np.ndarray) -> tuple[Looks, int]:
@@ -180,18 +186,20 @@ def _fit_passes(looks: Looks, decibels: np.ndarray) -> Looks:
         offsets[looks.track == track] = np.nan_to_num(offset)
     looks = looks._replace(offsets=offsets)
     aligned = looks.aligned(decibels)[0]
-    looks = looks._replace(weights=_weights_of_passes(aligned))
+    looks = looks._replace(weights=_weights_of_passes(aligned, looks.days))
     misses = aligned - looks.smoothed(aligned, looks.days)[1]
     return looks._replace(shifts=np.nan_to_num(_mean_of_known(misses.T, prior=0)))
 
 
-def _weights_of_passes(aligned: np.ndarray) -> np.ndarray:
+def _weights_of_passes(aligned: np.ndarray, days: np.ndarray) -> np.ndarray:
     """Near 0 for a pass that lies far outside the range of the passes on either side, and else 1.
 
     A change that lasts, such as the flooding of paddies, stays inside that range however large it is.
     """
-    padded = np.pad(aligned, ((1, 1), (0, 0)), "reflect")
-    before, after = padded[:-2], padded[2:]
+    later = np.where(np.isnan(aligned).all(axis=1), np.nan, days - days[:, None])
+    # The first pass has the same neighbour on both sides, and so has the last.
+    apart = np.where(np.abs(later) > _WEATHER_DAYS, np.abs(later), np.inf)
+    before, after = (aligned[(apart + 1e6 * is_wrong_side).argmin(axis=1)] for is_wrong_side in (later > 0, later < 0))
     outside = aligned - np.clip(aligned, np.fmin(before, after), np.fmax(before, after))
     sizes, changes = (np.sqrt(_mean_of_known(part.T**2, prior=0)) for part in (outside, aligned - before))
     usual = _ODD_MEDIANS * np.fmax(_median_of_known(changes), _LEAST_DECIBELS)

@@ -15,9 +15,9 @@ import numpy as np
 
 from fusion_core.cells import CellMap
 from fusion_core.methods.multiscale.loops.filters import upsample
-from fusion_core.methods.multiscale.loops.radar import LINE
+from fusion_core.methods.multiscale.loops.radar import PLAIN_LINE
 from fusion_core.methods.multiscale.radar.backscatter import REACH, Backscatter
-from fusion_core.methods.multiscale.radar.departures import Series, departure, fade
+from fusion_core.methods.multiscale.radar.departures import Series, Stretch, departure, fade
 from fusion_core.methods.multiscale.steps import rising
 from fusion_core.quality import coarse_gap_days
 from fusion_core.scene import CoarseSeries, Scene
@@ -38,9 +38,7 @@ _BLOCK_SIZE, _PIXELS_AT_ONCE = 128, 688
 
 class RadarModel(NamedTuple):
     backscatter: Backscatter
-    centre: float
-    unit: float
-    """The mean and the standard deviation of the fine values."""
+    stretch: Stretch
     coefficients: np.ndarray
     """β, as in ``departures``."""
     weights: np.ndarray
@@ -112,11 +110,11 @@ def add_radar(
         fine, place = images.clear_values(scene, window), (..., *block.slices)
         decibels = model.backscatter.decibels(scene.radar, fine, window, core.within(window))
         states = model.backscatter.states(decibels, all_days)
-        standard = (fine[(..., *core.within(window).slices)].reshape(len(fine), -1) - model.centre) / model.unit
-        series = Series(image_days, standard, states._replace(series=states.series[on_images]))
+        own = fine[(..., *core.within(window).slices)].reshape(len(fine), -1)
+        series = Series(image_days, own, states._replace(series=states.series[on_images]), model.stretch)
         cells = CellMap(scene.cells.rows[core.slices], scene.cells.columns[core.slices], scene.cells.window)
         blindness = upsample(blind_cells, cells).reshape(len(days), -1)
-        optical = (values[place].reshape(len(days), -1) - model.centre) / model.unit
+        optical = values[place].reshape(len(days), -1)
         change, narrowing, weight = np.empty((3, *optical.shape), np.float32)
         for first in range(0, block.size, _PIXELS_AT_ONCE):
             at = slice(first, first + _PIXELS_AT_ONCE)
@@ -125,11 +123,9 @@ def add_radar(
             *weights, narrowing[:, at] = (
                 fading * in_situation(part, nearness, blindness[:, at]) for part in (*model.weights.T, model.narrowing)
             )
-            own_moves = moves(departure(rows, model.coefficients), optical[:, at] - rows[:, LINE])
+            own_moves = moves(departure(rows, model.coefficients, model.stretch), optical[:, at] - rows[:, PLAIN_LINE])
             change[:, at], weight[:, at] = sum(map(np.multiply, weights, own_moves)), weights[0]
-        change, narrowing, weight = (
-            part.reshape(-1, *block.shape) for part in (change * model.unit, narrowing, weight)
-        )
+        change, narrowing, weight = (part.reshape(-1, *block.shape) for part in (change, narrowing, weight))
         values[place] += change
         variance[place] = np.maximum(variance[place] * (1 - narrowing), (_DOUBTED_SHARE * change) ** 2)
         carried[place] = weight >= _CARRYING_WEIGHT

@@ -3,10 +3,12 @@
     y(d) − line(d) ≈ fade · Σ_k β_k term_k        fade = support · (1 − e^(−away / 5 days))
 
 ``away`` is since · until / (since + until), from the days to the clear images on either side; beyond the last image,
-the line is level and ``away`` is the days to that image. Values are in standard deviations of all values. The terms are
+the line is level and ``away`` is the days to that image. y is on a scale that stretches both ends of the values' range:
+an index levels off over bare soil and under a closed canopy, where backscatter still changes. The terms are
 
 - the departure of each radar state from its own straight line between the same two images;
-- the analogue: the mean of the pixel's clear values on days with like states, less the line;
+- the analogue: the mean of the pixel's clear values on days with like states, less the line. Near the images, what
+  the same mean gives for the states' own line is taken off, since it is an error that the line does not make;
 - the progress: the change between the two images, times how much more of their change the states have made than the
   days have. It puts a step on the day on which radar saw it;
 - ramps: what random, clipped, linear functions gain when the states move off their line. They also take the pixel's
@@ -40,11 +42,14 @@ _FADING_DAYS = np.float32(5)
 # Images further from a day than this are not looked at, so that the time stays linear in the number of dates.
 _MEMORY_DAYS = 400
 # The squared distance between states at which an analogue counts for nothing; the weight of "no analogue" beside
-# them; and the squared change of the states that is mere noise.
-_CONSTANTS = np.array([5, 0.05, 0.4], np.float32)
+# them; the days away at which a quarter of the analogue's error on the line lasts; and the squared change of the
+# states that is mere noise.
+_CONSTANTS = np.array([8, 0.05, 35, 0.4], np.float32)
+# The stretched scale has its poles this far beyond the middle of the values, in halves of their usual range.
+_USUAL_QUANTILES, _POLES, _LARGEST_SHARE = (0.01, 0.99), 1.2, 0.97
 # The rows that are terms themselves, and their scales, which say how freely the ridge lets each be used.
 _PLAIN_TERMS = [*range(DEPARTURES, LEVELS), ANALOGUE, PROGRESS]
-_PLAIN_SCALES = np.array([1, 1, 1, 1, 2.5, 4], np.float32)
+_PLAIN_SCALES = np.array([1, 1, 1, 1, 3, 4], np.float32)
 _RAMPS = 64
 # Each image is hidden together with the others in so many days before it and after it. The last is a forecast.
 _HIDDEN_DAYS = (0, 0), (20, 20), (40, 40), (64, 64), (0, np.inf)
@@ -67,24 +72,51 @@ def _random_directions() -> np.ndarray:
 _DIRECTIONS = _random_directions()
 
 
+class Stretch(NamedTuple):
+    """The scale (artanh((value − middle) / reach) − mean) / sd, on which the sampled values have mean 0 and sd 1."""
+
+    middle: float
+    reach: float
+    mean: float = 0
+    sd: float = 1
+
+    @classmethod
+    def of(cls, values: np.ndarray, spread: float) -> "Stretch":
+        """``spread`` is the standard deviation of the ``values``, with a floor."""
+        low, high = np.nanquantile(values, _USUAL_QUANTILES).tolist()
+        plain = cls((low + high) / 2, _POLES * max((high - low) / 2, spread))
+        stretched = plain.apply(values)
+        return plain._replace(mean=float(np.nanmean(stretched)), sd=max(float(np.nanstd(stretched)), 0.01))
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        shares = np.clip((values - self.middle) / self.reach, -_LARGEST_SHARE, _LARGEST_SHARE)
+        return (np.arctanh(shares) - self.mean) / self.sd
+
+    def undo(self, stretched: np.ndarray) -> np.ndarray:
+        return self.middle + self.reach * np.tanh(stretched * self.sd + self.mean)
+
+
 class Series(NamedTuple):
     """Both sensors at some pixels, on the days of the fine images."""
 
     days: np.ndarray
     values: np.ndarray
-    """float32 ``(image, pixel)`` in standard deviations from the mean of all values; NaN where not clear."""
+    """float32 ``(image, pixel)``; NaN where not clear."""
     radar: States
+    stretch: Stretch
 
     def take(self, images: np.ndarray | slice = slice(None), pixels: np.ndarray | slice = slice(None)) -> "Series":
         radar = States(self.radar.series[..., pixels][images], self.radar.levels[:, pixels])
-        return Series(self.days[images], self.values[:, pixels][images], radar)
+        return Series(self.days[images], self.values[:, pixels][images], radar, self.stretch)
 
     def rows(self, days: np.ndarray, states: np.ndarray, is_shown: np.ndarray | bool = True) -> np.ndarray:
         """What the terms are made of, ``(day, row, pixel)``, on ``days`` with these ``states``."""
         shown = is_shown & (np.abs(days[:, None] - self.days) <= _MEMORY_DAYS)
         arrays = self.values, self.days, self.radar.series, days, states, self.radar.levels
         values, image_days, on_images, days, on_days, levels = (np.ascontiguousarray(a, np.float32) for a in arrays)
-        return describe(values, image_days, on_images, days, on_days, shown, levels, _CONSTANTS)
+        return describe(
+            values, self.stretch.apply(values), image_days, on_images, days, on_days, shown, levels, _CONSTANTS
+        )
 
 
 def fade(rows: np.ndarray) -> np.ndarray:
@@ -92,12 +124,12 @@ def fade(rows: np.ndarray) -> np.ndarray:
     return rows[:, SUPPORT] * (1 - np.exp(rows[:, AWAY] / -_FADING_DAYS))
 
 
-def departure(rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Σ_k β_k term_k, ``(day, pixel)``."""
+def departure(rows: np.ndarray, coefficients: np.ndarray, stretch: Stretch) -> np.ndarray:
+    """Σ_k β_k term_k, taken back to the values' own units: ``(day, pixel)``."""
     total = sum_of_ramps(rows, _DIRECTIONS, coefficients[len(_PLAIN_TERMS) :])
     for row, factor in zip(_PLAIN_TERMS, _PLAIN_SCALES * coefficients[: len(_PLAIN_TERMS)], strict=True):
         total += factor * rows[:, row]
-    return total
+    return stretch.undo(rows[:, LINE] + total) - stretch.undo(rows[:, LINE])
 
 
 def ramps(rows: np.ndarray) -> np.ndarray:
@@ -119,7 +151,7 @@ def fit_departures(series: Series) -> np.ndarray:
         usable = (fading > 0) & ~np.isnan(some.values)
         rows = rows.transpose(0, 2, 1)[usable]
         terms = np.hstack([_PLAIN_SCALES * rows[:, _PLAIN_TERMS], ramps(rows)]) * fading[usable][:, None]
-        tables.append(np.column_stack([terms, some.values[usable] - rows[:, LINE]]))
+        tables.append(np.column_stack([terms, some.stretch.apply(some.values[usable]) - rows[:, LINE]]))
         for of_image in np.split(tables[-1], usable.sum(axis=1).cumsum()):
             of_image -= _IMAGE_SHARE * of_image.sum(axis=0) / max(len(of_image), _FEWEST_PIXELS)
     table = np.concatenate(tables)

@@ -1,7 +1,8 @@
 """Fit radar's part, and find the weight that it has earned by hiding the run's own images from both estimates.
 
 Each trial hides every fourth image, or every fourth spell of 80 days. Radar's regression is fitted again without those
-images, so that radar which only knows them by heart earns nothing.
+images, so that radar which only knows them by heart earns nothing. Of two images neither can be spared, so then radar
+that beats ``chance`` gets the usual weights, and narrows no interval.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +17,7 @@ from fusion_core.methods.multiscale.coarse import smooth_coarse
 from fusion_core.methods.multiscale.covariance import Dates
 from fusion_core.methods.multiscale.estimator import Statistics
 from fusion_core.methods.multiscale.loops.filters import upsample
-from fusion_core.methods.multiscale.loops.radar import LINE, MEAN
+from fusion_core.methods.multiscale.loops.radar import LINE, MEAN, PLAIN_LINE
 from fusion_core.methods.multiscale.prior import PACE_DAYS, CellPrior
 from fusion_core.methods.multiscale.radar.backscatter import Backscatter, Piece, fit_backscatter
 from fusion_core.methods.multiscale.radar.blending import (
@@ -27,7 +28,15 @@ from fusion_core.methods.multiscale.radar.blending import (
     moves,
     nearness_to_images,
 )
-from fusion_core.methods.multiscale.radar.departures import Series, departure, fade, fit_departures, huber_weights
+from fusion_core.methods.multiscale.radar.chance import beats_chance
+from fusion_core.methods.multiscale.radar.departures import (
+    Series,
+    Stretch,
+    departure,
+    fade,
+    fit_departures,
+    huber_weights,
+)
 from fusion_core.methods.multiscale.samples import FOLDS, Square, choose_squares, filled_images
 from fusion_core.methods.multiscale.steps import rising
 from fusion_core.scene import CoarseSeries, Scene
@@ -35,9 +44,10 @@ from fusion_core.tiling import Window
 
 _SPELL_DAYS = 80
 _LEARNT_PIXELS, _SCORED_VALUES, _SCORED_SQUARES = 2048, 12_000, 4
-_FEWEST_IMAGES = 3
-# Radar is trusted as the share of the error that it alone takes away rises between these. Less may be chance.
-_TRUSTED_GAINS = 0.005, 0.02
+_FEWEST_IMAGES = 2
+# Radar is trusted as the share of the error that it alone takes away rises between these. Shuffled dates reach the
+# first two by luck, so radar that does not beat ``chance`` must reach the others.
+_TRUSTED_GAINS, _UNAIDED_GAINS = (0.015, 0.03), (0.07, 0.12)
 # The regression flattens a whole crop as it does a ripple of noise. As radar's share rises between these gains, there
 # is little noise left to fear, and the usual a is raised by up to this share.
 _CLEAR_GAINS, _UNFLATTENING = (0.35, 0.5), 0.3
@@ -45,7 +55,7 @@ _CLEAR_GAINS, _UNFLATTENING = (0.35, 0.5), 0.3
 _LARGEST_WEIGHTS = 1.25, 1, 1
 # Trials on few images are noisy, and harsh, since each takes a quarter of them from the regression. So the weights
 # are drawn towards usual ones, as if by so many more images. Where an optical sensor sees, those are 0.
-_USUAL_WEIGHTS, _USUAL_IMAGES = np.array([[0, 0, 0], [0, 0, 0], [0.95, 0.7, 0.15]]), 60
+_USUAL_WEIGHTS, _USUAL_IMAGES = np.array([[0, 0, 0], [0, 0, 0], [0.95, 0.8, 0.35]]), 60
 # Once the images span so many days, each hidden season is still shown in another year, and the trials alone decide.
 _REPEATING_DAYS = 450, 700
 # A situation that the trials hardly met keeps its usual weights.
@@ -68,7 +78,7 @@ class _Ground(NamedTuple):
 
 
 class _Scores(NamedTuple):
-    """The last axis of each array has an entry for each hidden value. Units are standard deviations of all values."""
+    """The last axis of each array has an entry for each hidden value. The unit is the reach of the stretch."""
 
     wanted: np.ndarray
     """The value less the optical estimate."""
@@ -95,21 +105,27 @@ def fit_radar(
         return None
     backscatter, decibels = fitted
     values = np.hstack([one.fine.reshape(len(one.fine), -1)[:, at] for one, at in zip(pieces, pixels, strict=True)])
-    centre, unit = float(np.nanmean(values)), float(statistics.usual.spread)
+    stretch = Stretch.of(values, float(statistics.usual.spread))
     days = patches[0].fine.days[statistics.used]
-    learnt = Series(days, (values - centre) / unit, backscatter.states(decibels, days))
+    learnt = Series(days, values, backscatter.states(decibels, days), stretch)
+    is_matched = beats_chance(backscatter, decibels, statistics.time.days, values[is_kriged])
+    if is_kriged.sum() == _FEWEST_IMAGES:
+        weights, narrowing = _USUAL_WEIGHTS.astype(np.float32), np.zeros(SITUATIONS, np.float32)
+        return RadarModel(backscatter, stretch, fit_departures(learnt), weights, narrowing, 0) if is_matched else None
 
     squares = squares[:: -(-len(squares) // _SCORED_SQUARES)]
     count = _SCORED_VALUES // (len(squares) * is_kriged.sum()) + 1
     grounds = [
-        _ground(patches[index], window, square, statistics, backscatter, (centre, unit), count)
+        _ground(patches[index], window, square, statistics, backscatter, stretch, count)
         for index, window, square in squares
     ]
     parts = zip(*_trials(learnt, grounds, statistics), strict=True)
     scores = _Scores(*(np.concatenate(part, axis=-1) for part in parts))
-    if (earned := _earned_weights(scores, statistics.time.days)) is None:
+    if (
+        earned := _earned_weights(scores, statistics.time.days, _TRUSTED_GAINS if is_matched else _UNAIDED_GAINS)
+    ) is None:
         return None
-    return RadarModel(backscatter, centre, unit, fit_departures(learnt), *earned)
+    return RadarModel(backscatter, stretch, fit_departures(learnt), *earned)
 
 
 def _piece(patch: Scene, window: Window, statistics: Statistics) -> Piece:
@@ -129,7 +145,7 @@ def _ground(
     square: Square,
     statistics: Statistics,
     backscatter: Backscatter,
-    scale: tuple[float, float],
+    stretch: Stretch,
     count: int,
 ) -> _Ground:
     is_kriged, piece = statistics.coverage == 1, _piece(patch, window, statistics)
@@ -137,7 +153,7 @@ def _ground(
     fine = np.where(np.isnan(whole.residual), np.float32(np.nan), piece.fine)[is_kriged]
     pixels, days = _clear_pixels(fine, count), statistics.time.days
     states = backscatter.states([own[:, pixels] for own in piece.decibels(backscatter)], days)
-    series = Series(days, (_at(fine, pixels) - scale[0]) / scale[1], states)
+    series = Series(days, _at(fine, pixels), states, stretch)
     cloud_misses = _at(
         filled_images(square, statistics.gaps, is_kriged).copies[:, 0] - square.hidden[is_kriged], pixels
     )
@@ -155,7 +171,7 @@ def _at(images: np.ndarray, pixels: np.ndarray) -> np.ndarray:
 
 
 def _trials(learnt: Series, grounds: list[_Ground], statistics: Statistics) -> Iterator[_Scores]:
-    days, unit = statistics.time.days, float(statistics.usual.spread)
+    days, stretch = statistics.time.days, learnt.stretch
     for fold, by_spells in np.ndindex(FOLDS, 2):
 
         def is_in_spell(some_days: np.ndarray, fold: int = fold) -> np.ndarray:
@@ -169,14 +185,14 @@ def _trials(learnt: Series, grounds: list[_Ground], statistics: Statistics) -> I
         for ground in grounds:
             series = ground.series
             rows = series.take(~hidden).rows(days[hidden], series.radar.series[hidden])
-            trial = rows, departure(rows, coefficients), series.values[hidden]
+            trial = rows, stretch, departure(rows, coefficients, stretch), series.values[hidden]
             misses, blindness = _optical_misses(ground, hidden, statistics)
-            yield _scored(*trial, misses / unit, nearness, blindness)
+            yield _scored(*trial, misses, nearness, blindness)
             if not by_spells:
-                yield _scored(*trial, ground.cloud_misses[hidden] / unit, np.ones_like(nearness), blindness)
+                yield _scored(*trial, ground.cloud_misses[hidden], np.ones_like(nearness), blindness)
             elif statistics.coarse:
                 misses, blindness = _optical_misses(ground, hidden, statistics, is_in_spell)
-                yield _scored(*trial, misses / unit, nearness, blindness)
+                yield _scored(*trial, misses, nearness, blindness)
 
 
 def _optical_misses(
@@ -214,30 +230,34 @@ def _optical_misses(
 
 def _scored(
     rows: np.ndarray,
+    stretch: Stretch,
     by_radar: np.ndarray,
     truth: np.ndarray,
     misses: np.ndarray,
     nearness: np.ndarray,
     blindness: np.ndarray,
 ) -> _Scores:
-    fading, by_optics = fade(rows), truth + misses - rows[:, LINE]
+    fading, by_optics = fade(rows), truth + misses - rows[:, PLAIN_LINE]
     situations = fading * np.array([in_situation(own, nearness, blindness) for own in np.eye(SITUATIONS)])
-    from_line = truth - rows[:, LINE], rows[:, MEAN] - rows[:, LINE], by_radar
-    parts = -misses, situations, moves(by_radar, by_optics), from_line
+    from_line = truth - rows[:, PLAIN_LINE], stretch.undo(rows[:, MEAN]) - stretch.undo(rows[:, LINE]), by_radar
+    unit = stretch.reach
+    parts = -misses / unit, situations, np.divide(moves(by_radar, by_optics), unit), np.divide(from_line, unit)
     return _Scores(*(np.asarray(part)[..., ~np.isnan(by_optics)] for part in parts))
 
 
-def _earned_weights(scores: _Scores, days: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
+def _earned_weights(
+    scores: _Scores, days: np.ndarray, trusted_gains: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray, float] | None:
     """The weights, the narrowing and the gain of :class:`RadarModel`. None if radar did no better than chance."""
     wanted, situations = scores.wanted, scores.situations
-    if not (situations.any() and wanted.any()) or (own_gain := _gain_of_radar_alone(scores)) <= _TRUSTED_GAINS[0]:
+    if not (situations.any() and wanted.any()) or (own_gain := _gain_of_radar_alone(scores)) <= trusted_gains[0]:
         return None
     design = (situations[:, None] * scores.moves).reshape(-1, len(wanted))
     largest = np.tile(_LARGEST_WEIGHTS, SITUATIONS)
     usual = _USUAL_WEIGHTS * [1 + _UNFLATTENING * rising(own_gain, _CLEAR_GAINS), 1, 1]
     pull = _USUAL_IMAGES / len(days) * (1 - rising(np.ptp(days), _REPEATING_DAYS))
     weights = _best_weights(design, wanted, largest, usual.ravel(), pull)
-    weights = weights.reshape(SITUATIONS, -1) * rising(own_gain, _TRUSTED_GAINS)
+    weights = weights.reshape(SITUATIONS, -1) * rising(own_gain, trusted_gains)
     before, after = np.abs(wanted), np.abs(wanted - weights.ravel() @ design)
     narrowing = 1 - ((situations @ after + 1e-9) / (situations @ before + 1e-9)) ** 2
     gain = 1 - after.sum() / before.sum()
