@@ -119,7 +119,7 @@ class TileWork:
         dates, fitted = self.dates[variable][number], task.fitted[variable]
         days, shape = to_days(dates), (len(dates), *task.tile.shape)
         gap_days, too_far = np.full(shape, NEVER, np.int16) if self._is_first(variable) else None, np.zeros(shape, bool)
-        has_pass = np.zeros(len(days), bool)
+        has_pass = np.zeros(shape, bool)
 
         def predict(region: Window) -> Fused:
             (source, models), part = fitted[region], self.regions.part(region, task.tile)
@@ -134,14 +134,16 @@ class TileWork:
                 for day, unseen in () if self.max_gap is None else long_unseen(used, days, self.max_gap):
                     too_far[day, *own.slices] = unseen > self.max_gap
                 if self.max_gap is not None and scene.radar:
-                    has_pass[np.abs(days[:, None] - scene.radar.days).min(axis=1) <= self.max_gap] = True
+                    is_seen = ~np.isnan(scene.crop(scene.radar.power)).all(axis=0)
+                    for day, is_near in enumerate(np.abs(days[:, None] - scene.radar.days) <= self.max_gap):
+                        has_pass[day, *own.slices] = is_seen[is_near].any(axis=0)
             return fused
 
         # All are predicted first, so that the blend's arrays and a method's are not in memory together.
         fused = self.regions.blend(task.tile, [(region, predict(region)) for region in fitted])
         counts = _quality_counts(fused.quality if inside.all() else fused.quality[:, inside], dates)
         if self.max_gap is not None:
-            too_far &= ~(has_pass[:, None, None] & (fused.quality == Quality.RADAR))
+            too_far &= ~(has_pass & (fused.quality == Quality.RADAR))
             counts["masked"] = int(np.count_nonzero(too_far & inside & (fused.quality != Quality.NODATA)))
             for layer in (layer for layer in (fused.values, fused.sd) if layer is not None):
                 layer[too_far] = np.nan

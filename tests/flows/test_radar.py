@@ -6,6 +6,7 @@ from datetime import date
 
 import numpy as np
 import pytest
+import rasterio
 
 import stacfuse
 from catalogs.simulation import simulate, write_catalog
@@ -51,6 +52,17 @@ def test_radar_shows_the_hidden_crop_and_says_so(delta, with_radar):
 def test_tiles_do_not_show(job, with_radar, tmp_path):
     succeed("run", **job, **RADAR, tile_size=40, out=tmp_path)
     assert_same_values(tmp_path, with_radar.store.location, units=1)
+
+
+def test_max_gap_keeps_a_value_only_where_a_pass_saw_its_own_pixel(job, tmp_path):
+    archive = shutil.copytree(job["catalog"].parent, tmp_path / "archive")
+    for path in archive.glob("sentinel-1-rtc/**/*_202108[23]*/v[vh].tif"):
+        with rasterio.open(path, "r+", IGNORE_COG_LAYOUT_BREAK="YES") as file:
+            file.write(np.full((192, 96), file.nodata, np.float32), 1, window=((0, 192), (0, 96)))
+    result = stacfuse.run(**job | {"catalog": archive}, **RADAR, max_gap=4, out=tmp_path / "out", progress=False)
+    has_value = result.cube()["ndvi"].sel(time="2021-08-27").notnull()
+    assert not has_value.isel(x=slice(28)).any()
+    assert has_value.isel(x=slice(36, None)).mean() > 0.9
 
 
 def test_radar_is_added_to_an_archive_and_a_new_pass_makes_no_date_final(delta, job, tmp_path):
