@@ -134,7 +134,9 @@ def profile(
         destination = OutputFile.at(str(out), [".gpkg"])
         destination.check(overwrite=overwrite)
     elif out is not None:
-        destination = ReportFolder(Store.at(out), "profile", (*TABLES, GEOPACKAGE), overwrite)
+        # People's own files have these two names, and the first may be the very file of the fields.
+        optional = [name for name in (GEOPACKAGE, "changes.csv") if not overwrite or name == Path(str(fields)).name]
+        destination = ReportFolder(Store.at(out), "profile", (*TABLES, GEOPACKAGE), overwrite, optional)
         destination.check()
     limits: dict[str, Any] = {"max_vertices": max_vertices, "max_file_mb": max_file_mb}
     shapes = read_fields(fields, layer=layer, name_column=name_column, crs=aoi_crs, buffer=buffer, **limits)

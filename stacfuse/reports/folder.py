@@ -1,12 +1,15 @@
 """Write a page and its tables to a folder or a bucket, and replace only what the same command left there."""
 
+import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from hashlib import sha256
 
 from catalogs.errors import CatalogError
 from catalogs.storage import Lease, Store
+
+logger = logging.getLogger(__name__)
 
 PAGE = "report.html"
 _WORK = ".stacfuse/report"
@@ -25,6 +28,8 @@ class ReportFolder:
     command: str
     tables: Sequence[str]
     overwrite: bool = False
+    optional: Collection[str] = ()
+    """These tables are left out where somebody else's file has their name, even with ``overwrite``."""
 
     def check(self) -> None:
         """Refuse now what :meth:`write` would refuse after all the work."""
@@ -37,7 +42,14 @@ class ReportFolder:
     def write(self, page: bytes, tables: Mapping[str, bytes]) -> list[str]:
         """Write them, remove our earlier tables that this run has none of, and return where the new files are."""
         self.check()
-        store = self.store
+        store, own = self.store, self._own_files()
+        taken = [name for name in self.optional if name not in own and store.get(name) is not None]
+        for name in taken:
+            logger.warning(
+                f"{store.href(name)} is not as stacfuse {self.command} left it, so it stays as it is. "
+                "Move it away to get a new one."
+            )
+        tables = {name: content for name, content in tables.items() if name not in taken}
         marks = [self._mark(PAGE, b""), *(self._mark(name, content) for name, content in tables.items())]
         # A lease of its own, since a validation may share its folder with a job that is running.
         with Lease(store, folder=f"{_WORK}/leases") as lease:
@@ -63,7 +75,7 @@ class ReportFolder:
             mark = self._mark(name, content)
             if mark in (page or b"") or mark in unfinished or self._was_just_written(mark):
                 own[name] = mark
-            else:
+            elif name not in self.optional:
                 others.append(name)
         if others and not self.overwrite:
             raise CatalogError(

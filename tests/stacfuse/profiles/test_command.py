@@ -206,3 +206,13 @@ def test_mistakes_get_a_message_and_write_nothing(result, fields, tmp_path):
     assert "--overwrite" in message(out=tmp_path)
     assert not (tmp_path / "out").exists()
     assert (tmp_path / "profiles.csv").read_text() == "mine"
+
+
+def test_a_users_own_geopackage_of_fields_may_lie_in_the_folder(result, done, tmp_path):
+    own = tmp_path / "fields.gpkg"
+    own.write_bytes(content := (done[0] / "fields.gpkg").read_bytes())
+    for overwrite in (None, True):
+        outcome = succeed("profile", result, fields=own, layer="fields", out=tmp_path, overwrite=overwrite)
+        assert "fields.gpkg is not as stacfuse profile left it" in outcome.err
+        assert own.read_bytes() == content
+    assert (tmp_path / "changes.csv").exists()
