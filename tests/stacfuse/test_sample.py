@@ -99,3 +99,13 @@ def test_plots_far_apart_are_fused_and_mapped_in_a_few_small_tiles(farm, quick, 
     assert "Fusing 3 tiles" in jobs.succeed("run", **quick, **job, out=tmp_path / "out").err
     assert stacfuse.open(tmp_path / "out").manifest.series.chunk <= 128
     assert "Mapping 1 tile\n" in jobs.succeed("composite", tmp_path / "out", out=tmp_path / "c", period="year").err
+
+
+def test_a_polygon_beyond_the_inputs_is_marked_and_every_column_is_kept(farm, quick, tmp_path):
+    west, north = farm.geobox.transform @ (60, 30)
+    outlines = [shapely.box(west, north - 90, west + metres, north).wkt for metres in (90, 9000)]
+    pd.DataFrame({"wkt": outlines, "status": "a", "point_status": "b"}).to_csv(tmp_path / "f.csv", index=False)
+    keys = {"points": tmp_path / "f.csv", "aoi_crs": str(farm.geobox.crs), "out": tmp_path / "t.parquet"}
+    table = stacfuse.sample(**quick, **keys, progress=False).table
+    assert list(table["status"]) == ["ok", "in part, no input covers it"]
+    assert table.loc[0, ["point_point_status", "point_status"]].tolist() == ["a", "b"]

@@ -92,7 +92,8 @@ def _table(
         for suffix, layer in layers.items()
     }
     no_value = "no value within --max-gap" if plan.job.max_gap is not None else _NO_DATA
-    is_whole, has_any = is_enough.all(axis=(1, 2)), is_enough.any(axis=(1, 2))
+    is_whole = (sums.weight >= _LEAST_SHARE_WITH_VALUES * pixels[:, None, None]).all(axis=(1, 2))
+    has_any = is_enough.any(axis=(1, 2))
     status = np.select([pixels == 0, is_whole, has_any], [_OFF_THE_GRID, _OK, f"in part, {no_value}"], no_value)
     owners = np.arange(len(fields)).repeat(len(plan.due) if is_long else 1)
     if is_long:
@@ -111,7 +112,11 @@ def _own_columns(fields: Sequence[Field], taken: set[str]) -> pd.DataFrame:
     table = pd.DataFrame([field.attributes for field in fields], range(len(fields))).fillna("")
     if fields[0].name_column == "name":
         table = table.drop(columns="name")
-    table = table.rename(columns=lambda title: f"point_{title}" if title in taken else title)
+    for title in taken.intersection(table):
+        free = f"point_{title}"
+        while free in taken or free in table:
+            free = f"point_{free}"
+        table = table.rename(columns={title: free})
     table.insert(0, "name", [field.name for field in fields])
     return table
 
