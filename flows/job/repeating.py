@@ -11,6 +11,7 @@ from catalogs.errors import CatalogError, redact
 Json = dict[str, Any]
 
 _LOCAL = "local:"
+_ITEM_KEYS = ("id", "version", "start", "end")
 
 
 def is_a_record(place: str) -> bool:
@@ -18,7 +19,7 @@ def is_a_record(place: str) -> bool:
     return (
         "://" in place
         or Path(place).expanduser().is_dir()
-        or bool(re.search(r"(provenance|catalog|collection)[^/]*\.json$", place))
+        or bool(re.search(r"(provenance[^/\\]*|(^|[/\\])(catalog|collection))\.json$", place))
     )
 
 
@@ -27,11 +28,16 @@ def read_provenance(place: str) -> Json:
     from catalogs.result import open_result
 
     record = read_json(place) if re.search(r"provenance[^/]*\.json$", place) else open_result(place).manifest.provenance
-    if not (isinstance(record.get("job"), dict) and isinstance(record.get("inputs"), list)):
+    items = record.get("inputs")
+    if not (isinstance(record.get("job"), dict) and isinstance(items, list) and all(map(_is_an_item, items))):
         raise CatalogError(
             f"{redact(place)} is not the provenance of a fused result. Give the --out of 'stacfuse run'."
         )
     return record
+
+
+def _is_an_item(entry: object) -> bool:
+    return isinstance(entry, dict) and all(isinstance(entry.get(key), str) for key in _ITEM_KEYS)
 
 
 def repeated_settings(place: str, given: Mapping[str, Any]) -> Json:

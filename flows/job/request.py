@@ -73,6 +73,11 @@ class Request:
         cls, job: Job, *, update: bool = False, analyses: Analyses | None = None, area: "shapely.Geometry | None" = None
     ) -> "Request":
         """``area`` stands for the job's ``aoi`` if that has been read, and only its own pixels will be fused."""
+        if update and job.same_items_as:
+            raise CatalogError(
+                "A job that is repeated from a result is held to that result's items, so an update would find no new "
+                "one. Give update the job's own file or flags, or repeat it with 'stacfuse run'."
+            )
         dates = _dates(job, update)
         fine = {p.name: p for p in (resolve_product(name, "fine", job.catalog, job.products) for name in job.fine)}
         fine = {name: _in_larger_cells(product, job) for name, product in fine.items()}

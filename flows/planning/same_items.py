@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 
 from catalogs.errors import CatalogError
-from catalogs.search import Granule
+from catalogs.search import Granule, Omissions
 from flows.job.model import Job
 from flows.job.repeating import read_provenance
 from flows.planning.inputs import Inputs
@@ -21,8 +21,14 @@ class SameItems:
         records = read_provenance(job.same_items_as)["inputs"] if job.same_items_as else []
         self._records = {record["id"]: record for record in records}
 
-    def among(self, granules: Sequence[Granule]) -> list[Granule]:
-        return [granule for granule in granules if not self._records or granule.id in self._records]
+    def among(self, granules: Sequence[Granule], omissions: Omissions) -> Sequence[Granule]:
+        """The granules that the result had. Others within the job's period are noted in ``omissions``."""
+        if not self._records:
+            return granules
+        for granule in granules:
+            if granule.id not in self._records and self._job.start <= granule.day <= (self._job.end or granule.day):
+                omissions.leave_out(granule.product.name, granule.id, "not among the items of the repeated result")
+        return [granule for granule in granules if granule.id in self._records]
 
     def check(self, found: Inputs) -> None:
         """Refuse a whole search that lacks one of the items, and name those that have changed since."""

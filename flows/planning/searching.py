@@ -172,7 +172,8 @@ class AreaSearch:
             for granule in granules:
                 if (taken := others.setdefault(_observation(granule), granule)) is not granule:
                     self._omissions.leave_out(name, granule.id, f"already taken as {taken.product.name}")
-        return GranuleIndex(list(map(self._versions.applied_to, self.same_items.among([*fine, *others.values()]))))
+        kept = self.same_items.among([*fine, *others.values()], self._omissions)
+        return GranuleIndex(list(map(self._versions.applied_to, kept)))
 
     def _catalog(self, name: str) -> Search:
         if name not in self._catalogs:

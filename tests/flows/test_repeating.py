@@ -1,5 +1,6 @@
 """A result's provenance says what made it, and its job can be run again from it."""
 
+import json
 import shutil
 from datetime import date
 from importlib.metadata import version
@@ -8,6 +9,7 @@ from pathlib import Path
 import yaml
 
 import stacfuse
+from flows.job.file import load_job
 from tests.support import jobs
 
 
@@ -22,7 +24,8 @@ def test_a_job_is_run_again_on_the_same_items_though_more_have_come(spring, farm
     jobs.succeed("run", **spring | {"catalog": catalog}, out=tmp_path / "first")
     farm_until(tmp_path / "in")
     assert "also pass --catalog" in jobs.stacfuse("run", tmp_path / "first", out=tmp_path / "again").message
-    jobs.succeed("run", tmp_path / "first", catalog=catalog, out=tmp_path / "again")
+    again = jobs.succeed("run", tmp_path / "first", catalog=catalog, out=tmp_path / "again")
+    assert "not among the items of the repeated result" in again.out
     jobs.assert_same_values(tmp_path / "first", tmp_path / "again")
 
     fewer = farm_until(tmp_path / "in", date(2021, 2, 10))
@@ -32,6 +35,18 @@ def test_a_job_is_run_again_on_the_same_items_though_more_have_come(spring, farm
 def test_a_job_is_not_run_again_over_its_own_result(sparse, sparse_result, tmp_path):
     own = shutil.copytree(sparse_result, tmp_path / "own")
     assert "--out" in jobs.stacfuse("run", own, catalog=sparse["catalog"]).message
+
+
+def test_an_update_is_not_held_to_old_items(sparse, sparse_result, tmp_path):
+    assert "no new one" in jobs.stacfuse("update", sparse_result, catalog=sparse["catalog"], out=tmp_path).message
+
+
+def test_a_job_file_in_json_is_no_provenance_and_a_broken_one_is_refused(tmp_path):
+    job = {"bbox": [20, 45, 20.1, 45.1], "start": "2021-01-01", "end": "2021-02-01"}
+    (tmp_path / "own_catalog.json").write_text(json.dumps(job))
+    assert load_job(tmp_path / "own_catalog.json", out="out").same_items_as is None
+    (tmp_path / "provenance.json").write_text(json.dumps({"job": job, "inputs": [1]}))
+    assert "is not the provenance" in jobs.stacfuse("run", tmp_path / "provenance.json", out=tmp_path / "out").message
 
 
 def test_the_citation_has_this_version():
