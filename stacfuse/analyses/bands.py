@@ -1,7 +1,7 @@
 """The fused variables that maps and tables are made from."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any
 
@@ -106,6 +106,12 @@ def chosen_variables(result: Result, names: Names) -> list[str]:
 
 def band_of(result: Result, variable: str | None) -> Band:
     """By default, the result's first variable."""
+    # A composite is filed under its period's first day, and may be partial, so it cannot stand for a date.
+    if "composites_of" in result.manifest.series.identity:
+        raise CatalogError(
+            f"{result.store.location} holds composites, which stand for periods and not for dates. "
+            "Give the result that they were made from."
+        )
     return Band(result.chosen(variable), "", result.stored, len(result.dates))
 
 
@@ -125,7 +131,7 @@ def bands_of(results: Sequence[Result], names: Names = None) -> list[Band]:
         for name in chosen_variables(result, names or result.chosen(None)):
             if name in bands:
                 raise CatalogError(f"{place} is a second result of {name}. Give one result for each variable.")
-            bands[name] = Band(name, f"_{name}" if bands else "", result.stored, len(result.dates))
+            bands[name] = replace(band_of(result, name), suffix=f"_{name}" if bands else "")
     return list(bands.values())
 
 

@@ -70,6 +70,8 @@ def test_every_variable_keeps_its_assets_and_a_partial_period_is_marked(nine_var
     assert describe(found)["variables"][-1]["label"] == "True colour"
     again = jobs.stacfuse("composite", nine_variables.store.location, out=tmp_path, period="month")
     assert "another --period and --statistic" in again.message
+    for command in ("seasons", "harmonics", "changes"):
+        assert "holds composites" in jobs.stacfuse(command, tmp_path, out=tmp_path / "more").message
 
 
 def test_a_time_lapse_has_each_date_in_the_layers_colours(tmp_path):
