@@ -128,7 +128,7 @@ def _job_record(plan: Plan) -> Json:
     settings = {key: value for key, value in plan.job.without_secrets().items() if key not in _UNPUBLISHED_KEYS}
     # With spaces, a formula that divides twice would be taken for a path.
     formulas = {"variables": [text.replace(" ", "") for text in plan.job.variables]} if plan.job.variables else {}
-    return {"end": str(plan.dates[-1])} | settings | formulas
+    return settings | formulas
 
 
 def _variable_record(plan: Plan, variable: Variable) -> Json:

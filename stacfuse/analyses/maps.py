@@ -1,5 +1,6 @@
 """What all maps of a result share: where they may go, when they are up to date, and the way from tiles to catalog."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -29,6 +30,8 @@ from flows.fusing.stages import write_items
 from flows.progress import Progress, counted, labelled, shell_word
 from flows.workers import Workers, connect_workers
 from fusion_core.tiling import Window, tiles
+
+logger = logging.getLogger(__name__)
 
 Json = dict[str, Any]
 Images = Iterator[tuple[str, int, np.ndarray]]
@@ -209,12 +212,21 @@ class Maps:
         record: Json = {"software": {"stacfuse": SOFTWARE_VERSION}, "method": self.kind, "sources": self.sources}
         record |= layout.record(sum(map(Counter[str], receipts), Counter[str]()))
         for name, content in layout.files.items():
+            self._keep_if_edited(name, previous)
             self.store.put(name, content)
             record.setdefault("files", {})[name] = _checksum(content)
         summary = {"stacfuse:options": self.options}
         return publication.commit(
             draft, items, provisional=layout.provisional, inputs=record, provenance=record, summary=summary
         )
+
+    def _keep_if_edited(self, name: str, previous: Manifest | None) -> None:
+        """Copy aside a file that somebody has changed. To refuse it would stop a schedule from keeping the maps."""
+        written = previous and previous.provenance.get("files", {}).get(name)
+        if written and (content := self.store.get(name)) and _checksum(content) != written:
+            copy = f"edited-{_checksum(content)[:8]}-{name}"
+            self.store.put(copy, content)
+            logger.warning("%s is not as stacfuse left it, so it is kept as %s.", self.store.href(name), copy)
 
     def _check_replaceable(self, previous: Manifest | None) -> None:
         for result in self.results:

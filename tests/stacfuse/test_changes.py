@@ -106,11 +106,33 @@ def test_years_may_start_on_any_day_and_small_patches_be_left_out(result, maps, 
     assert len(patches_in(own)) == (patches_in(maps)["hectares"] >= 5).sum() > 0
 
 
-def test_lost_polygons_are_written_again(result, tmp_path):
+def test_lost_polygons_are_written_again_and_edited_ones_are_kept(result, tmp_path):
     stacfuse.changes(result, out=tmp_path, min_area=1e6, progress=False)
     assert "Up to date" in str(stacfuse.changes(result, out=tmp_path, min_area=1e6, progress=False))
     (tmp_path / "patches.gpkg").unlink()
     assert patches_in(stacfuse.changes(result, out=tmp_path, min_area=1e6, progress=False)).empty
+    (tmp_path / "patches.gpkg").write_bytes(b"visited")
+    assert patches_in(stacfuse.changes(result, out=tmp_path, min_area=1e6, progress=False)).empty
+    assert [path.read_bytes() for path in tmp_path.glob("edited-*-patches.gpkg")] == [b"visited"]
+
+
+def test_a_job_with_no_end_has_the_changes_after_its_last_date(job, tmp_path, monkeypatch):
+    for module in ("flows.job.request", "flows.planning.planner"):
+        monkeypatch.setattr(f"{module}.today", lambda: date(2021, 7, 31))
+    keys = job | {"start": "2021-06-30", "end": None, "step": 32, "method": "linear", "coarse": "none"}
+    fused = stacfuse.update(**keys, out=tmp_path / "fused")
+    assert fused.dates == (date(2021, 6, 30),)
+    table = patches_in(stacfuse.changes(fused, out=tmp_path / "maps", progress=False))
+    assert (table["last_before"] > "2021-06-30").any()
+
+
+def test_ground_that_lay_under_cloud_is_not_passed_off_as_unchanged(result, maps, tmp_path):
+    assert "Unseen" not in str(stacfuse.changes(result, out=maps.store.location, progress=False))
+    world = simulate(16, date(2021, 4, 1), date(2021, 5, 31), monsoon=(date(2021, 4, 20), date(2021, 5, 31)))
+    job = {"catalog": write_catalog(world, tmp_path / "in", all_bands=False), "bbox": world.bbox, "method": "linear"}
+    jobs.succeed("run", **job, start="2021-05", end="2021-05", out=tmp_path / "fused")
+    summary = jobs.succeed("changes", tmp_path / "fused", out=tmp_path / "maps").out
+    assert "100.0% of the area has too few clear images" in summary
 
 
 def test_each_patch_is_announced_once_as_the_archive_grows(world, job, tmp_path, monkeypatch):

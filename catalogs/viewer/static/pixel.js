@@ -88,7 +88,7 @@ function hint(pixel, curve, { layers }) {
   if (!pixel) return "Click anywhere on the map to see how that spot changes through time.";
   if (curve === undefined) return "This pixel could not be read.";
   if (!curve) return "That point lies outside the area.";
-  if (layers[0].emptyMeans === "No change") return "No change was found at this pixel.";
+  if (layers[0].emptyMeans === "No change") return "This pixel has no change, is outside the area, or was never seen.";
   if (curve.values.count?.some((count) => count !== null)) return "No growing season was found at this pixel.";
   const isMasked = curve.values.quality?.some((code) => code !== null);
   if (isMasked) return "Neither sensor saw this pixel near any date.";

@@ -49,17 +49,19 @@ class _Mapper:
     kept: dict[Window, Changes | None]
     """The survey leaves the changes of these tiles here, so that they are found only once."""
 
-    def survey(self, tile: Window) -> tuple[Counter[int], patches.Parts]:
-        """The most changes that a pixel has in each year, and the tile's parts of patches."""
-        changes = self.finder.in_tile(tile)
+    def survey(self, tile: Window) -> tuple[Counter[int], patches.Parts, Counter[str]]:
+        """The most changes that a pixel has in each year, the tile's parts of patches, and its coverage."""
+        values = self.finder.images(tile)
+        changes = self.finder.in_tile(tile, values)
         if tile in self.kept:
             self.kept[tile] = changes
         year, number = self._numbered(changes)
         most = Counter({int(one): int(number[year == one].max()) for one in np.unique(year)})
-        return most, patches.Parts.of(changes, tile, self.magnitude.encode(changes.magnitude), self.least_pixels)
+        parts = patches.Parts.of(changes, tile, self.magnitude.encode(changes.magnitude), self.least_pixels)
+        return most, parts, self.finder.coverage(tile, values)
 
     def images(self, slots: Mapping[date, tuple[int, int]], tile: Window, counts: Counter[str]) -> Images:
-        changes = self.kept.pop(tile, None) or self.finder.in_tile(tile)
+        changes = self.kept.pop(tile, None) or self.finder.in_tile(tile, self.finder.images(tile))
         year, number = self._numbered(changes)
         counts.update(confirmed=int(changes.confirmed.sum()), unconfirmed=int((~changes.confirmed).sum()))
         for time, (own_year, own_number) in enumerate(slots.values()):
@@ -104,12 +106,13 @@ def map_changes(
     mapper = _Mapper(finder, year_start, magnitude, least_pixels, dict.fromkeys(windows[:room]))
 
     def lay_out(workers: Workers) -> Layout:
-        found = list[tuple[Counter[int], patches.Parts]]()
+        found = list[tuple[Counter[int], patches.Parts, Counter[str]]]()
         with progress.stage("Finding the changes"):
             workers.run(_Mapper.survey, mapper, windows, found.append)
-            table = patches.join([parts for _, parts in found], result.geobox.transform, magnitude.scale, least_pixels)
+            most_in_tiles, parts, coverages = zip(*found, strict=True)
+            table = patches.join(parts, result.geobox.transform, magnitude.scale, least_pixels)
         most = Counter(years_of(dates, year_start))
-        for counts, _ in found:
+        for counts in most_in_tiles:
             most |= counts
         slots = yearly_slots(dict(sorted(most.items())), year_start)
         series = maps.series(
@@ -127,10 +130,11 @@ def map_changes(
         outlines, crs = list(table.pop("outline")), result.geobox.crs
         files = {PATCHES: to_geopackage({patches.LAYER: (table, outlines)}, str(crs))}
         totals = {"patches": len(table), "confirmed_patches": int(table["confirmed"].sum())}
+        totals |= sum(coverages, Counter[str]())
         write = partial(mapper.images, slots)
         return Layout(series, tuple(slots), provisional, write, lambda counts: {"counts": {**counts, **totals}}, files)
 
-    return maps.publish(lay_out, partial(_what_is_there, maps.store, result), progress, _announce)
+    return maps.publish(lay_out, partial(_what_is_there, maps.store, result, finder.days), progress, _announce)
 
 
 def _announce(store: Store, manifest: Manifest) -> None:
@@ -159,13 +163,17 @@ def _layers(band: Band) -> tuple[Layer, ...]:
     )
 
 
-def _what_is_there(store: Store, source: Result, manifest: Manifest) -> dict[str, Sequence[str]]:
+def _what_is_there(store: Store, source: Result, days: np.ndarray, manifest: Manifest) -> dict[str, Sequence[str]]:
     counts, least = Counter(manifest.provenance["counts"]), manifest.series.identity["options"]["min_area"]
     sure, unsure = (
         counts[key] * abs(source.geobox.transform.determinant) / 1e4 for key in ("confirmed", "unconfirmed")
     )
+    first, last = days[[0, -1]].astype("datetime64[D]")
+    unseen = counts["unseen"] / max(counts["pixels"], 1)
     return {
         "Assets": [", ".join(layer.name for layer in manifest.series.layers)],
+        "Images": [f"{len(days):,} fine ones, {first} to {last}"],
+        "Unseen": [f"{unseen:.1%} of the area has too few clear images to show a change"] * (unseen >= 0.001),
         "Changes": [f"{sure:,.1f} ha confirmed, and {unsure:,.1f} ha seen in only the newest clear image"],
         "Patches": [
             f"{counts['patches']:,} of {least:g} ha or more, of which {counts['confirmed_patches']:,} confirmed",

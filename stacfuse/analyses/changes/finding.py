@@ -1,5 +1,6 @@
 """Find the changes in the input images that a result keeps, for a tile or for fields."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -53,10 +54,20 @@ class Finder:
     def regions(self) -> Regions:
         return Regions(self.band.cube.series.shape, _REGION_PIXELS)
 
-    def in_tile(self, tile: Window) -> Changes:
-        """The changes, with their pixels counted row by row in the tile."""
-        values, parts = np.stack([self._read("fine", time, tile) for time in self.times["fine"]]), []
-        pixels = np.arange(tile.size).reshape(tile.shape)
+    def images(self, tile: Window) -> np.ndarray:
+        """The ``(time, y, x)`` fine values, NaN where not clear."""
+        return np.stack([self._read("fine", time, tile) for time in self.times["fine"]])
+
+    def coverage(self, tile: Window, values: np.ndarray) -> Counter[str]:
+        """Count the tile's ``pixels`` in the area, and those ``unseen`` in any two images that bear on the period."""
+        is_clear, inside = ~np.isnan(values), self._inside(tile)
+        is_seen = is_clear[self.days >= self.period[0]].any(axis=0) & is_clear[self.days < self.period[1]].any(axis=0)
+        is_seen &= is_clear.sum(axis=0) > 1
+        return Counter(pixels=int(inside.sum()), unseen=int((inside & ~is_seen).sum()))
+
+    def in_tile(self, tile: Window, values: np.ndarray) -> Changes:
+        """The changes in the tile's :meth:`images`, with their pixels counted row by row in the tile."""
+        pixels, parts = np.arange(tile.size).reshape(tile.shape), []
         for region in self.regions.under(tile):
             if (own := region.overlap(tile).within(tile)).size:
                 detector = _detector(self, region)
@@ -84,11 +95,12 @@ class Finder:
 
     def sample(self, region: Window) -> np.ndarray:
         """The ``(time, pixel)`` fine values of random pixels of the region, among those in the result's area."""
-        cube = self.band.cube
-        name = "quality" if self.band.has_quality else self.band.path
-        inside = np.flatnonzero(cube.read(name, self.band.dates - 1, *region.slices) != cube.series.arrays[name].nodata)
-        pixels = np.random.default_rng(0).permutation(inside)[:SAMPLE_PIXELS]
+        pixels = np.random.default_rng(0).permutation(np.flatnonzero(self._inside(region)))[:SAMPLE_PIXELS]
         return np.stack([self._read("fine", time, region, pixels) for time in self.times["fine"]])
+
+    def _inside(self, window: Window) -> np.ndarray:
+        cube, name = self.band.cube, "quality" if self.band.has_quality else self.band.path
+        return cube.read(name, self.band.dates - 1, *window.slices) != cube.series.arrays[name].nodata
 
     def _in_period(self, changes: Changes) -> Changes:
         return changes.take((changes.first_after >= self.period[0]) & (changes.last_before < self.period[1]))
