@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import shapely
 from affine import Affine
-from rasterio.features import shapes
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -98,9 +97,7 @@ def _linked(count: int, pairs: np.ndarray) -> np.ndarray:
 
 
 def _outline(rows: np.ndarray, columns: np.ndarray) -> shapely.Geometry:
-    top, left = rows.min(), columns.min()
-    mask = np.zeros((rows.max() - top + 1, columns.max() - left + 1), np.uint8)
-    mask[rows - top, columns - left] = 1
-    # rasterio warns of a transform that is the identity, so the pixels are moved afterwards.
-    outlines = [shapely.geometry.shape(one) for one, _ in shapes(mask, mask > 0, transform=Affine.translation(1, 1))]
-    return shapely.transform(shapely.MultiPolygon(outlines), lambda corners: corners + np.array([left - 1, top - 1]))
+    """The union of the pixels, which come row by row. rasterio's own tracing warns at random in several threads."""
+    is_first = np.r_[True, (np.diff(rows) != 0) | (np.diff(columns) != 1)]
+    is_last = np.roll(is_first, -1)
+    return shapely.union_all(shapely.box(columns[is_first], rows[is_first], columns[is_last] + 1, rows[is_last] + 1))
