@@ -51,15 +51,17 @@ def read_area(
     buffer: float | None = None,
     max_vertices: int = DEFAULT_MAX_VERTICES,
     max_file_mb: float = DEFAULT_MAX_FILE_MB,
+    laps_are_holes: bool = False,
 ) -> shapely.Geometry:
     """The union of the shapes in a file, or in WKT or GeoJSON text: valid, flat, in WGS84 degrees and cut at 180°.
 
     ``crs`` overrides what the file declares; with neither, coordinates are longitude and latitude.
     ``buffer`` widens every shape by that many metres, and is what gives points and lines an area; below zero, it
-    shrinks them. ``layer`` chooses a GeoPackage's layer, a workbook's sheet or a zip's file.
+    shrinks them. ``layer`` chooses a GeoPackage's layer, a workbook's sheet or a zip's file. With ``laps_are_holes``,
+    ground that an outline goes round twice is left out.
     """
     limits = _limits(path, max_vertices, max_file_mb, layer)
-    return merge(_outlines(_features(path, limits), crs, buffer, limits.source))
+    return merge(_outlines(_features(path, limits), crs, buffer, limits.source, laps_are_holes=laps_are_holes))
 
 
 def read_fields(
@@ -105,7 +107,13 @@ def _features(path: str | Path, limits: Limits) -> dict[int, Feature]:
 
 
 def _outlines(
-    features: dict[int, Feature], crs: str | None, buffer: float | None, source: str, *, keeps_points: bool = False
+    features: dict[int, Feature],
+    crs: str | None,
+    buffer: float | None,
+    source: str,
+    *,
+    keeps_points: bool = False,
+    laps_are_holes: bool = False,
 ) -> list[shapely.Geometry]:
     if buffer is not None and not abs(buffer) <= _WIDEST_BUFFER_METRES:
         raise CatalogError(f"--buffer is a distance in metres, of up to {_WIDEST_BUFFER_METRES:,}, not {buffer:g}.")
@@ -114,7 +122,7 @@ def _outlines(
     for number, feature in features.items():
         try:
             system = systems[crs or feature.crs]
-            pieces = [piece for part in parts_of(feature.geometry) for piece in system.to_degrees(part)]
+            pieces = [piece for part in parts_of(feature.geometry) for piece in system.to_degrees(part, laps_are_holes)]
             is_point = keeps_points and all(piece.geom_type == "Point" for piece in pieces)
             outlines.append(_outline(pieces, max(buffer or 0, _POINT_METRES * is_point)))
         except ValueError as error:
@@ -164,7 +172,7 @@ class _System:
         self._is_geographic = self._crs.is_geographic
         self._step = _STEP_METRES / self._crs.axis_info[0].unit_conversion_factor
 
-    def to_degrees(self, part: shapely.Geometry) -> list[shapely.Geometry]:
+    def to_degrees(self, part: shapely.Geometry, laps_are_holes: bool) -> list[shapely.Geometry]:
         """The pieces of a single point, line or polygon in WGS84, with longitudes that run on across 180°."""
         points = shapely.get_coordinates(part)
         x, y = abs(points).max(axis=0)
@@ -178,10 +186,11 @@ class _System:
             )
         elif max(x, y) > _FARTHEST:
             raise ValueError(f"has a coordinate of {max(x, y):g}, which is on no map. Export the file again.")
-        moved = move(part if self._is_geographic else densify(part, self._step), self._transformer.transform)
+        mend = shapely.make_valid if laps_are_holes else lambda shape: shape
+        moved = move(part if self._is_geographic else densify(mend(part), self._step), self._transformer.transform)
         if not np.isfinite(shapely.get_coordinates(moved)).all():
             raise ValueError(f"lies off the map of {self._crs.name}, so that is not its CRS. {_CRS_ADVICE}")
-        return [unwrap(piece) for piece in parts_of(moved)]
+        return [mend(unwrap(piece)) for piece in parts_of(moved)]
 
 
 def _check_degrees(x: float, y: float) -> None:

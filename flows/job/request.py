@@ -115,6 +115,10 @@ class Request:
         request = cls(job, area, dates, recipe, own, coarse, variables, names, update, crs, analyses or {})
         return replace(request, radar_sources=tuple(radar.values()))
 
+    def with_laps_as_holes(self) -> "Request":
+        """The request without the ground that an outline goes round twice, as results before format 3 have it."""
+        return replace(self, area=_area(self.job, laps_are_holes=True))
+
     def coarse_for(self, variable: Variable) -> tuple[Product, ...]:
         """The coarse products that the variable is fused with."""
         able = {product.name: product for product in self.coarse if gives(product, variable)}
@@ -261,7 +265,7 @@ def _dates(job: Job, update: bool) -> tuple[date, ...]:
     return tuple(job.start + timedelta(index * job.step) for index in range(count))
 
 
-def _area(job: Job) -> "shapely.Geometry":
+def _area(job: Job, *, laps_are_holes: bool = False) -> "shapely.Geometry":
     if job.bbox:
         west, south, east, north = job.bbox
         _check_extent(job, (east - west) % 360 or 360, south, north)
@@ -269,7 +273,9 @@ def _area(job: Job) -> "shapely.Geometry":
     import shapely
 
     limits: dict[str, Any] = {"max_vertices": job.max_vertices, "max_file_mb": job.max_file_mb}
-    area = areas.read_area(str(job.aoi), layer=job.layer, crs=job.aoi_crs, buffer=job.buffer, **limits)
+    area = areas.read_area(
+        str(job.aoi), layer=job.layer, crs=job.aoi_crs, buffer=job.buffer, laps_are_holes=laps_are_holes, **limits
+    )
     (west, south, east, north), eastings = area.bounds, shapely.get_coordinates(area)[:, 0] % 360
     sides = shapely.bounds(shapely.get_parts(area))
     # It may lie across 180°, unless a part of it lies across 0°.

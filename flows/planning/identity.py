@@ -1,6 +1,7 @@
 """All that decides a result's values, as plain data. Results of different identities are never mixed."""
 
 import json
+import logging
 from dataclasses import asdict
 from datetime import timedelta
 from typing import Any, get_args
@@ -11,6 +12,8 @@ from catalogs.publishing import Manifest
 from flows.job.model import NO_COARSE, Job
 from flows.job.request import Request
 from flows.planning.state import State
+
+logger = logging.getLogger(__name__)
 
 Json = dict[str, Any]
 
@@ -62,6 +65,23 @@ def identity_of(request: Request, earlier: Json | None = None) -> Json:
         optional["radar"] = list(dict.fromkeys([*optional["radar"], *(product.name for product in request.radar)]))
     identity |= {key: value for key, value in optional.items() if value != _defaults()[key]}
     return json.loads(json.dumps(identity))
+
+
+def on_the_stored_area(request: Request, previous: Manifest | None) -> Request:
+    """``request``, with its shapes read in the way that gives the area of the result that it would carry on."""
+    if previous is None or request.job.aoi is None or (request.job.overwrite and not request.is_update):
+        return request
+    stored = previous.series.identity.get("area")
+    if identity_of(request)["area"] == stored:
+        return request
+    earlier = request.with_laps_as_holes()
+    if identity_of(earlier)["area"] != stored:
+        return request
+    logger.warning(
+        "The result keeps its area, which leaves out the ground that an outline goes round twice. "
+        "stacfuse run with --overwrite fills that in."
+    )
+    return earlier
 
 
 def product_names(identity: Json, role: str) -> list[str]:

@@ -9,7 +9,7 @@ from catalogs.errors import CatalogError, redact
 from catalogs.grid import output_grid
 from catalogs.publishing import Manifest, Series, without_local_paths
 from flows.job.request import Request, today
-from flows.planning.identity import differences, product_names
+from flows.planning.identity import differences, on_the_stored_area, product_names
 from flows.planning.inputs import Inputs
 from flows.planning.layout import Layout
 from flows.planning.plan import (
@@ -85,6 +85,7 @@ def make_plan(request: Request, previous: Manifest | None = None) -> Plan:
 
 def begin_plan(request: Request, previous: Manifest | None) -> Planner:
     """Search until work can start. An update needs every item first, to tell what is due and by which method."""
+    request = on_the_stored_area(request, previous)
     previous, update = continued(request, previous), request.is_update
     if previous:
         request = replace(request, added_coarse=tuple(previous.series.identity.get("added_coarse", ())))
@@ -133,7 +134,7 @@ def continued(request: Request, previous: Manifest | None) -> Manifest | None:
     job, update = request.job, request.is_update
     if previous is None or (job.overwrite and not update):
         return None
-    changes = differences(request, previous)
+    changes = differences(on_the_stored_area(request, previous), previous)
     if not changes and not update:
         if request.dates[-1] < previous.dates[-1]:
             changes.append(f"last date ({previous.dates[-1]}, not {request.dates[-1]})")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import shapely
 from numcodecs import Zstd
 
 from catalogs import open_result
@@ -77,3 +78,13 @@ def test_a_result_of_format_2_is_not_computed_again_for_the_upgrade(farm_catalog
     assert open_result(tmp_path).manifest.format_version == FORMAT_VERSION
     np.testing.assert_array_equal(stored(tmp_path)["ndvi"][:2], before["ndvi"])
     assert "variables (--index evi2, not evi2=" in stacfuse("update", **job | {"index": None}, variable="evi2").message
+
+
+def test_a_result_with_a_hole_where_its_outline_laps_itself_is_still_updated(farm, sparse, tmp_path):
+    corners = [(20, 20), (40, 20), (40, 35), (25, 35), (25, 15), (35, 15), (35, 30), (20, 30)]
+    lapping = shapely.Polygon([farm.geobox.transform @ corner for corner in corners])
+    job = sparse | {"bbox": None, "aoi_crs": farm.geobox.crs, "method": "linear", "out": tmp_path / "out"}
+    succeed("run", **job, aoi=shapely.make_valid(lapping).wkt)
+    assert "Up to date" in succeed("update", **job, aoi=lapping.wkt).out
+    assert "holds this job's result" in succeed("check", **job, aoi=lapping.wkt).out
+    assert "differs in: area" in stacfuse("update", **job, aoi=lapping.convex_hull.wkt).message
