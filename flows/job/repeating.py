@@ -43,7 +43,9 @@ def _is_an_item(entry: object) -> bool:
 def repeated_settings(place: str, given: Mapping[str, Any]) -> Json:
     """The keys of the job that made the result. What was kept private must be among the ``given`` ones."""
     record = read_provenance(place)
-    settings = {"end": max(record.get("input_signatures") or [None])} | record["job"] | {"same_items_as": place}
+    # An update may have no end, or one before the result's last date.
+    end = max([str(record["job"].get("end", "")), *record.get("input_signatures", ())]) or None
+    settings = record["job"] | {"end": end, "same_items_as": place}
     private = [key for key, value in settings.items() if key.endswith("catalog") and _LOCAL in json.dumps(value)]
     private += ["aoi"] * ("bbox" not in settings and "bbox" not in given)
     if lacking := [f"--{key.replace('_', '-')}" for key in private if key not in given]:

@@ -49,6 +49,13 @@ def test_a_job_file_in_json_is_no_provenance_and_a_broken_one_is_refused(tmp_pat
     assert "is not the provenance" in jobs.stacfuse("run", tmp_path / "provenance.json", out=tmp_path / "out").message
 
 
+def test_an_update_with_an_early_end_is_repeated_up_to_the_results_last_date(tmp_path):
+    job = {"bbox": [20, 45, 20.1, 45.1], "start": "2021-01-01", "end": "2021-02-01"}
+    record = {"job": job, "inputs": [], "input_signatures": {"2021-01-01": "a", "2021-03-06": "b"}}
+    (tmp_path / "provenance.json").write_text(json.dumps(record))
+    assert load_job(tmp_path / "provenance.json", out="out").end == date(2021, 3, 6)
+
+
 def test_the_citation_has_this_version():
     citation = yaml.safe_load((Path(__file__).parents[2] / "CITATION.cff").read_text())
     assert citation["version"] == stacfuse.__version__

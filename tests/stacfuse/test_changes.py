@@ -1,6 +1,7 @@
 """stacfuse changes, and the changes in a profile, on a simulated summer with clearings."""
 
 import json
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -14,6 +15,7 @@ from catalogs.simulation import simulate, write_catalog
 from catalogs.viewer.description import describe
 from fusion_core.scene import to_days
 from stacfuse.analyses.changes import announcing
+from stacfuse.analyses.changes.finding import Finder
 from tests.support import jobs
 from tests.support.known_result import publish
 from tests.support.schemas import validate_catalog
@@ -124,6 +126,11 @@ def test_a_job_with_no_end_has_the_changes_after_its_last_date(job, tmp_path, mo
     assert fused.dates == (date(2021, 6, 30),)
     table = patches_in(stacfuse.changes(fused, out=tmp_path / "maps", progress=False))
     assert (table["last_before"] > "2021-06-30").any()
+
+
+def test_an_update_with_an_early_end_keeps_the_changes_up_to_the_results_last_date(result):
+    manifest = result.manifest.model_copy(update={"provenance": {"job": {"end": "2021-06-01"}}})
+    assert Finder.of(replace(result, manifest=manifest), None).period[1] == to_days(result.dates)[-1]
 
 
 def test_ground_that_lay_under_cloud_is_not_passed_off_as_unchanged(result, maps, tmp_path):

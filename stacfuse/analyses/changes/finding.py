@@ -42,6 +42,8 @@ class Finder:
         paths = {kind: series.path_of(band.index, kind) or "" for kind in ("fine", "coarse", "coarse_lag")}
         times = {kind: sorted(result.manifest.slices.get(path, ())) for kind, path in paths.items()}
         end = date.fromisoformat(result.manifest.provenance.get("job", {}).get("end") or str(date.max))
+        # An update with an earlier end keeps the result's later dates.
+        end = max(end, result.dates[-1])
         first_day, start, last = to_days([series.first_day or result.dates[0], result.dates[0], end]).astype(int)
         return cls(band, times, first_day, (start, last))
 
