@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from catalogs.errors import CatalogError, require_whole
 from flows.job.file import load_job
 from flows.job.model import Job
+from flows.job.repeating import is_a_record
 from flows.job.request import Request
 from flows.progress import Progress, chosen_progress
 from flows.scheduling.api import is_configured
@@ -125,6 +126,13 @@ def sample(
     for key in ("bbox", "aoi"):
         if keys.get(key):
             raise CatalogError(f"The points are the area that is sampled, so leave out --{key}.")
+    if job_file is None and not keys.get("out"):
+        raise CatalogError("--out is missing. Give a file's name that ends in .csv, .parquet or .gpkg.")
+    if job_file is not None and is_a_record(str(job_file)):
+        raise CatalogError(
+            "sample fuses afresh, so it takes a job file or flags, and no result. To read a result at some points, "
+            "use 'stacfuse profile OUT --fields FILE --out DIR'."
+        )
     job = load_job(job_file, **keys | {"aoi": points, "analyses": {}})
 
     from stacfuse.analyses.sampling import sample_points

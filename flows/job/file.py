@@ -70,7 +70,8 @@ def load_job(path: str | Path | None = None, /, **settings: Any) -> Job:
     is_repeat = is_a_record(str(path))
     from_file = repeated_settings(str(path), given) if is_repeat else _read(Path(path).expanduser())
     # The shapes of a job that is run again are the same ones, and keep their buffer and CRS.
-    from_file = _not_displaced(from_file, {key: given[key] for key in given.keys() - {"aoi"}} if is_repeat else given)
+    repeated = {"aoi"} if is_repeat and "bbox" not in from_file else set()
+    from_file = _not_displaced(from_file, {key: given[key] for key in given.keys() - repeated})
     places = {key: str(path) for key in from_file if key not in given}
     if isinstance(from_file.get("options"), dict) and isinstance(given.get("options"), dict):
         given["options"] = from_file["options"] | given["options"]

@@ -54,6 +54,7 @@ def test_an_update_with_an_early_end_is_repeated_up_to_the_results_last_date(tmp
     record = {"job": job, "inputs": [], "input_signatures": {"2021-01-01": "a", "2021-03-06": "b"}}
     (tmp_path / "provenance.json").write_text(json.dumps(record))
     assert load_job(tmp_path / "provenance.json", out="out").end == date(2021, 3, 6)
+    assert load_job(tmp_path / "provenance.json", out="out", aoi="POINT (20 45)", buffer=90).bbox is None
 
 
 def test_the_citation_has_this_version():

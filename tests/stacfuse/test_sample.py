@@ -90,6 +90,8 @@ def test_mistakes_get_a_message_and_no_file_is_lost(farm, quick, tmp_path):
     before = (tmp_path / "points.csv").read_text()
     assert "--overwrite" in jobs.stacfuse("sample", **job, out=tmp_path / "points.csv").message
     assert ".csv or .parquet or .gpkg" in jobs.stacfuse("sample", **job, out=tmp_path / "t.xlsx").message
+    assert ".parquet or .gpkg" in jobs.stacfuse("sample", **job).message
+    assert "stacfuse profile" in jobs.stacfuse("sample", tmp_path, **job, out=tmp_path / "t.csv").message
     assert (tmp_path / "points.csv").read_text() == before
 
 
