@@ -96,7 +96,7 @@ function hint(pixel, curve, { layers }) {
 }
 
 /** The layer on the map if it makes a curve here, or else another. The observations are of the first layer alone. */
-function plotOf({ values, observations, passes = [] }, { layers, dates, yearEves, sensors }, view) {
+function plotOf({ values, observations, passes = [] }, { layers, dates, dateNames, yearEves, sensors }, view) {
   const mapped = layers.find(({ name }) => name === view.layer) ?? layers[0];
   const hasValues = ({ name, hasCurve }) => hasCurve && values[name].some((value) => value !== null);
   // A season that the series cuts off has no green-up, but has a peak.
@@ -109,6 +109,7 @@ function plotOf({ values, observations, passes = [] }, { layers, dates, yearEves
       ? null
       : { layer: onDate(mapped, view.date), value: values[mapped.name][dates.indexOf(view.date)] },
     dates,
+    dateNames,
     passes,
     date: view.date,
     isSeasons: dates[0] in yearEves,
@@ -121,13 +122,13 @@ function plotOf({ values, observations, passes = [] }, { layers, dates, yearEves
   };
 }
 
-function reading({ layer, aside, dates, date, values, spreads, classes, isSeasons, isCutOff }) {
+function reading({ layer, aside, dates, dateNames, date, values, spreads, classes, isSeasons, isCutOff }) {
   const none = isCutOff ? "Cut off" : isSeasons ? layer.emptyMeans.split(",")[0] : "No value";
   const [value, spread, category] = [values, spreads, classes].map((series) => series[dates.indexOf(date)]);
   const parts = [
     html("b", {}, value === null ? none : valueText(value, onDate(layer, date))),
     spread && html("span", { class: "margin" }, `± ${valueText(BAND_WIDTH * spread, layer)}`),
-    html("span", {}, `${layer.label} ${layer.isDayOfYear ? "in" : "on"} ${dateText(date)}`),
+    html("span", {}, `${layer.label} ${date in dateNames ? "in" : "on"} ${dateText(date)}`),
     category && html("span", { class: "rests-on" }, swatch("", category.colour), category.description),
     aside && html("span", { class: "aside" }, asideText(aside)),
   ];
