@@ -20,7 +20,7 @@ _TILE_SIZE = 512
 _TRACK_COORDINATES = "orbit", "sat:relative_orbit"
 # Taking off thermal noise leaves a few values below 0. Land hardly ever has a median power above 1.
 _MOST_NEGATIVE_SHARE, _LARGEST_MEDIAN = 0.5, 10
-_MOST_DAYS_FROM_IMAGES = 30
+_MOST_DAYS_FROM_IMAGES, _MOST_TRACKS = 30, 12
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,11 @@ class Passes:
         if set(tracks.dims) - {"time"}:
             raise FusionError(f"radar.{tracks.name} is over {tracks.dims}; it needs one label for each time.")
         labels = np.broadcast_to(tracks.values.astype(str), layers.sizes["time"]).tolist()
+        if len(set(labels)) == len(labels) > _MOST_TRACKS:
+            raise FusionError(
+                f"radar.{tracks.name} differs for each of the {len(labels)} passes, so no two can be compared. Give "
+                "the relative orbit, which the passes of one track share, and not the absolute one."
+            )
         return cls(np.stack(channels), tuple(map(str, layers)), to_days(layers["time"].values), tuple(labels))
 
     @property

@@ -54,6 +54,12 @@ def test_a_crop_that_only_radar_saw_reaches_its_peak_and_is_marked(helped, optic
     np.testing.assert_array_equal(helped["quality"] == Quality.RADAR, optical["quality"] == Quality.NEITHER_SENSOR)
 
 
+def test_the_flooding_of_paddies_does_not_move_the_woods(helped, optical):
+    is_wood = DELTA.growth.crops(2021)[inner(DELTA.growth.landscape.parcels)] == "wood"
+    with_radar, without = (np.abs(one["ndvi"].values - TRUTH)[:, is_wood].mean() for one in (helped, optical))
+    assert with_radar < without + 0.01
+
+
 def test_clear_pixels_keep_their_values():
     times = FINE["time"].values[10:14]
     with_radar, without = (fuse(FINE, None, times, radar=radar) for radar in (RADAR, None))
@@ -148,6 +154,8 @@ def test_two_images_are_enough_unless_shuffled_passes_do_as_well():
     assert misses[0] < 0.5 * misses[1]
     assert (helped["ndvi_sd"] >= optical["ndvi_sd"]).all()
     xr.testing.assert_identical(useless, optical)
+    close = DELTA.truth(["2021-04-18", "2021-04-19"])
+    xr.testing.assert_identical(fuse(close, None, times, radar=RADAR), fuse(close, None, times))
 
 
 def test_a_frozen_day_counts_for_nothing_and_weeks_of_flood_count_in_full():
@@ -193,6 +201,7 @@ def test_a_forecast_trial_is_shown_no_later_pass():
         (RADAR.assign_coords(time=RADAR["time"] + np.timedelta64(800, "D")), "multiscale", "same period"),
         (RADAR.assign_coords(x=RADAR.x + 1e5), "multiscale", "over the same ground"),
         (RADAR.assign_coords(orbit=RADAR.x), "multiscale", "one label for each time"),
+        (RADAR.assign_coords(orbit=("time", np.arange(61))), "multiscale", "relative orbit"),
         (RADAR, "delta", "delta cannot use radar"),
     ],
 )
@@ -264,7 +273,8 @@ def test_the_terms_agree_with_their_definitions():
         first, last, share = int(np.floor(position)), int(np.ceil(position)), position % 1
         line, line_states = np.interp(day, seen, own), [np.interp(day, seen, state) for state in then.T[:4]]
         off_line, change = now[:4] - line_states, then[last, :4] - then[first, :4]
-        alike = np.maximum(1 - ((then[:, :4] - np.array([now[:4], line_states])[:, None]) ** 2).sum(axis=2) / 8, 0) ** 4
+        distances = ((then[:, :4] - np.array([now[:4], line_states])[:, None]) ** 2).sum(axis=2)
+        alike = np.maximum(1 - distances / (3 + 2 * states[:5, :4, p].var(axis=0).sum()), 0) ** 4
         of_now, of_line = alike * then[:, 4] @ (own - line) / (alike @ then[:, 4] + 0.05)
         mean, apart = own.sum() / (len(own) + 1), abs(seen[[first, last]] - day)
         away = apart.prod() / apart.sum() if last > first else apart[0]

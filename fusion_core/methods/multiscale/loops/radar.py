@@ -65,19 +65,16 @@ def describe(
     on_days: np.ndarray,
     shown: np.ndarray,
     levels: np.ndarray,
+    narrowness: np.ndarray,
     constants: np.ndarray,
 ) -> np.ndarray:
     """The ``(day, row, pixel)`` rows that ``departures`` defines.
 
     ``plain`` is ``(image, pixel)``, and ``values`` is the same on the stretched scale. ``shown`` is ``(day, image)``.
-    ``on_images`` and ``on_days`` are ``(time, layer, pixel)``: the states, and then their support.
+    ``on_images`` and ``on_days`` are ``(time, layer, pixel)``: the states, and then their support. ``narrowness`` is
+    each pixel's 1 over the squared distance between states at which an analogue counts for nothing.
     """
-    narrowness, analogue_prior, lasting_days, progress_noise = (
-        _ONE / constants[0],
-        constants[1],
-        constants[2],
-        constants[3],
-    )
+    analogue_prior, lasting_days, progress_noise = constants[0], constants[1], constants[2]
     count = values.shape[1]
     result, sums = np.zeros((len(days), ROWS, count), np.float32), np.empty((9, count), np.float32)
     before, after, seen, total, squares = sums[0], sums[1], sums[2], sums[3], sums[4]
@@ -142,14 +139,14 @@ def _add_moments(values: np.ndarray, seen: np.ndarray, total: np.ndarray, square
 
 @kernel
 def _add_alike(
-    values: np.ndarray, then: np.ndarray, now: np.ndarray, narrowness: np.float32, alike: np.ndarray, total: np.ndarray
+    values: np.ndarray, then: np.ndarray, now: np.ndarray, narrowness: np.ndarray, alike: np.ndarray, total: np.ndarray
 ) -> None:
     for p in range(len(values)):
         distance = _ZERO
         for state in range(STATES):
             difference = then[state, p] - now[state, p]
             distance += difference * difference
-        nearness = _ONE - distance * narrowness
+        nearness = _ONE - distance * narrowness[p]
         nearness = nearness * nearness if nearness > 0 else _ZERO
         weight = nearness * nearness * then[STATES, p]
         value, weight = (_ZERO, _ZERO) if np.isnan(values[p]) else (values[p], weight)

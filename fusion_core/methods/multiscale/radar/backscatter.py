@@ -186,9 +186,21 @@ def _fit_passes(looks: Looks, decibels: np.ndarray) -> Looks:
         offsets[looks.track == track] = np.nan_to_num(offset)
     looks = looks._replace(offsets=offsets)
     aligned = looks.aligned(decibels)[0]
-    looks = looks._replace(weights=_weights_of_passes(aligned, looks.days))
-    misses = aligned - looks.smoothed(aligned, looks.days)[1]
-    return looks._replace(shifts=np.nan_to_num(_mean_of_known(misses.T, prior=0)))
+    return looks._replace(
+        shifts=_shifts_of_passes(aligned, looks.days), weights=_weights_of_passes(aligned, looks.days)
+    )
+
+
+def _shifts_of_passes(aligned: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """The median, over the passes around each, of what it reads above them in the pixels that both have.
+
+    A median leaves a change that lasts alone. Otherwise the flooding of paddies would be taken off the woods as well.
+    """
+    known, values = (~np.isnan(aligned)).astype(np.float32), np.nan_to_num(aligned)
+    totals, counts = values @ known.T, known @ known.T
+    is_near = (np.abs(days[:, None] - days) <= _LONG_DAYS) & (counts > 0)
+    above = np.where(is_near, (totals - totals.T) / np.maximum(counts, 1), np.nan)
+    return np.nan_to_num(np.array([_median_of_known(row) for row in above], np.float32))
 
 
 def _weights_of_passes(aligned: np.ndarray, days: np.ndarray) -> np.ndarray:

@@ -41,10 +41,12 @@ from fusion_core.methods.multiscale.radar.backscatter import States
 _FADING_DAYS = np.float32(5)
 # Images further from a day than this are not looked at, so that the time stays linear in the number of dates.
 _MEMORY_DAYS = 400
-# The squared distance between states at which an analogue counts for nothing; the weight of "no analogue" beside
-# them; the days away at which a quarter of the analogue's error on the line lasts; and the squared change of the
-# states that is mere noise.
-_CONSTANTS = np.array([8, 0.05, 35, 0.4], np.float32)
+# An analogue counts for nothing at this squared distance between states, plus so many times the variance of the
+# pixel's own states. A wood's backscatter moves far less than a crop's, for the same change in its leaves.
+_LEAST_REACH, _REACH_VARIANCES = 3, 2
+# The weight of "no analogue" beside them; the days away at which a quarter of the analogue's error on the line lasts;
+# and the squared change of the states that is mere noise.
+_CONSTANTS = np.array([0.05, 35, 0.4], np.float32)
 # The stretched scale has its poles this far beyond the middle of the values, in halves of their usual range.
 _USUAL_QUANTILES, _POLES, _LARGEST_SHARE = (0.01, 0.99), 1.2, 0.97
 # The rows that are terms themselves, and their scales, which say how freely the ridge lets each be used.
@@ -114,9 +116,9 @@ class Series(NamedTuple):
         shown = is_shown & (np.abs(days[:, None] - self.days) <= _MEMORY_DAYS)
         arrays = self.values, self.days, self.radar.series, days, states, self.radar.levels
         values, image_days, on_images, days, on_days, levels = (np.ascontiguousarray(a, np.float32) for a in arrays)
-        return describe(
-            values, self.stretch.apply(values), image_days, on_images, days, on_days, shown, levels, _CONSTANTS
-        )
+        narrowness = 1 / (_LEAST_REACH + _REACH_VARIANCES * on_images[:, :STATES].var(axis=0).sum(axis=0))
+        stretched = self.stretch.apply(values)
+        return describe(values, stretched, image_days, on_images, days, on_days, shown, levels, narrowness, _CONSTANTS)
 
 
 def fade(rows: np.ndarray) -> np.ndarray:

@@ -44,7 +44,8 @@ from fusion_core.tiling import Window
 
 _SPELL_DAYS = 80
 _LEARNT_PIXELS, _SCORED_VALUES, _SCORED_SQUARES = 2048, 12_000, 4
-_FEWEST_IMAGES = 2
+# Images that are closer in time than this show little change but noise, which must not be learnt from.
+_LEAST_SPAN_DAYS = 16
 # Radar is trusted as the share of the error that it alone takes away rises between these. Shuffled dates reach the
 # first two by luck, so radar that does not beat ``chance`` must reach the others.
 _TRUSTED_GAINS, _UNAIDED_GAINS = (0.015, 0.03), (0.07, 0.12)
@@ -95,7 +96,7 @@ def fit_radar(
 ) -> RadarModel | None:
     """None if radar has earned no weight. Each of the ``squares`` comes with its patch's index and its window."""
     is_kriged = statistics.coverage == 1
-    if is_kriged.sum() < _FEWEST_IMAGES:
+    if np.ptp(statistics.time.days) < _LEAST_SPAN_DAYS:
         return None
     pieces = [
         _piece(patches[index], window, statistics) for index, window in choose_squares(patches, len(is_kriged) / 4)
@@ -109,7 +110,7 @@ def fit_radar(
     days = patches[0].fine.days[statistics.used]
     learnt = Series(days, values, backscatter.states(decibels, days), stretch)
     is_matched = beats_chance(backscatter, decibels, statistics.time.days, values[is_kriged])
-    if is_kriged.sum() == _FEWEST_IMAGES:
+    if is_kriged.sum() == 2:
         weights, narrowing = _USUAL_WEIGHTS.astype(np.float32), np.zeros(SITUATIONS, np.float32)
         return RadarModel(backscatter, stretch, fit_departures(learnt), weights, narrowing, 0) if is_matched else None
 
