@@ -96,9 +96,12 @@ def test_radar_is_added_to_an_archive_and_a_new_pass_makes_no_date_final(delta, 
 def test_check_the_dry_run_and_validate_know_radar(job, tmp_path):
     assert " dB" in succeed("check", **job, **RADAR, out=tmp_path).out
     assert "radar passes on 2 tracks" in succeed("run", **job, **RADAR, out=tmp_path, dry_run=True).out
+    # Beside a coarse series that sees the ground, radar has nothing to add.
+    job = job | {"end": "2021-06-30", "coarse": "none"}
     outcome = stacfuse.validate(**job, **RADAR, method="multiscale", images=1, draws=0, out=tmp_path, progress=False)
     scores = outcome.scores.loc["multiscale"]
-    assert scores["outage_mae"] < scores["outage_mae_without_radar"]
+    for name in ("mae", "outage_mae", "latest_mae"):
+        assert scores[name] < 0.8 * scores[f"{name}_without_radar"]
     assert "With radar and without" in str(outcome)
 
 

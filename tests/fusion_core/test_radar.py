@@ -295,8 +295,11 @@ def test_the_terms_agree_with_their_definitions():
 
     flat = rows.transpose(0, 2, 1).reshape(-1, loops.ROWS)
     weights = random.normal(size=departures.ramps(flat).shape[1]).astype(np.float32)
-    fast = departures.departure(rows, np.append(np.zeros(6, np.float32), weights), stretch)
+    fast = departures.departure(rows, np.append(np.zeros(6, np.float32), weights), series)
     line = flat[:, loops.LINE]
     slow = stretch.undo(line + departures.ramps(flat) @ weights) - stretch.undo(line)
-    np.testing.assert_allclose(fast.ravel(), slow, atol=1e-4)
+    slow, ever_clear = slow.reshape(fast.shape)[:, 1:], values[:, 1:]
+    line = rows[:, loops.PLAIN_LINE, 1:]
+    within = np.clip(line + slow, np.nanmin(ever_clear, axis=0), np.nanmax(ever_clear, axis=0)) - line
+    np.testing.assert_allclose(fast[:, 1:], (slow + within) / 2, atol=1e-4)
     np.testing.assert_allclose(stretch.undo(stretch.apply(np.linspace(-1, 1, 5))), np.linspace(-1, 1, 5), atol=1e-6)

@@ -118,12 +118,13 @@ def add_radar(
         change, narrowing, weight = np.empty((3, *optical.shape), np.float32)
         for first in range(0, block.size, _PIXELS_AT_ONCE):
             at = slice(first, first + _PIXELS_AT_ONCE)
-            rows = series.take(pixels=at).rows(days, states.series[on_days, :, at])
+            some = series.take(pixels=at)
+            rows = some.rows(days, states.series[on_days, :, at])
             fading = fade(rows)
             *weights, narrowing[:, at] = (
                 fading * in_situation(part, nearness, blindness[:, at]) for part in (*model.weights.T, model.narrowing)
             )
-            own_moves = moves(departure(rows, model.coefficients, model.stretch), optical[:, at] - rows[:, PLAIN_LINE])
+            own_moves = moves(departure(rows, model.coefficients, some), optical[:, at] - rows[:, PLAIN_LINE])
             change[:, at], weight[:, at] = sum(map(np.multiply, weights, own_moves)), weights[0]
         change, narrowing, weight = (part.reshape(-1, *block.shape) for part in (change, narrowing, weight))
         values[place] += change

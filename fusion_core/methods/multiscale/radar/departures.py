@@ -29,6 +29,7 @@ from fusion_core.methods.multiscale.loops.radar import (
     LEVELS,
     LINE,
     MEAN,
+    PLAIN_LINE,
     PROGRESS,
     SPREAD,
     STATES,
@@ -49,6 +50,8 @@ _LEAST_REACH, _REACH_VARIANCES = 3, 2
 _CONSTANTS = np.array([0.05, 35, 0.4], np.float32)
 # The stretched scale has its poles this far beyond the middle of the values, in halves of their usual range.
 _USUAL_QUANTILES, _POLES, _LARGEST_SHARE = (0.01, 0.99), 1.2, 0.97
+# Of a departure that goes beyond all the pixel's own clear values, this share is believed.
+_BEYOND_SHARE = np.float32(0.5)
 # The rows that are terms themselves, and their scales, which say how freely the ridge lets each be used.
 _PLAIN_TERMS = [*range(DEPARTURES, LEVELS), ANALOGUE, PROGRESS]
 _PLAIN_SCALES = np.array([1, 1, 1, 1, 3, 4], np.float32)
@@ -126,12 +129,15 @@ def fade(rows: np.ndarray) -> np.ndarray:
     return rows[:, SUPPORT] * (1 - np.exp(rows[:, AWAY] / -_FADING_DAYS))
 
 
-def departure(rows: np.ndarray, coefficients: np.ndarray, stretch: Stretch) -> np.ndarray:
-    """Σ_k β_k term_k, taken back to the values' own units: ``(day, pixel)``."""
+def departure(rows: np.ndarray, coefficients: np.ndarray, series: Series) -> np.ndarray:
+    """Σ_k β_k term_k for the ``rows`` of ``series``, taken back to the values' own units: ``(day, pixel)``."""
     total = sum_of_ramps(rows, _DIRECTIONS, coefficients[len(_PLAIN_TERMS) :])
     for row, factor in zip(_PLAIN_TERMS, _PLAIN_SCALES * coefficients[: len(_PLAIN_TERMS)], strict=True):
         total += factor * rows[:, row]
-    return stretch.undo(rows[:, LINE] + total) - stretch.undo(rows[:, LINE])
+    change = series.stretch.undo(rows[:, LINE] + total) - series.stretch.undo(rows[:, LINE])
+    lowest, highest = (extreme.reduce(series.values) - rows[:, PLAIN_LINE] for extreme in (np.fmin, np.fmax))
+    within = np.fmin(np.fmax(change, lowest), highest)
+    return within + _BEYOND_SHARE * (change - within)
 
 
 def ramps(rows: np.ndarray) -> np.ndarray:

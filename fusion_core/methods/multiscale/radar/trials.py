@@ -51,7 +51,7 @@ _LEAST_SPAN_DAYS = 16
 _TRUSTED_GAINS, _UNAIDED_GAINS = (0.015, 0.03), (0.07, 0.12)
 # The regression flattens a whole crop as it does a ripple of noise. As radar's share rises between these gains, there
 # is little noise left to fear, and the usual a is raised by up to this share.
-_CLEAR_GAINS, _UNFLATTENING = (0.35, 0.5), 0.3
+_CLEAR_GAINS, _UNFLATTENING = (0.35, 0.5), 0.15
 # The most that a, b and c may be.
 _LARGEST_WEIGHTS = 1.25, 1, 1
 # Trials on few images are noisy, and harsh, since each takes a quarter of them from the regression. So the weights
@@ -185,8 +185,9 @@ def _trials(learnt: Series, grounds: list[_Ground], statistics: Statistics) -> I
         nearness = nearness_to_images(days[hidden], days[~hidden])
         for ground in grounds:
             series = ground.series
-            rows = series.take(~hidden).rows(days[hidden], series.radar.series[hidden])
-            trial = rows, stretch, departure(rows, coefficients, stretch), series.values[hidden]
+            shown = series.take(~hidden)
+            rows = shown.rows(days[hidden], series.radar.series[hidden])
+            trial = rows, stretch, departure(rows, coefficients, shown), series.values[hidden]
             misses, blindness = _optical_misses(ground, hidden, statistics)
             yield _scored(*trial, misses, nearness, blindness)
             if not by_spells:
