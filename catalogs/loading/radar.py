@@ -19,7 +19,7 @@ from catalogs.search import Granule
 _LEAST_COVERED_SHARE = 0.5
 _ROWS_CHECKED, _FEWEST_CHECKED = 32, 100
 # Almost all ground sends back less than it is given, so its decibels are negative. Power never is, but for noise.
-_MOST_NEGATIVE_POWER, _LEAST_NEGATIVE_DECIBELS = 0.5, 0.01
+_LEAST_POWER, _LEAST_NEGATIVE_DECIBELS = -1, 0.01
 
 
 class RadarAxis(NamedTuple):
@@ -104,11 +104,12 @@ def decode_power(reading: Reading, pixels: Pixels) -> dict[str, Image]:
 
 def _check_unit(granule: Granule, values: Image) -> None:
     values = values[np.isfinite(values) & (values != 0)]
-    if values.size < _FEWEST_CHECKED:
+    if not values.size:
         return
-    negative, product = np.count_nonzero(values < 0) / values.size, granule.product.name
-    if not granule.recipe.decibels and negative > _MOST_NEGATIVE_POWER:
-        reason = f"most of its values are negative, as decibels are; if they are, give {product} 'decibels: true'"
-        raise UnreadableInputs({granule.id: reason})
-    if granule.recipe.decibels and negative < _LEAST_NEGATIVE_DECIBELS and np.median(values) < 1:
+    usual, product = np.median(values), granule.product.name
+    if not granule.recipe.decibels and usual < _LEAST_POWER:
+        advice = f"if they are decibels, give {product} 'decibels: true', and if they are fill, give it 'nodata'"
+        raise UnreadableInputs({granule.id: f"values around {usual:.0f} cannot be power; {advice}"})
+    is_positive = values.size >= _FEWEST_CHECKED and np.mean(values < 0) < _LEAST_NEGATIVE_DECIBELS
+    if granule.recipe.decibels and is_positive and usual < 1:
         raise UnreadableInputs({granule.id: f"its values look like power; if so, take 'decibels' out of {product}"})

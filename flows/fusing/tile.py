@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +65,8 @@ class TileWork:
         Of the fine images, they are all ``pixels``, the ``clear`` ones, those under ``snow``, and those ``dropped`` by
         the method. Of the results, they are each quality class, those ``masked`` by ``max_gap``, and for each date,
         under its own name, those that neither sensor saw. Each variable also has those ``with coarse`` and
-        ``without coarse`` data, before its name. :func:`radar_gains` reads the rest.
+        ``without coarse`` data, before its name. ``with radar`` is 0 if no pass has a value in the tile.
+        :func:`radar_gains` reads the rest.
         """
         inside, receipt = self._inside(task), Counter[str]()
         arrays, outside = draft.cube.series.arrays, None if inside.all() else ~inside
@@ -96,7 +97,7 @@ class TileWork:
         layers = [layer for layer in draft.cube.series.observations if layer.variable == variable]
 
         def observe(own: Window, scene: Scene, used: Scene) -> None:
-            seen = _fine_counts(scene, used, inside[own.slices]) if self._is_first(variable) else {}
+            seen = _input_counts(scene, used, inside[own.slices]) if self._is_first(variable) else {}
             parts[own] = _Observed.of(draft, layers, scene, seen)
 
         for number, dates in enumerate(self.dates[variable]):
@@ -173,16 +174,17 @@ class _Observed(NamedTuple):
         return cls(images, scene.crop(scene.cells.index).astype(np.intp), counts)
 
 
-def _fine_counts(scene: Scene, used: Scene, inside: np.ndarray) -> dict[str, int]:
+def _input_counts(scene: Scene, used: Scene, inside: np.ndarray) -> dict[str, int]:
     def count_clear(one: Scene) -> int:
         return sum(int(np.count_nonzero(~np.isnan(image) & inside)) for image in one.crop(one.fine.values))
 
-    clear = count_clear(scene)
+    clear, powers = count_clear(scene), scene.radar.power if scene.radar else ()
     return {
         "clear": clear,
         "dropped": 0 if used.fine is scene.fine else clear - count_clear(used),
         "snow": sum(int(np.count_nonzero(scene.crop(snow) & inside)) for snow in scene.fine.snow.values()),
         "pixels": int(inside.sum()) * len(scene.fine.days),
+        "with radar": int(any((~np.isnan(scene.crop(image)) & inside).any() for image in chain(*powers))),
     }
 
 

@@ -35,7 +35,8 @@ def require_enough(request: Request, inputs: Inputs) -> None:
 def _why_none(request: Request, inputs: Inputs, products: Sequence[Product]) -> str:
     names = [product.name for product in products]
     if reasons := [f"{g.id}: {reason}" for g, reason in inputs.skipped.items() if g.product.name in names]:
-        return f"No {' or '.join(names)} item can be read, so there is nothing to fuse. The first is {reasons[0]}."
+        outcome = "" if products[0] in request.radar else ", so there is nothing to fuse"
+        return f"No {' or '.join(names)} item can be read{outcome}. The first is {reasons[0]}."
     sources = [inputs.sources[name] for name in names]
     catalogs = " and ".join(dict.fromkeys(redact(source.catalog) for source in sources))
     bounds = ",".join(f"{edge:.6g}" for edge in request.job.bbox or request.area.bounds)

@@ -20,16 +20,20 @@ _FEW_CLEAR_DAYS = 20
 
 def advice(plan: Plan, holes: Sequence[Mapping], tally: Counter[str] | None) -> list[str]:
     on_scenes = _on_few_scenes(plan, tally) if tally else []
-    return [*_on_added_history(plan), *_on_no_coarse(plan), *_on_holes(plan, holes), *on_scenes]
+    return [*_on_additions(plan), *_on_no_coarse(plan), *_on_holes(plan, holes), *on_scenes]
 
 
-def _on_added_history(plan: Plan) -> list[str]:
+def _on_additions(plan: Plan) -> list[str]:
+    """The history and the radar that an update adds, and that come too late for its final dates."""
     kept = len(plan.dates) - len(plan.due)
-    if not (kept and plan.previous and plan.job.history > plan.previous.series.identity.get("history", 0)):
+    if not (kept and plan.previous):
         return []
+    earlier = plan.previous.series.identity
+    flags = [f"--history {plan.job.history}"] if plan.job.history > earlier.get("history", 0) else []
+    flags += ["--radar"] if plan.request.radar and not earlier.get("radar") else []
     return [
-        f"--history {plan.job.history} does not reach {counted(kept, 'final date')}; "
-        "stacfuse run with --overwrite makes them again"
+        f"{flag} does not reach {counted(kept, 'final date')}; stacfuse run with --overwrite makes them again"
+        for flag in flags
     ]
 
 

@@ -65,7 +65,7 @@ class Summary:
                 for variable, offsets in offsets_of(manifest).items()
                 for name, offset in offsets.items()
             ]
-            rows["Radar"] = _radar_lines(plan, manifest.provenance)
+            rows["Radar"] = _radar_lines(plan, manifest.provenance, tally) if plan.inputs.radar else []
             rows["Screening"] = _screening_lines(plan, tally)
             rows["Quality"] = _quality_lines(plan, tally)
         if plan.provisional:
@@ -166,14 +166,15 @@ def _variable_lines(plan: Plan) -> list[str]:
     return [f"{', '.join(names)} {how}" for how, names in groups.items()] + formulas
 
 
-def _radar_lines(plan: Plan, record: Mapping) -> list[str]:
+def _radar_lines(plan: Plan, record: Mapping, tally: Counter[str]) -> list[str]:
+    if not tally["with radar"]:
+        return ["was not used, since no pass has a valid value in the area; check the product's scale and nodata"]
     gains = record.get("radar_gain", {})
     return [
         f"lowered the error of {name} by {gains[name]:.0%} on images of this area that were hidden for the test"
         if gains.get(name, 0) >= _LEAST_GAIN
         else f"showed no gain for {name} on images of this area that were hidden for the test"
         for name in plan.series.variables
-        if plan.inputs.radar
     ]
 
 

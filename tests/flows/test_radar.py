@@ -76,7 +76,9 @@ def test_radar_is_added_to_an_archive_and_a_new_pass_makes_no_date_final(delta, 
     final = len(before) - len(provisional)
     assert 0 < final < len(before)
 
-    assert f"0 new, {len(provisional)} revised" in succeed("update", **job, **RADAR).out
+    said = succeed("update", **job, **RADAR).out
+    assert f"0 new, {len(provisional)} revised" in said
+    assert f"--radar does not reach {final} final date" in said
     np.testing.assert_array_equal(stored(job["out"])["ndvi"][:final], before[:final])
     assert_plain_cube_is_right(job["out"])
     assert "radar (sentinel-1-rtc, not none)" in jobs.stacfuse("update", **job).message
@@ -91,6 +93,12 @@ def test_radar_is_added_to_an_archive_and_a_new_pass_makes_no_date_final(delta, 
     said = succeed("update", **job, **RADAR).out
     assert "is no longer in the catalog" in said
     assert "sentinel-1-rtc has no items from 2021-0" in said
+
+
+def test_passes_without_a_valid_value_are_told_apart_from_those_without_a_gain(job, tmp_path):
+    products = {"mine": {"like": "sentinel-1-rtc", "valid": [100, 200]}}
+    job = job | {"start": "2021-01-01", "end": "2021-01-01", "coarse": "none", "products": products}
+    assert "no pass has a valid value" in stacfuse.run(**job, radar="mine", out=tmp_path, progress=False).summary
 
 
 def test_check_the_dry_run_and_validate_know_radar(job, tmp_path):

@@ -65,6 +65,8 @@ def test_decibels_given_as_power_are_noticed_and_can_be_declared(archive):
     add_slice(archive, "2021-06-01", 51, vv=-10)
     with pytest.raises(UnreadableInputs, match="'decibels: true'"):
         load(archive.catalog)
+    with pytest.raises(UnreadableInputs, match="around -10 cannot be power"):
+        load(archive.catalog, grid=GRID[:1, :1])
     products = {"mine": {"like": "sentinel-1-rtc", "decibels": True}}
     np.testing.assert_allclose(load(archive.catalog, "mine", products=products)[1], 0.1, rtol=1e-5)
     add_slice(archive, "2021-06-13", 51, vv=0.1)
