@@ -12,7 +12,7 @@ from flows.job.repeating import is_a_record
 from flows.job.request import Request
 from flows.progress import Progress, chosen_progress
 from flows.scheduling.api import is_configured
-from stacfuse._requests import analyses_of, resolve
+from stacfuse._requests import resolve
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -149,7 +149,6 @@ def check(job_file: JobFile = None, **keys: Any) -> "Checks":
         ``passed``, and the ``findings``, each with its ``subject``, whether it ``worked``, and the ``detail``.
     """
     job = load_job(job_file, **keys)
-    analyses_of(job)
 
     from stacfuse.checking import check_job
 

@@ -1,17 +1,20 @@
 """A job made ready to run, with the analyses that it names. ``flows`` is given them, since they are built on it."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 from catalogs.errors import CatalogError, redact
 from flows.job.model import Job
-from flows.job.request import Analyses, Request
+from flows.job.request import Request
+from fusion_core.errors import FusionError
 from stacfuse._results import (
     PUBLISHING,
     Place,
     anomalies,
     changes,
+    check_date_order,
     check_keywords,
     composite,
     harmonics,
@@ -24,15 +27,13 @@ _ANALYSES = {one.__name__: one for one in (seasons, anomalies, profile, harmonic
 
 def resolve(job: Job, *, update: bool = False) -> Request:
     """The job with its names looked up, and with the functions that its ``analyses`` name."""
-    return Request.resolve(job, update=update, analyses=analyses_of(job))
+    request = Request.resolve(job, update=update)
+    variables = [variable.name for variable in request.variables]
+    return replace(request, analyses={name: _bound(name, keys, variables) for name, keys in job.analyses.items()})
 
 
-def analyses_of(job: Job) -> Analyses:
-    """Each entry under ``analyses`` as a function of the result. Their keys and types are checked now."""
-    return {name: _bound(name, keys) for name, keys in job.analyses.items()}
-
-
-def _bound(name: str, keywords: dict[str, Any]) -> Callable[[Place], object]:
+def _bound(name: str, keywords: dict[str, Any], variables: Sequence[str]) -> Callable[[Place], object]:
+    """An entry under ``analyses`` as a function of the result. Its keys and their values are checked now."""
     function: Any = _ANALYSES[name]
     parameters = inspect.signature(function).parameters
     types = {key: one.annotation for key, one in parameters.items() if one.kind is one.KEYWORD_ONLY}
@@ -44,7 +45,42 @@ def _bound(name: str, keywords: dict[str, Any]) -> Callable[[Place], object]:
         if not keywords.get(key):
             raise CatalogError(f"'analyses: {name}' needs '{key}'. Add it to the job file.")
     typed = {key: _as_type(types[key], key, value, place) for key, value in keywords.items() if value is not None}
+    try:
+        _check_values(name, {key: one.default for key, one in parameters.items()} | typed, variables)
+    except (CatalogError, FusionError) as error:
+        raise CatalogError(f"Under 'analyses: {name}': {error}") from None
     return lambda result: function(result, **typed, progress=False)
+
+
+def _check_values(name: str, keys: dict[str, Any], variables: Sequence[str]) -> None:
+    """Make those of the analysis's own checks that need no result, so that a mistake does not wait for the fusion."""
+    from fusion_core.growth.lags import check_max_lag
+    from fusion_core.growth.seasons import check_season_settings
+    from fusion_core.growth.years import YearStart
+    from stacfuse.analyses.anomalies import parse_baseline
+    from stacfuse.analyses.bands import listed_names
+    from stacfuse.analyses.changes.command import check_min_area
+    from stacfuse.analyses.composites import parse_choices
+    from stacfuse.analyses.harmonics import Options
+    from stacfuse.analyses.maps import Destination
+
+    Destination(str(keys["out"]), **{key: keys[key] for key in PUBLISHING if key in keys})
+    YearStart.parse(keys.get("year_start"))
+    parse_baseline(keys.get("baseline"))
+    for wanted in listed_names(keys["variable"]):
+        if wanted.strip().lower() not in map(str.lower, variables):
+            raise CatalogError(f"The job has no variable {wanted!r:.60}. Choose from: {', '.join(variables)}.")
+    if name in ("seasons", "profile"):
+        check_season_settings(keys["season_threshold"], keys["min_amplitude"])
+    if name == "profile":
+        check_max_lag(keys["max_lag"])
+        check_date_order(keys["date_order"])
+    elif name == "changes":
+        check_min_area(keys["min_area"])
+    elif name == "composite":
+        parse_choices(keys["period"], keys["statistic"])
+    elif name == "harmonics":
+        Options(**{option.name: keys[option.name] for option in fields(Options) if keys[option.name] is not None})
 
 
 def _as_type(annotation: Any, key: str, value: Any, place: str) -> Any:

@@ -122,8 +122,7 @@ def profile(
     require_whole(0, max_vertices=max_vertices, max_lag=max_lag)
     if (weather_column or weather_sum or weather_mean) and not weather:
         raise CatalogError("--weather-column and its kin choose from a weather file. Pass one with --weather CSV.")
-    if date_order not in (None, "dmy", "mdy"):
-        raise CatalogError(f"Cannot use {date_order!r} for --date-order. Choose from: dmy, mdy.")
+    check_date_order(date_order)
     settings = Settings(
         season_threshold, min_amplitude, max_lag, parse_baseline(baseline), group_by, YearStart.parse(year_start)
     )
@@ -256,9 +255,9 @@ def composite(
     **publishing
         As for `seasons`.
     """
-    from stacfuse.analyses.composites import map_composites
+    from stacfuse.analyses.composites import map_composites, parse_choices
 
-    arguments = open(result), variable, str(period).strip().lower(), str(statistic).strip().lower()
+    arguments = open(result), variable, *parse_choices(period, statistic)
     return _publish("composite", map_composites, arguments, out, publishing, progress)
 
 
@@ -329,6 +328,11 @@ def harmonics(
         raise CatalogError("Give the result whose harmonics are wanted: the --out of 'stacfuse run'.")
     arguments = list(map(open, results)), variable, options, labels
     return _publish("harmonics", map_harmonics, arguments, out, publishing, progress)
+
+
+def check_date_order(date_order: str | None) -> None:
+    if date_order not in (None, "dmy", "mdy"):
+        raise CatalogError(f"Cannot use {date_order!r} for --date-order. Choose from: dmy, mdy.")
 
 
 def check_keywords(given: dict[str, Any], known: Iterable[str], place: str) -> None:

@@ -26,6 +26,7 @@ from flows.planning.planner import continued
 from flows.planning.searching import AreaSearch
 from flows.progress import counted
 from fusion_core.methods import WITHOUT_COARSE
+from stacfuse._requests import resolve
 
 logger = logging.getLogger(__name__)
 
@@ -61,7 +62,7 @@ def check_job(job: Job) -> Checks:
         require_api()
         with secrets_in_environment(job.secrets):
             return check_job(job.model_copy(update={"secrets": {}}))
-    request = Request.resolve(job.model_copy(update={"dry_run": False}), update=True)
+    request = resolve(job.model_copy(update={"dry_run": False}), update=True)
     sources = [(Source(job.catalog, product),) for product in request.fine] + list(request.coarse_sources)
     sources += [(source,) for source in request.radar_sources]
     trials = [

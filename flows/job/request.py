@@ -69,9 +69,7 @@ class Request:
     radar_sources: tuple[Source, ...] = ()
 
     @classmethod
-    def resolve(
-        cls, job: Job, *, update: bool = False, analyses: Analyses | None = None, area: "shapely.Geometry | None" = None
-    ) -> "Request":
+    def resolve(cls, job: Job, *, update: bool = False, area: "shapely.Geometry | None" = None) -> "Request":
         """``area`` stands for the job's ``aoi`` if that has been read, and only its own pixels will be fused."""
         if update and job.same_items_as:
             raise CatalogError(
@@ -112,7 +110,7 @@ class Request:
             )
         own = tuple(narrowed(product, variables, job) for product in fine.values())
         names = tuple(sources[0].product.name for sources in added)
-        request = cls(job, area, dates, recipe, own, coarse, variables, names, update, crs, analyses or {})
+        request = cls(job, area, dates, recipe, own, coarse, variables, names, update, crs)
         return replace(request, radar_sources=tuple(radar.values()))
 
     def with_laps_as_holes(self) -> "Request":

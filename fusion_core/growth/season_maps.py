@@ -7,7 +7,7 @@ import numpy as np
 
 from fusion_core.growth.hidden_ground import HiddenGround, measure_seen_seasons
 from fusion_core.growth.season_kernel import MEASURES
-from fusion_core.growth.years import CALENDAR_YEAR, YearStart
+from fusion_core.growth.years import CALENDAR_YEAR, YearStart, numbers_in_year
 from fusion_core.quality import Quality
 
 DATES = MEASURES[:3]
@@ -57,9 +57,7 @@ class SeasonMaps:
                 by_year[each] = days_unseen.astype(np.int16)
         measures = {name: measure.astype(np.float32) for name, measure in measures.items()}
         measures["length_days"] = measures["senescence"] - measures["green_up"]
-        position = np.arange(len(year))
-        is_first = (np.diff(seasons.curve, prepend=-1) != 0) | (np.diff(year, prepend=0) != 0)
-        number = position - np.maximum.accumulate(position * is_first) + 1
+        number = numbers_in_year(seasons.curve, year)
         has_data = np.isfinite(values).any(axis=0) if quality is None else (quality != Quality.NODATA.value).any(axis=0)
         long_unseen = int(hidden.has_long_blackout().sum()) if hidden else 0
         return cls(has_data, seasons.curve, year, number, measures, by_year, long_unseen)

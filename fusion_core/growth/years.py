@@ -78,3 +78,10 @@ class YearStart(NamedTuple):
 
 
 CALENDAR_YEAR = YearStart()
+
+
+def numbers_in_year(pixel: np.ndarray, year: np.ndarray) -> np.ndarray:
+    """Each event's number, from 1, among those of its pixel in its year. They come by pixel and then by time."""
+    position = np.arange(len(year))
+    is_first = (np.diff(pixel, prepend=-1) != 0) | (np.diff(year, prepend=0) != 0)
+    return position - np.maximum.accumulate(position * is_first) + 1

@@ -97,11 +97,15 @@ class Band:
         self.cube.store.each(fill, range(self.dates))
 
 
-def chosen_variables(result: Result, names: Names) -> list[str]:
-    """The result's variables that ``names`` gives, singly or with commas between. By default, all."""
+def listed_names(names: Names) -> list[str]:
+    """Each of the names, which may be given singly or with commas between."""
     entries = [names] if isinstance(names, str) else names or ()
-    wanted = [name for entry in entries for name in str(entry).split(",")]
-    return list(dict.fromkeys(map(result.chosen, wanted or result.variables))) or [result.chosen(None)]
+    return [name for entry in entries for name in str(entry).split(",")]
+
+
+def chosen_variables(result: Result, names: Names) -> list[str]:
+    """The result's variables that ``names`` gives. By default, all."""
+    return list(dict.fromkeys(map(result.chosen, listed_names(names) or result.variables))) or [result.chosen(None)]
 
 
 def band_of(result: Result, variable: str | None) -> Band:

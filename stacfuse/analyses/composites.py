@@ -45,12 +45,18 @@ def period_of(day: date, kind: str) -> Period:
     return Period(titles.get(kind, str(day.year)), first, last)
 
 
+def parse_choices(period: str, statistic: str) -> tuple[str, str]:
+    """The period and the statistic in their usual spelling."""
+    period, statistic = str(period).strip().lower(), str(statistic).strip().lower()
+    for flag, value, known in (("period", period, PERIODS), ("statistic", statistic, get_args(Statistic))):
+        if value not in known:
+            raise CatalogError(f"Cannot use {value!r:.40} for --{flag}. {suggest(value, known)}")
+    return period, statistic
+
+
 def map_composites(
     result: Result, variables: Names, period: str, statistic: Statistic, destination: Destination, progress: Progress
 ) -> Result:
-    for flag, value, known in (("period", period, PERIODS), ("statistic", statistic, get_args(Statistic))):
-        if value not in known:
-            raise CatalogError(f"Cannot use {value!r:.40} for --{flag}. {suggest(str(value), known)}")
     bands, dates = [band_of(result, name) for name in chosen_variables(result, variables)], result.dates
     options = {"period": period, "statistic": statistic}
     maps = Maps("composites", [result], options, destination, [band.index for band in bands])

@@ -84,7 +84,9 @@ def test_values_under_analyses_may_be_written_as_flags_are(monkeypatch):
     monkeypatch.setattr(_results, "open", str)
 
     def bound(name, keys):
-        return _requests.analyses_of(load_job(bbox="1,1,2,2", start=2021, out="out", analyses={name: keys}))[name]
+        return _requests.resolve(
+            load_job(bbox="1,1,1.1,1.1", start=2021, end=2021, out="out", analyses={name: keys})
+        ).analyses[name]
 
     keys = {"out": "maps", "overwrite": "no", "keep_days": None, "workers": "2"}
     assert bound("anomalies", keys | {"baseline": [2015, 2024]})("in") == (

@@ -104,9 +104,24 @@ def test_a_failed_analysis_does_not_hide_that_the_result_was_published(spring, t
     assert [summary.dates for summary in told] == [stacfuse.open(tmp_path / "out").dates]
 
 
-def test_a_mistake_under_analyses_is_named_before_any_work(spring, tmp_path):
-    with pytest.raises(stacfuse.CatalogError, match="Did you mean 'baseline'"):
-        stacfuse.run(**spring, out=tmp_path / "out", analyses={"anomalies": {"out": "x", "base": "2015:2024"}})
+@pytest.mark.parametrize(
+    ("name", "keys", "message"),
+    [
+        ("anomalies", {"base": "2015:2024"}, "Did you mean 'baseline'"),
+        ("anomalies", {"baseline": "recent"}, "'analyses: anomalies'.* as in 2015:2024"),
+        ("composite", {"period": "week"}, "'week' for --period"),
+        ("changes", {"min_area": -1}, "number of hectares"),
+        ("changes", {"variable": "nbr"}, "no variable 'nbr'. Choose from: ndvi"),
+        ("seasons", {"year_start": "13-01"}, "as in 07-01"),
+        ("seasons", {"tile_size": 1}, "tile.size"),
+        ("profile", {"fields": "farm.gpkg", "season_threshold": 50}, "between 0 and 1"),
+        ("harmonics", {"radius": -1}, "radius"),
+    ],
+)
+def test_a_mistake_under_analyses_is_named_before_any_work(spring, tmp_path, name, keys, message):
+    for command in (stacfuse.run, stacfuse.check):
+        with pytest.raises(stacfuse.CatalogError, match=message):
+            command(**spring, out=tmp_path / "out", analyses={name: {"out": tmp_path / "x", **keys}})
     assert not list(tmp_path.iterdir())
 
 

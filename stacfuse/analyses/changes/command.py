@@ -19,7 +19,7 @@ from flows.progress import Progress, counted
 from flows.scheduling.api import is_configured
 from flows.workers import Workers
 from fusion_core.abrupt.detection import Changes
-from fusion_core.growth.years import YearStart
+from fusion_core.growth.years import YearStart, numbers_in_year
 from fusion_core.tiling import Window
 from stacfuse.analyses.bands import Band
 from stacfuse.analyses.changes import patches
@@ -74,9 +74,13 @@ class _Mapper:
 
     def _numbered(self, changes: Changes) -> tuple[np.ndarray, np.ndarray]:
         """Each change's year, and its number among those of its pixel in that year."""
-        year, position = self.year_start.year_of(changes.date), np.arange(len(changes.date))
-        is_first = (np.diff(changes.pixel, prepend=-1) != 0) | (np.diff(year, prepend=0) != 0)
-        return year, position - np.maximum.accumulate(position * is_first) + 1
+        year = self.year_start.year_of(changes.date)
+        return year, numbers_in_year(changes.pixel, year)
+
+
+def check_min_area(min_area: float) -> None:
+    if isinstance(min_area, bool | str) or not 0 <= min_area < math.inf:
+        raise CatalogError(f"Cannot use {min_area!r} for --min-area: it must be a number of hectares, from 0.")
 
 
 def map_changes(
@@ -88,8 +92,7 @@ def map_changes(
     progress: Progress,
 ) -> Result:
     """Publish every pixel's changes, and the patches of at least ``min_area`` hectares."""
-    if isinstance(min_area, bool | str) or not 0 <= min_area < math.inf:
-        raise CatalogError(f"Cannot use {min_area!r} for --min-area: it must be a number of hectares, from 0.")
+    check_min_area(min_area)
     finder, dates = Finder.of(result, variable), result.dates
     band, images = finder.band, len(finder.days)
     if images < 2:
