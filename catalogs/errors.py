@@ -18,6 +18,10 @@ class CatalogError(Exception):
     """A fault whose message says what was found, where, and what to change."""
 
 
+class NoInputs(CatalogError):
+    """The catalogs list no items of a series that the job needs, for its area and dates."""
+
+
 class ServiceError(CatalogError):
     """A server or a store kept failing. The same request may succeed later."""
 

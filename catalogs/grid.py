@@ -76,6 +76,11 @@ def is_wide(area: BaseGeometry) -> bool:
     return east - west > _ZONE_DEGREES and spans_km(area)[0] > _NARROW_KM
 
 
+def zone_of(area: BaseGeometry) -> int:
+    """The number of the UTM zone that holds the middle of ``area``."""
+    return int((middle(area)[0] + 180) // _ZONE_DEGREES) % 60 + 1
+
+
 def is_utm(crs: str) -> bool:
     return parse_crs(crs).utm_zone is not None
 
@@ -130,8 +135,7 @@ def _is_torn(crs: str, area: BaseGeometry) -> bool:
 
 
 def _lattice(area: BaseGeometry, fine: Sequence[Granule], crs: str | None, metres: float) -> Lattice:
-    longitude, latitude = middle(area)
-    zone = int((longitude + 180) // 6) % 60 + 1
+    zone, latitude = zone_of(area), middle(area)[1]
     own_zone = (f"EPSG:{32600 + zone}", f"EPSG:{32700 + zone}")
     votes: Counter[tuple[bool, bool, bool, Lattice]] = Counter()
     for grid in (granule.grid for granule in fine if granule.grid and _is_in_metres(granule.grid.lattice.crs)):

@@ -73,15 +73,19 @@ def read_fields(
     buffer: float | None = None,
     max_vertices: int = DEFAULT_MAX_VERTICES,
     max_file_mb: float = DEFAULT_MAX_FILE_MB,
+    keeps_blanks: bool = False,
 ) -> list[Field]:
     """Each feature as a field, in the file's order, named from ``name_column`` or the likeliest column.
 
-    A point with no ``buffer`` is a tiny field. The other arguments are those of `read_area`.
+    A point with no ``buffer`` is a tiny field. With ``keeps_blanks``, a feature with no shape is a field with an empty
+    geometry. The other arguments are those of `read_area`.
     """
     limits = _limits(path, max_vertices, max_file_mb, layer)
-    features = _features(path, limits)
+    features = _features(path, limits, keeps_blanks=keeps_blanks)
     column, names = name_features(features, name_column, limits.source)
-    outlines = _outlines(features, crs, buffer, limits.source, keeps_points=True)
+    shaped = {number: one for number, one in features.items() if shapely.get_num_coordinates(one.geometry)}
+    by_number = dict(zip(shaped, _outlines(shaped, crs, buffer, limits.source, keeps_points=True), strict=True))
+    outlines = (by_number.get(number, shapely.Polygon()) for number in features)
     attributes = ({key: as_text(value) for key, value in one.properties.items()} for one in features.values())
     return [Field(*parts, column) for parts in zip(names, outlines, attributes, strict=True)]
 
@@ -91,19 +95,19 @@ def _limits(path: str | Path, max_vertices: int, max_file_mb: float, layer: str 
     return Limits(source, max_vertices, int(min(max_file_mb, 1e9) * 1e6), layer)
 
 
-def _features(path: str | Path, limits: Limits) -> dict[int, Feature]:
-    """The features that have a shape, by their position in the file, counted from 1."""
+def _features(path: str | Path, limits: Limits, *, keeps_blanks: bool = False) -> dict[int, Feature]:
+    """The features by their position in the file, counted from 1. By default, only those that have a shape."""
     features = read_features(path, limits)
     counts = shapely.get_num_coordinates(np.array([feature.geometry for feature in features], object))
     limits.check_vertices(counts.sum())
     if not counts.any():
         raise CatalogError(f"There are no shapes in {limits.source}. Draw a polygon, and export it again.")
-    if not counts.all():
+    if not (keeps_blanks or counts.all()):
         blank = np.flatnonzero(counts == 0) + 1
         logger.warning(
             "Skipping features with no shape in %s: %d, from number %d.", limits.source, len(blank), blank[0]
         )
-    return {number: feature for number, feature in enumerate(features, 1) if counts[number - 1]}
+    return {number: feature for number, feature in enumerate(features, 1) if keeps_blanks or counts[number - 1]}
 
 
 def _outlines(

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import shapely
 
-from catalogs.errors import CatalogError, redact
+from catalogs.errors import CatalogError, NoInputs, redact
 from catalogs.products import Product, known_holes
 from flows.job.request import Request
 from flows.planning.inputs import Inputs
@@ -17,9 +17,9 @@ from fusion_core.methods import WITHOUT_COARSE
 def require_enough(request: Request, inputs: Inputs) -> None:
     """Refuse inputs with no fine items, or with no coarse ones outside an update, naming the cause where it can."""
     if not inputs.fine:
-        raise CatalogError(_why_none(request, inputs, request.fine))
+        raise _refusal(request, inputs, request.fine)
     if request.radar and not inputs.radar and not request.is_update:
-        raise CatalogError(_why_none(request, inputs, request.radar) + " Choose another --radar, or leave it out.")
+        raise _refusal(request, inputs, request.radar, " Choose another --radar, or leave it out.")
     for variable in () if request.is_update else request.variables:
         products = request.coarse_for(variable)
         can_do_without = request.recipe.name in WITHOUT_COARSE and all(p.name in request.added_coarse for p in products)
@@ -29,14 +29,14 @@ def require_enough(request: Request, inputs: Inputs) -> None:
             and not {one.product.name for one in inputs.coarse} & {one.name for one in products}
         ):
             advice = " Choose another --coarse, or --coarse none to use the fine series alone."
-            raise CatalogError(_why_none(request, inputs, products) + advice)
+            raise _refusal(request, inputs, products, advice)
 
 
-def _why_none(request: Request, inputs: Inputs, products: Sequence[Product]) -> str:
+def _refusal(request: Request, inputs: Inputs, products: Sequence[Product], remedy: str = "") -> CatalogError:
     names = [product.name for product in products]
     if reasons := [f"{g.id}: {reason}" for g, reason in inputs.skipped.items() if g.product.name in names]:
         outcome = "" if products[0] in request.radar else ", so there is nothing to fuse"
-        return f"No {' or '.join(names)} item can be read{outcome}. The first is {reasons[0]}."
+        return CatalogError(f"No {' or '.join(names)} item can be read{outcome}. The first is {reasons[0]}.{remedy}")
     sources = [inputs.sources[name] for name in names]
     catalogs = " and ".join(dict.fromkeys(redact(source.catalog) for source in sources))
     bounds = ",".join(f"{edge:.6g}" for edge in request.job.bbox or request.area.bounds)
@@ -48,10 +48,11 @@ def _why_none(request: Request, inputs: Inputs, products: Sequence[Product]) -> 
         advice.append("It has some with latitude and longitude swapped: longitude comes first.")
     elif not inputs.fine:
         advice.append("Check the area (longitude comes first) and the dates.")
-    return (
+    fault = (
         f"{catalogs} has no {' or '.join(names)} items for the area {bounds} from {inputs.first} to {inputs.last} "
         f"(your dates, and the margin that the method reads). {' '.join(advice)}"
-    ).strip()
+    )
+    return NoInputs(fault.strip() + remedy)
 
 
 def _has_items_if_swapped(request: Request, inputs: Inputs) -> bool:

@@ -18,16 +18,16 @@ _MOST_COLUMNS = 1990
 def to_geopackage(
     layers: Mapping[str, tuple[pd.DataFrame, Sequence[shapely.Geometry]]], crs: str = "EPSG:4326"
 ) -> bytes:
-    """Each layer is a table and a shape for each of its rows: all points, or all polygons."""
+    """Each layer is a table and a shape for each of its rows: all points, or all polygons. An empty one is NULL."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "layers.gpkg")
         for name, (table, shapes) in layers.items():
             check_columns(len(table.columns))
-            are_points = len(shapes) > 0 and all(shape.geom_type == "Point" for shape in shapes)
+            are_points = {shape.geom_type for shape in shapes if not shape.is_empty} == {"Point"}
             columns = [_values(column) for _, column in table.items()]
             write(
                 path,
-                shapely.to_wkb(np.array(shapes, object)),
+                shapely.to_wkb(np.array([None if shape.is_empty else shape for shape in shapes], object)),
                 columns,
                 _distinct(table.columns),
                 field_mask=[column.isna().to_numpy() for _, column in table.items()],

@@ -111,3 +111,37 @@ def test_a_polygon_beyond_the_inputs_is_marked_and_every_column_is_kept(farm, qu
     table = stacfuse.sample(**quick, **keys, progress=False).table
     assert list(table["status"]) == ["ok", "in part, no input covers it"]
     assert table.loc[0, ["point_point_status", "point_status"]].tolist() == ["a", "b"]
+
+
+def test_a_row_without_coordinates_is_kept(farm, quick, tmp_path):
+    x, y = farm.geobox.transform @ (5.5, 5.5)
+    (tmp_path / "p.csv").write_text(f"name,x,y\nblank,,\nhere,{x},{y}\nlost,NA,NA\n")
+    jobs.succeed("sample", **quick, points=tmp_path / "p.csv", aoi_crs=farm.geobox.crs, out=tmp_path / "t.gpkg")
+    about, _, outlines, (names, status, values, *_) = pyogrio.raw.read(tmp_path / "t.gpkg")
+    assert (list(names), list(status)) == (["blank", "here", "lost"], ["no coordinates", "ok", "no coordinates"])
+    assert [outline is None for outline in outlines] == list(np.isnan(values)) == [True, False, True]
+    assert about["geometry_type"] == "Point"
+
+
+def test_points_in_other_zones_do_not_move_a_point_off_its_scenes_pixels(farm, quick, tmp_path):
+    def sample(*places):
+        pd.DataFrame(places, columns=["lon", "lat"]).to_csv(tmp_path / "p.csv", index=False)
+        return stacfuse.sample(**quick, points=tmp_path / "p.csv", out=tmp_path / "t.csv", progress=False)
+
+    middle = np.reshape(farm.bbox, (2, 2)).mean(axis=0)
+    alone, with_strays = sample(middle), sample(middle, (0, 0), (29, 45))
+    pd.testing.assert_frame_equal(with_strays.table[:1], alone.table)
+    assert list(with_strays.table["status"]) == ["ok", "no input covers it", "no input covers it"]
+    assert "Zone 31: " in with_strays.summary
+    with pytest.raises(stacfuse.CatalogError, match=r"has no landsat.* items"):
+        sample((0, 0), (29, 45))
+
+
+def test_the_rows_of_several_zones_keep_the_files_order(farm, quick, tmp_path, monkeypatch):
+    job = quick | write_points(tmp_path / "p.csv", farm, [(5, 65), (5, 5), (65, 60)]) | {"method": "linear"}
+    together = stacfuse.sample(**job, out=tmp_path / "t.csv", progress=False)
+    border = np.mean(farm.bbox[::2])
+    monkeypatch.setattr("stacfuse.analyses.sampling.command.zone_of", lambda area: 34 + (area.centroid.x > border))
+    apart = stacfuse.sample(**job, out=tmp_path / "t.csv", progress=False)
+    assert "Zone 35: " in apart.summary
+    pd.testing.assert_frame_equal(apart.table, together.table)

@@ -1,15 +1,20 @@
 """From a job and a file of points to one table."""
 
 import io
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import shapely
 
 from catalogs.areas import Field, read_fields
+from catalogs.errors import NoInputs
+from catalogs.grid import zone_of
+from catalogs.storage import Store
 from flows.job.model import Job
 from flows.job.request import Request
 from flows.pipeline import skipping_unreadable
@@ -18,6 +23,7 @@ from flows.planning.planner import Planner, begin_plan
 from flows.progress import Progress, counted, labelled
 from flows.recording.provenance import run_record
 from flows.recording.summary import input_lines, missing_inputs
+from fusion_core.growth import Footprint
 from stacfuse.analyses.profiles.placing import place_fields
 from stacfuse.analyses.sampling.sums import WORK, Sums, field_sums
 from stacfuse.reports import OutputFile, to_csv, to_geopackage
@@ -25,7 +31,7 @@ from stacfuse.reports.geopackage import check_columns
 
 _TILE_SIZE = 32
 _LEAST_SHARE_WITH_VALUES = 0.8
-_OK, _NO_DATA, _OFF_THE_GRID = "ok", "no input covers it", "too far from the other points"
+_OK, _NO_DATA, _NO_PLACE, _OFF_THE_GRID = "ok", "no input covers it", "no coordinates", "too far from the other points"
 
 
 @dataclass(frozen=True)
@@ -39,50 +45,97 @@ class Samples:
         return self.summary
 
 
+class _Zone(NamedTuple):
+    """The fields that are fused on one grid, by their numbers. ``label`` goes before what is said of them."""
+
+    label: str
+    numbers: list[int]
+    planner: Planner
+
+
 def sample_points(job: Job, name_column: str | None, is_long: bool, progress: Progress) -> Samples:
     """The table for the points or fields in ``job.aoi``, written to the file ``job.out``."""
     out = OutputFile.at(job.out, (".csv", ".parquet", ".gpkg"))
     out.check(overwrite=job.overwrite)
     limits = job.model_dump(include={"layer", "buffer", "max_vertices", "max_file_mb"})
-    fields = read_fields(str(job.aoi), name_column=name_column, crs=job.aoi_crs, **limits)
+    fields = read_fields(str(job.aoi), name_column=name_column, crs=job.aoi_crs, keeps_blanks=True, **limits)
     job = job.model_copy(update={"out": out.notes.location, "tile_size": job.tile_size or _TILE_SIZE})
     request = Request.resolve(job, area=shapely.union_all([field.geometry for field in fields]))
     if out.ending == ".gpkg" and not is_long:
         check_columns(2 * len(request.variables) * len(request.dates) + len(fields[0].attributes) + 2)
     with progress.stage("Searching the catalog"):
-        planner = begin_plan(request, None)
-    placed = place_fields(fields, planner.outline.geobox)
+        zones, uncovered = _plan_zones(request, fields)
     if job.dry_run:
-        rows = _plan_rows(planner.plan(), fields) | {"Tiles": [f"{len(planner.outline.tiles):,} small ones"]}
-        return Samples(pd.DataFrame(), f"Dry run: nothing is written.\n{labelled(rows | {'Output': [str(out)]})}")
+        tiles = sum(len(zone.planner.outline.tiles) for zone in zones)
+        rows = _plan_rows({zone.label: zone.planner.plan() for zone in zones}, fields)
+        rows |= {"Missing": uncovered, "Tiles": [f"{tiles:,} small ones"], "Output": [str(out)]}
+        return Samples(pd.DataFrame(), f"Dry run: nothing is written.\n{labelled(rows)}")
 
-    def fuse(planner: Planner) -> tuple[Plan, Sums]:
-        sums = field_sums(planner, [one.footprint for one in placed], out.notes, progress)
-        return planner.plan(), sums
-
-    plan, sums = skipping_unreadable(planner, progress, fuse)
-    table, owners = _table(plan, fields, np.array([one.footprint.pixels for one in placed]), sums, is_long)
+    totals = np.zeros((len(Sums._fields), len(fields), len(request.variables), len(request.dates)))
+    plans, pixels = {}, np.full(len(fields), np.nan)
+    for label, numbers, planner in zones:
+        placed = place_fields([fields[number] for number in numbers], planner.outline.geobox)
+        footprints = [one.footprint for one in placed]
+        fuse = partial(_fuse, footprints=footprints, notes=out.notes, progress=progress)
+        plans[label], totals[:, numbers] = skipping_unreadable(planner, progress, fuse)
+        pixels[numbers] = [footprint.pixels for footprint in footprints]
+    table, owners = _table(plans[zones[0].label], fields, pixels, Sums(*totals), is_long)
     out.write(_encoded(table, [fields[number] for number in owners], out.ending))
     out.notes.clear(WORK)
+    missing = [label + line for label, plan in plans.items() for line in missing_inputs(plan, run_record(plan))]
     lacking = Counter(table["status"].groupby(owners).first())
-    rows = _plan_rows(plan, fields) | {
-        "Missing": missing_inputs(plan, run_record(plan)),
+    rows = _plan_rows(plans, fields) | {
+        "Missing": missing + uncovered,
         "Empty": [f"{counted(count, 'row')}: {reason}" for reason, count in lacking.items() if reason != _OK],
         "Wrote": [f"{out}: {counted(len(table), 'row')} and {counted(len(table.columns), 'column')}"],
     }
     return Samples(table, f"Done.\n{labelled(rows)}")
 
 
-def _plan_rows(plan: Plan, fields: Sequence[Field]) -> dict[str, Sequence[str]]:
-    dates = f"{counted(len(plan.due), 'date')}, {plan.due[0]} to {plan.due[-1]}"
-    what = f"{', '.join(plan.series.variables)} at {counted(len(fields), 'place')} on {dates}"
-    return {"Values": [what], "Items": input_lines(plan, None)}
+def _plan_zones(request: Request, fields: Sequence[Field]) -> tuple[list[_Zone], list[str]]:
+    """A plan for each UTM zone that has inputs, and a sentence on each other one. With a ``crs``, there is one plan.
+
+    One grid over several zones would resample the scenes, and so mix each point's pixel with its neighbours.
+    """
+    members = defaultdict(list)
+    for number, field in enumerate(fields):
+        if not field.geometry.is_empty:
+            members[0 if request.crs else zone_of(field.geometry)].append(number)
+    zones, faults = [], []
+    for zone, numbers in sorted(members.items()):
+        label = f"Zone {zone}: " * (len(members) > 1)
+        area = shapely.union_all([fields[number].geometry for number in numbers])
+        try:
+            zones.append(_Zone(label, numbers, begin_plan(replace(request, area=area), None)))
+        except NoInputs as fault:
+            faults.append(f"{label}{fault}")
+    if not zones:
+        raise NoInputs(faults[0])
+    return zones, faults
+
+
+def _fuse(planner: Planner, footprints: Sequence[Footprint], notes: Store, progress: Progress) -> tuple[Plan, Sums]:
+    sums = field_sums(planner, footprints, notes, progress)
+    return planner.plan(), sums
+
+
+def _plan_rows(plans: Mapping[str, Plan], fields: Sequence[Field]) -> dict[str, Sequence[str]]:
+    """``plans`` are keyed by their zones' labels, and all have the same variables and dates."""
+    first = next(iter(plans.values()))
+    dates = f"{counted(len(first.due), 'date')}, {first.due[0]} to {first.due[-1]}"
+    return {
+        "Values": [f"{', '.join(first.series.variables)} at {counted(len(fields), 'place')} on {dates}"],
+        "Items": [label + line for label, plan in plans.items() for line in input_lines(plan, None)],
+    }
 
 
 def _table(
     plan: Plan, fields: Sequence[Field], pixels: np.ndarray, sums: Sums, is_long: bool
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """The table, and the field of each row. The pixels of a field are taken to err together."""
+    """The table, and the field of each row. The pixels of a field are taken to err together.
+
+    ``pixels`` counts those of each field, and is NaN for one that was not fused.
+    """
     is_enough = (sums.weight > 0) & (sums.weight >= _LEAST_SHARE_WITH_VALUES * sums.weight.max(axis=2, keepdims=True))
     means, spreads = (total / np.where(is_enough, sums.weight, np.nan) for total in (sums.value, sums.sd))
     layers = {"": means, "_sd": spreads} if plan.recipe.method.has_uncertainty else {"": means}
@@ -94,7 +147,14 @@ def _table(
     no_value = "no value within --max-gap" if plan.job.max_gap is not None else _NO_DATA
     is_whole = (sums.weight >= _LEAST_SHARE_WITH_VALUES * pixels[:, None, None]).all(axis=(1, 2))
     has_any = is_enough.any(axis=(1, 2))
-    status = np.select([pixels == 0, is_whole, has_any], [_OFF_THE_GRID, _OK, f"in part, {no_value}"], no_value)
+    cases = {
+        _NO_PLACE: shapely.is_empty([field.geometry for field in fields]),
+        _OFF_THE_GRID: pixels == 0,
+        _NO_DATA: np.isnan(pixels),
+        _OK: is_whole,
+        f"in part, {no_value}": has_any,
+    }
+    status = np.select(list(cases.values()), list(cases), no_value)
     owners = np.arange(len(fields)).repeat(len(plan.due) if is_long else 1)
     if is_long:
         dates = np.tile(np.array(plan.due, "datetime64[ns]"), len(fields))
@@ -125,7 +185,7 @@ def _encoded(table: pd.DataFrame, fields: Sequence[Field], ending: str) -> bytes
     if ending == ".csv":
         return to_csv(table)
     if ending == ".gpkg":
-        are_points = not any(field.hectares for field in fields)
+        are_points = not any(field.hectares for field in fields if not field.geometry.is_empty)
         return to_geopackage(
             {"samples": (table, [one.geometry.centroid if are_points else one.geometry for one in fields])}
         )
