@@ -1,6 +1,6 @@
 """GF-SG (Chen, Cao, Chen, Liu and Matsushita 2021): fill each pixel's series from coarse ones like it, then smooth.
 
-F is a fine value, C a coarse one, k the date of a base and p the date to predict.
+F is a fine value. The method matches whole series, and has no bases.
 
 1. Fill and smooth each coarse series, and resample it bicubically.
 2. A pixel's reference is the mean of the resampled series in its window that correlate with its clear fine values by

@@ -3,13 +3,13 @@
 Each pixel has one state x with variance P, and takes one step per composite. Two regressions over 10,000 pixels, both
 scene statistics, give two forecasts:
 
-- Season: this step's coarse values on the previous step's, after a moving average of five. x₁ = b + a·x and P₁ = a²·P
-  + s₁².
+- Season: this step's coarse values on the previous step's, after a moving average of five.
+  x₁ = b + a·x and P₁ = a²·P + s₁².
 - Sensors: fine on coarse, at the latest step that had a fine image. x₂ = c + d·C and P₂ = s₂², with C from the
   pixel's own cell. Where C is missing, the season stands alone.
 
-Their inverse-variance mean is updated by a clear fine value z, with R = (0.05 z)². The two directions combine as 1/P
-= 1/P_F + 1/P_B − 1/R and x = P·(x_F/P_F + x_B/P_B − z/R).
+Their inverse-variance mean is updated by a clear fine value z, with R = (0.05 z)². The two directions combine as
+1/P = 1/P_F + 1/P_B − 1/R and x = P·(x_F/P_F + x_B/P_B − z/R).
 
 Readings of the paper: P₁ has a² where a is printed; x₂ starts from the coarse value where x₁ is printed; and in
 combining, the surer estimate weighs more.

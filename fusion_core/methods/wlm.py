@@ -1,6 +1,6 @@
 """Weighted linear mixing (Busetto, Meroni and Colombo 2008), as Rao et al. 2015 summarise it.
 
-F is a fine value, C a coarse one, k the date of a base and p the date to predict.
+C_p is a coarse value on the date to predict, and f(c) the share of class c in its cell.
 
 With the classes and solver of ``lmgm``, solve C_p = Σ f(c)·value(c) over a window of cells. Every pixel takes its
 class's value. A cell weighs 1 / ((1 + d)(1 + Δ/σ)): d is its distance from the centre in cells, Δ the root mean

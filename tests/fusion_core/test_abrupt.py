@@ -46,18 +46,8 @@ def found_in(values, scale=NDVI, days=DAYS, **options):
 def test_what_counts_as_a_change(series, expected):
     found = found_in(wood(series))
     assert not found.pixel.any()
-    assert (
-        list(
-            zip(
-                found.last_before,
-                found.first_after,
-                found.magnitude.astype(float).round(2),
-                found.confirmed,
-                strict=True,
-            )
-        )
-        == expected
-    )
+    sizes = found.magnitude.astype(float).round(2)
+    assert list(zip(found.last_before, found.first_after, sizes, found.confirmed, strict=True)) == expected
 
 
 def test_a_cut_of_the_whole_area_is_found_and_its_autumn_is_not():
