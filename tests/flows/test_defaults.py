@@ -149,7 +149,8 @@ def test_a_kill_between_the_tables_of_a_profile(job, world, published, tmp_path)
     (job_file := tmp_path / "job.yaml").write_text(json.dumps({"analyses": {"profile": profile}}))
     assert finish(start("update", job, job_file, at=r"^fields\.csv$")) is None
     succeed("update", job, job_file)
-    assert sorted(files_of(tmp_path / "profile")) == ["fields.csv", "profiles.csv", "report.html", "seasons.csv"]
+    tables = {"changes.csv", "fields.csv", "fields.gpkg", "profiles.csv", "seasons.csv"}
+    assert files_of(tmp_path / "profile").keys() == {*tables, "report.html"}
     assert str(open_result(published).dates[-1]) in (tmp_path / "profile" / "profiles.csv").read_text()
 
 
