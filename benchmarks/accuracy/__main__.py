@@ -58,6 +58,7 @@ def radar(arguments: argparse.Namespace) -> None:
         _row(protocol, setting, *(f"{value:.2f}" for value in (*ratios, geometric_mean(ratios), cover)))
     for helped, plain in with_radar.rice_peak_errors(each(range(10, 16))):
         print(f"\nThe hidden peak of simulated rice is missed by {helped:.2f}, and without radar by {plain:.2f}.")
+    with_radar.draw_monsoon(arguments.plot.with_name("radar-monsoon.png"))
 
 
 def cuts(arguments: argparse.Namespace) -> None:

@@ -6,9 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from PIL import Image
 
 from benchmarks.accuracy.cases import Case
-from benchmarks.accuracy.scoring import Misses
+from benchmarks.accuracy.scoring import Z90, Misses
 from benchmarks.size import sized
 from catalogs.simulation import simulate
 from catalogs.simulation.landscape import inner
@@ -73,3 +76,35 @@ def rice_peak_errors(seeds: list[int]) -> Iterator[tuple[float, float]]:
         fine, coarse, peak = delta.fine(), delta.coarse(), delta.truth(times).max("time")
         helped, plain = (fuse(fine, coarse, times, radar=given)["ndvi"].max("time") for given in (delta.radar(), None))
         yield float(abs(helped - peak).values[is_rice].mean()), float(abs(plain - peak).values[is_rice].mean())
+
+
+def draw_monsoon(path: Path) -> None:
+    """The curve of the rice pixel whose error is the median one, and maps of the hidden crop at its peak."""
+    delta = simulate(sized(128, 32), rice=True, monsoon=_MONSOON)
+    days, peak_day = np.arange(date(2021, 2, 2), date(2021, 12, 1), 2, dtype="datetime64[D]"), "2021-08-27"
+    fine, coarse, truth = delta.fine(), delta.coarse(), delta.truth(days)
+    helped, plain = (fuse(fine, coarse, days, radar=given) for given in (delta.radar(), None))
+    y, x = np.nonzero(delta.growth.crops(2021)[inner(delta.growth.landscape.parcels)] == "rice")
+    typical = np.argsort(abs(helped["ndvi"] - truth).sel(time=slice(*_MONSOON)).mean("time").values[y, x])[len(y) // 2]
+    pixel = np.s_[:, y[typical], x[typical]]
+
+    figure = Figure(figsize=(9, 6), layout="constrained")
+    axes = figure.subplot_mosaic("ccc;123")
+    curve, value, reach = axes.pop("c"), helped["ndvi"].values[pixel], Z90 * helped["ndvi_sd"].values[pixel]
+    curve.axvspan(*np.array(_MONSOON, "datetime64[D]"), color="0.92", label="monsoon")
+    curve.fill_between(days, value - reach, value + reach, alpha=0.2, linewidth=0, label="90 % interval")
+    curve.plot(days, value, label="with radar")
+    curve.plot(days, plain["ndvi"].values[pixel], label="without")
+    curve.plot(days, truth.values[pixel], "k:", label="truth")
+    curve.plot(fine["time"].values, fine.values[pixel], "o", markersize=4, color="C3", label="Landsat")
+    curve.set(xlim=(days[0], days[-1]), ylim=(-0.2, 1.1), ylabel="NDVI")
+    curve.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator(), show_offset=False))
+    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+    maps = {"Without radar": plain["ndvi"], "With radar": helped["ndvi"], "Truth": truth}
+    for own, (title, cube) in zip(axes.values(), maps.items(), strict=True):
+        image = own.imshow(cube.sel(time=peak_day), cmap="YlGn", vmin=0, vmax=0.9)
+        own.set(title=f"{title}, 27 August", xticks=[], yticks=[])
+    figure.colorbar(image, ax=list(axes.values()), label="NDVI", shrink=0.85)
+    figure.savefig(path, dpi=100)
+    # A palette makes the file a fifth of the size.
+    Image.open(path).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(path)
