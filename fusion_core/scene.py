@@ -22,6 +22,11 @@ def to_days(dates: ArrayLike | Sequence[date | None]) -> np.ndarray:
     return np.where(np.isnat(days), np.nan, days.astype(np.float64))
 
 
+def from_days(days: ArrayLike) -> np.ndarray:
+    """Days since 1970 as the nearest dates, with NaT for NaN. pandas' own conversion can overflow at a NaN."""
+    return np.round(np.asarray(days, np.float64)).astype("datetime64[D]").astype("datetime64[ns]")
+
+
 @dataclass(frozen=True)
 class FineSeries:
     values: np.ndarray

@@ -8,7 +8,7 @@ from fusion_core.errors import FusionError
 from fusion_core.growth.hidden_ground import HiddenGround, measure_seen_seasons
 from fusion_core.growth.season_kernel import MEASURES
 from fusion_core.growth.years import YearStart
-from fusion_core.scene import to_days
+from fusion_core.scene import from_days, to_days
 
 DEFAULT_THRESHOLD = 0.5
 DEFAULT_MIN_AMPLITUDE = 0.1
@@ -45,7 +45,7 @@ def find_seasons(
     found = measure_seen_seasons(rows.T, spreads, days, threshold, min_amplitude, hidden)
     table = pd.DataFrame({"curve": found.curve} | {name: found(name) for name in MEASURES[: 6 if sd is None else None]})
     for name in MEASURES[:3]:
-        table[name] = pd.to_datetime(table[name].round(), unit="D")
+        table[name] = from_days(table[name])
     table.insert(1, "year", YearStart.parse(year_start).year_of(to_days(table["peak"])))
     table.insert(2, "season", table.groupby(["curve", "year"]).cumcount() + 1)
     table.insert(6, "length_days", (table["senescence"] - table["green_up"]).dt.days.astype("Int64"))

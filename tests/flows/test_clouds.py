@@ -1,6 +1,7 @@
 """One set of variables serves the catalog, the inputs and the output, on every kind of bucket."""
 
 import logging
+import re
 import shutil
 
 import obstore
@@ -33,7 +34,9 @@ def test_run_update_and_browse(bucket, sparse, updated, sparse_catalog, caplog):
         succeed("run", **job)
     assert not any(secret in caplog.text for secret in ("SECRET1", "test-secret-value", "YSBrZXkgZm9yIHRlc3Rz"))
     succeed("update", **job | {"end": "2021-03-21"}, keep_days=0)
-    assert read_catalog(out).keys() == read_catalog(updated).keys()
+    # The revisions have other names, since the version of a local input follows its file's time.
+    ours, local = ([re.sub(r"_\w+\.json", "", key) for key in read_catalog(one)] for one in (out, updated))
+    assert ours == local
     assert_same_values(out, updated)
     assert_plain_cube_is_right(out)
 

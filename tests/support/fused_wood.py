@@ -29,7 +29,9 @@ def publish_values(out, days, values, index="ndvi", shape=None, **identity):
         "shape": shape or values.shape[1:],
         "chunk": 64,
     }
-    series = make_series(layers=(NDVI,), observations=(), first_day=None, **about)
+    series = make_series(
+        layers=(NDVI.model_copy(update={"variable": index}),), observations=(), first_day=None, **about
+    )
     revision = signature([days, float(np.nansum(values))])
     with Publication(Store.at(out), overwrite=False) as publication:
         draft = publication.begin(series, revision, days, {"ndvi": dict.fromkeys(range(len(days)), revision)})

@@ -11,6 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fusion_core.abrupt.detection import Changes
+from fusion_core.scene import from_days
 from fusion_core.tiling import Window
 
 LAYER = "patches"
@@ -77,7 +78,7 @@ def join(tiles: Sequence[Parts], grid: Affine, scale: float, least_pixels: float
         position=shapely.to_wkb(joined),
     )
     table = table.sort_values(["date", "position"], ignore_index=True).drop(columns="position")
-    return table.assign(**{name: pd.to_datetime(table[name], unit="D") for name in DATES})
+    return table.assign(**{name: from_days(table[name]) for name in DATES})
 
 
 def _neighbouring_pairs(changes: pd.DataFrame) -> np.ndarray:

@@ -24,7 +24,7 @@ from fusion_core.growth.normals import Normals
 from fusion_core.growth.seasons import check_season_settings
 from fusion_core.growth.years import CALENDAR_YEAR, YearStart
 from fusion_core.quality import Quality
-from fusion_core.scene import to_days
+from fusion_core.scene import from_days, to_days
 from stacfuse.analyses.bands import band_of, unmarked_blackouts
 from stacfuse.analyses.changes.finding import Finder
 from stacfuse.analyses.changes.patches import DATES
@@ -196,7 +196,7 @@ def _changes(finder: Finder, means: xr.DataArray, fields: Sequence[Field], footp
     """A row for each abrupt change in a field's ``(field, time)`` means in the fine images."""
     table = pd.DataFrame(finder.in_fields(means.values.T, [footprint.window for footprint in footprints])._asdict())
     table.insert(0, "field", np.array([field.name for field in fields], object)[table.pop("pixel")])
-    return table.assign(**{name: pd.to_datetime(table[name], unit="D") for name in DATES})
+    return table.assign(**{name: from_days(table[name]) for name in DATES})
 
 
 def _pixels_inside(profiles: xr.Dataset) -> xr.DataArray:

@@ -1,4 +1,5 @@
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -206,6 +207,10 @@ def test_a_few_fields_in_a_large_box_are_found_for_the_fit(tmp_path):
 
 
 def test_a_longer_series_gets_smaller_tiles():
+    def chunk(dates):
+        result = SimpleNamespace(index="ndvi", dates=range(dates), manifest=SimpleNamespace(series=make_series()))
+        return maps.Maps("harmonics", [result], {}, Destination(""), ["ndvi"]).chunk(16, 48)
+
     for dates in (23, 137, 460, 1800):
-        assert Window(0, 0, *[Destination("").chunk(dates, 16, 48)] * 2).grow(48).size * dates * 16 <= 1e9
-    assert Destination("").chunk(137, 16, 48) == 512
+        assert Window(0, 0, *[chunk(dates)] * 2).grow(48).size * dates * 16 <= 1e9
+    assert chunk(137) == 512

@@ -121,7 +121,9 @@ def test_a_long_period_is_cut_to_its_last_years_of_images(tmp_path):
 
 def test_options_go_to_the_methods_that_they_were_meant_for():
     def modes(methods=(), **settings):
-        job = Job.parse({"bbox": "1,1,2,2", "start": "2021", "out": "x", "options": {"mode": "forward"}, **settings})
+        job = Job.parse(
+            {"bbox": "1,1,2,2", "start": "2021", "end": "2021", "out": "x", "options": {"mode": "forward"}, **settings}
+        )
         return {
             name: getattr(one.options, "mode", None) for name, one in Candidates.choose(job, methods).ranked.items()
         }

@@ -30,7 +30,10 @@ def advice(monkeypatch, error, sd=None):
     dates = np.arange("2021-01-01", "2021-03-01", 8, dtype="datetime64[D]").astype("datetime64[ns]")
     fine = xr.DataArray(np.random.default_rng(0).normal(0.5, NOISE, (8, 40, 40)), {"time": dates}, ("time", "y", "x"))
     recipes = {name: Recipe.parse(name, {}) for name in ("delta", "nearest")}
-    plan, hidden = SimpleNamespace(job=SimpleNamespace(index="ndvi")), validate(fine, fine[:, ::8, ::8], recipes)
+    plan, hidden = (
+        SimpleNamespace(variables=[SimpleNamespace(title="NDVI")]),
+        validate(fine, fine[:, ::8, ::8], recipes),
+    )
     return " ".join(verdict(Study(plan, Candidates(recipes, {}), hidden, None, None, None)))
 
 
