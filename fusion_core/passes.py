@@ -21,6 +21,8 @@ _TRACK_COORDINATES = "orbit", "sat:relative_orbit"
 # Taking off thermal noise leaves a few values below 0. Land hardly ever has a median power above 1.
 _MOST_NEGATIVE_SHARE, _LARGEST_MEDIAN = 0.5, 10
 _MOST_DAYS_FROM_IMAGES, _MOST_TRACKS = 30, 12
+# A stored reflectance may have these values, but hardly a power.
+_FILLS = 999, 9999
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,10 @@ def _averaged(stored: np.ndarray, encoding: Encoding, placement: Placement, cell
 
 
 def _as_power(values: np.ndarray, label: str) -> np.ndarray:
-    """``values``, unless they cannot be linear power."""
+    """``values`` without their fill, unless they cannot be linear power."""
+    if (is_fill := np.isin(values, _FILLS)).any():
+        warn(f"{label} holds {values[is_fill][0]:g}, which is taken for fill. Mask it, or name it in attrs['nodata'].")
+        values = np.where(is_fill, np.float32(np.nan), values)
     sample = finite_sample(values)
     sample = sample[sample != 0]
     if len(sample) and np.mean(sample < 0) > _MOST_NEGATIVE_SHARE and np.median(sample) < -1:

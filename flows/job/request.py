@@ -183,7 +183,8 @@ def _radar_source(job: Job, name: str) -> Source:
         catalog = home.name
     # Radar's cells are about half its true resolution, so little is lost in its files' overviews, and much is saved.
     factor = 2 ** max(math.floor(math.log2(job.resolution / product.resolution / _RADAR_CELLS_PER_PIXEL)), 0)
-    return Source(catalog, _reduced(product, factor) if factor > 1 else product)
+    # Decibels are read whole, since their mean is not that of the power.
+    return Source(catalog, _reduced(product, factor) if factor > 1 and not product.decibels else product)
 
 
 def _reduced(product: Product, factor: int) -> Product:

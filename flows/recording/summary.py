@@ -169,13 +169,16 @@ def _variable_lines(plan: Plan) -> list[str]:
 def _radar_lines(plan: Plan, record: Mapping, tally: Counter[str]) -> list[str]:
     if not tally["with radar"]:
         return ["was not used, since no pass has a valid value in the area; check the product's scale and nodata"]
-    gains = record.get("radar_gain", {})
-    return [
-        f"lowered the error of {name} by {gains[name]:.0%} on images of this area that were hidden for the test"
-        if gains.get(name, 0) >= _LEAST_GAIN
-        else f"showed no gain for {name} on images of this area that were hidden for the test"
-        for name in plan.series.variables
-    ]
+    return [_radar_line(name, record.get("radar_gain", {}).get(name)) for name in plan.series.variables]
+
+
+def _radar_line(variable: str, gain: float | None) -> str:
+    if gain is None:
+        return f"could not be tested for {variable}, since too few images are clear"
+    effect = (
+        f"lowered the error of {variable} by {gain:.0%}" if gain >= _LEAST_GAIN else f"showed no gain for {variable}"
+    )
+    return f"{effect} on images of this area that were hidden for the test"
 
 
 def _screening_lines(plan: Plan, tally: Counter[str]) -> list[str]:

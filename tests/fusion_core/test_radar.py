@@ -224,6 +224,13 @@ def test_power_on_a_finer_grid_is_averaged_without_its_fill():
     assert np.isnan(passes.power[..., 5]).all()
 
 
+def test_a_positive_fill_is_not_taken_for_power():
+    radar = xr.Dataset({"vv": cube(np.tile([0.1, 0.1, 9999], (1, 3, 1)), [0], 10)})
+    with pytest.warns(FusionWarning, match="9999, which is taken for fill"):
+        passes = Passes.on_grid_of(radar, cube(np.ones((1, 2, 2)), [3]).to_dataset(name="ndvi"))
+    assert passes.power[0, 0, 0, 0] == pytest.approx(0.1)
+
+
 def test_power_in_another_crs_lands_on_its_own_ground():
     fine = FINE[:1, :8, :8].to_dataset().assign_attrs(crs="EPSG:32634")
     x, y = Transformer.from_crs(32634, 4326, always_xy=True).transform(*np.meshgrid(fine.x, fine.y))

@@ -61,6 +61,12 @@ def test_a_window_has_the_values_of_the_whole_when_overviews_are_read(archive):
     assert whole.mean() == pytest.approx(0.088, rel=0.02)
 
 
+def test_decibels_are_averaged_in_power(archive):
+    add_slice(archive, "2021-06-01", 51, vv=10 * np.log10(np.where(np.indices((72, 72)).sum(0) % 2, 0.01, 0.19)))
+    power = load(archive.catalog, "mine", products={"mine": {"like": "sentinel-1-rtc", "decibels": True}})[1]
+    assert power.mean() == pytest.approx(0.1, rel=1e-4)
+
+
 def test_decibels_given_as_power_are_noticed_and_can_be_declared(archive):
     add_slice(archive, "2021-06-01", 51, vv=-10)
     with pytest.raises(UnreadableInputs, match="'decibels: true'"):

@@ -45,8 +45,8 @@ class RadarModel(NamedTuple):
     """``(situation, 3)``: a, b and c."""
     narrowing: np.ndarray
     """``(situation,)``: the share of the variance that radar took away on hidden images."""
-    gain: float
-    """The share of the absolute error that it took away on them."""
+    gain: float | None
+    """The share of the absolute error that it took away on them. None if no image could be spared for a trial."""
 
 
 class Images(NamedTuple):

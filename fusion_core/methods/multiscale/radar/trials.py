@@ -112,7 +112,9 @@ def fit_radar(
     is_matched = beats_chance(backscatter, decibels, statistics.time.days, values[is_kriged])
     if is_kriged.sum() == 2:
         weights, narrowing = _USUAL_WEIGHTS.astype(np.float32), np.zeros(SITUATIONS, np.float32)
-        return RadarModel(backscatter, stretch, fit_departures(learnt), weights, narrowing, 0) if is_matched else None
+        return (
+            RadarModel(backscatter, stretch, fit_departures(learnt), weights, narrowing, None) if is_matched else None
+        )
 
     squares = squares[:: -(-len(squares) // _SCORED_SQUARES)]
     count = _SCORED_VALUES // (len(squares) * is_kriged.sum()) + 1
