@@ -104,8 +104,9 @@ def _stackstac_chunks(items: tuple[tuple, ...], window: Window, dtype: str, batc
     # A chunk depends only on its table of readers, which reads no pixel and so can be made now.
     needs = {key: get_dependencies(graph, key) for key in flatten(cube.__dask_keys__())}
     names = [name for own in needs.values() for name in own]
+    reads = {key: graph.pop(key) for key in needs}  # Older versions of Dask run every task that they are given.
     tables = dict(zip(names, dask.get(graph, names), strict=True))
-    return [_Chunk({key: graph[key]} | {name: tables[name] for name in own}, key) for key, own in needs.items()]
+    return [_Chunk({key: reads[key]} | {name: tables[name] for name in own}, key) for key, own in needs.items()]
 
 
 class _StackstacReader:
