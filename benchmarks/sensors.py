@@ -96,7 +96,7 @@ def main(seeds: int) -> None:
     tables = []
     for seed in range(seeds):
         farm = simulate(
-            size=sized(192, 32), start=sized(FIRST, date(2021, 1, 1)), end=sized(LAST, date(2021, 8, 31)), seed=seed
+            size=sized(192, 32), start=sized(FIRST, date(2021, 2, 15)), end=sized(LAST, date(2021, 8, 31)), seed=seed
         )
         with tempfile.TemporaryDirectory() as folder:
             day = HANDOVER + timedelta(80 * (seed % 3 - 1))

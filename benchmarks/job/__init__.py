@@ -22,7 +22,7 @@ def measure_cost(cache: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch, FileServer(year.folder) as server:
         out, over_http = Path(scratch, "out"), year.flags(f"{server.url}/catalog.json")
         for method, target in each(METHODS.items()):
-            run(out, *archive(cache, 128, 128).flags(), "--method", method)  # Compiles the kernels.
+            _compile_kernels(cache, out, "--method", method)
             server.reset()
             near = run(out, *over_http, "--method", method)
             traffic = len(server.requests), server.bytes_sent / 1e6, server.most_fetches()
@@ -60,7 +60,7 @@ def measure_variables(cache: Path) -> Iterator[Row]:
     year, nine = archive(cache, 1024, 1024, all_bands=True), "blue,green,red,nir,swir1,swir2,ndvi,ndmi,nbr"
     with tempfile.TemporaryDirectory() as scratch, FileServer(year.folder) as server:
         out, flags = Path(scratch, "out"), [*year.flags(f"{server.url}/catalog.json"), "--workers", "1"]
-        run(out, *archive(cache, 128, 128).flags())
+        _compile_kernels(cache, out)
         alone = run(out, *flags)
         server.reset()
         together = run(out, *flags, "--variable", sized(nine, "ndvi,ndmi"))
@@ -84,6 +84,12 @@ def measure_radar(cache: Path) -> Iterator[Row]:
         yield Row("with radar: peak memory", cost.peak_gb, 1.5, 1, "GB", "the limit", at_most=True)
 
 
+def _compile_kernels(cache: Path, out: Path, *flags: str) -> None:
+    """Run a small job, so that compiling is in no figure."""
+    if sized(True, False):
+        run(out, *archive(cache, 128, 128).flags(), *flags)
+
+
 def _two_at_once(scratch: Path, *flags: str) -> float:
     """Their mean time. It shows what the machine's second core is worth."""
     with ThreadPoolExecutor(2) as pool:
@@ -97,7 +103,7 @@ def measure_scaling(cache: Path) -> Iterator[Row]:
         out = Path(scratch, "out")
         for method in each(METHODS):
             flags = "--method", method, "--workers", "1"
-            run(out, *archive(cache, 128, 128).flags(), *flags)
+            _compile_kernels(cache, out, *flags)
             base = run(out, *archive(cache, 1024, 1024).flags(), *flags)
             for name, inputs in each(larger.items()):
                 cost = run(out, *inputs.flags(), *flags)

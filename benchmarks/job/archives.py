@@ -21,7 +21,7 @@ class Archive:
 
     def flags(self, catalog: str | None = None) -> list[str]:
         """The job that fuses all of it, at 23 dates a year."""
-        period = ["--start", f"{LAST_YEAR - self.years + 1}-01-01", "--end", f"{LAST_YEAR}-12-31", "--step", "16"]
+        period = ["--start", str(_first_day(self.years)), "--end", f"{LAST_YEAR}-12-31", "--step", "16"]
         return ["--catalog", catalog or str(self.folder), f"--bbox={','.join(map(str, self.bbox))}", *period]
 
 
@@ -30,7 +30,11 @@ def archive(cache: Path, rows: int, columns: int, years: int = 1, **contents: bo
     rows, columns, years = sized((rows, columns, years), (32, 32, 1))
     folder = cache.resolve() / "-".join([f"{rows}x{columns}x{years}", *contents])
     if not (folder / "bbox.json").exists():
-        simulation = simulate((rows, columns), date(LAST_YEAR - years + 1, 1, 1), date(LAST_YEAR, 12, 31))
+        simulation = simulate((rows, columns), _first_day(years), date(LAST_YEAR, 12, 31))
         write_catalog(simulation, folder, **{"all_bands": False} | contents)
         (folder / "bbox.json").write_text(json.dumps(simulation.bbox))
     return Archive(folder, json.loads((folder / "bbox.json").read_text()), years)
+
+
+def _first_day(years: int) -> date:
+    return date(LAST_YEAR - years + 1, sized(1, 10), 1)

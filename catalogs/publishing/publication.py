@@ -106,7 +106,12 @@ class Publication:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._lease.__exit__(*error)
+        try:
+            # A run that takes over deletes the files that this one was in the middle of writing.
+            if "Unable to rename file" in str(error[1]):
+                self._lease.check()
+        finally:
+            self._lease.__exit__(*error)
 
     def has_begun(self, revision: str) -> bool:
         return self.store.get(f"{WORK}/{revision}/begun") is not None
