@@ -174,7 +174,7 @@ def _radar_lines(plan: Plan, record: Mapping, tally: Counter[str]) -> list[str]:
 
 def _radar_line(variable: str, gain: float | None) -> str:
     if gain is None:
-        return f"could not be tested for {variable}, since too few images are clear"
+        return f"could not be tested for {variable}, since too few images are clear, or they are too close in time"
     effect = (
         f"lowered the error of {variable} by {gain:.0%}" if gain >= _LEAST_GAIN else f"showed no gain for {variable}"
     )

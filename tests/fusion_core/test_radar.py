@@ -169,8 +169,8 @@ def test_a_frozen_day_counts_for_nothing_and_weeks_of_flood_count_in_full():
     assert (np.delete(weights, [5, 6]) == 1).all()
 
 
-def scene_with_radar():
-    source = ArraySource.checked(FINE, None)
+def scene_with_radar(fine=FINE):
+    source = ArraySource.checked(fine, None)
     source = ArraySource(**vars(source) | {"radar": Passes.on_grid_of(RADAR, source.fine.layers)})
     return source.read(Window(0, 0, 64, 64), 0, 11)
 
@@ -179,6 +179,11 @@ def test_the_model_says_what_radar_gained():
     recipe, scene = Recipe.parse("multiscale", {}), scene_with_radar()
     assert 0.2 < recipe.fit([scene]).radar_gain < 0.8
     assert recipe.fit([type(scene)(**vars(scene) | {"radar": None})]).radar_gain is None
+
+
+@pytest.mark.parametrize("days", [[100], [100, 105, 110]])
+def test_radar_that_no_trial_tested_has_no_gain_to_report(days):
+    assert Recipe.parse("multiscale", {}).fit([scene_with_radar(DELTA.truth(dates(days)))]).radar_gain is None
 
 
 def test_a_forecast_trial_is_shown_no_later_pass():

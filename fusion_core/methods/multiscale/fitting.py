@@ -72,8 +72,9 @@ def fit(patches: Sequence[Scene], options: Options) -> Statistics:
     # Imported only here, since scipy's optimisers take a worker longer to load than a small tile takes to fuse.
     from fusion_core.methods.multiscale.radar.trials import fit_radar
 
-    radar = fit_radar(patches, [(*place, square) for place, square in zip(windows, squares, strict=True)], statistics)
-    return statistics._replace(radar=radar, radar_gain=radar.gain if radar else 0.0)
+    placed = [(*place, square) for place, square in zip(windows, squares, strict=True)]
+    radar, gain = fit_radar(patches, placed, statistics)
+    return statistics._replace(radar=radar, radar_gain=gain)
 
 
 def _used_images(patches: Sequence[Scene]) -> np.ndarray:

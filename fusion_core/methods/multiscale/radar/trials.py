@@ -93,17 +93,20 @@ class _Scores(NamedTuple):
 
 def fit_radar(
     patches: Sequence[Scene], squares: list[tuple[int, Window, Square]], statistics: Statistics
-) -> RadarModel | None:
-    """None if radar has earned no weight. Each of the ``squares`` comes with its patch's index and its window."""
+) -> tuple[RadarModel | None, float | None]:
+    """The model, or None if radar has earned no weight, and its gain, or None if no trial ran.
+
+    Each of the ``squares`` comes with its patch's index and its window.
+    """
     is_kriged = statistics.coverage == 1
     if np.ptp(statistics.time.days) < _LEAST_SPAN_DAYS:
-        return None
+        return None, None
     pieces = [
         _piece(patches[index], window, statistics) for index, window in choose_squares(patches, len(is_kriged) / 4)
     ]
     pixels = [_clear_pixels(piece.fine, _LEARNT_PIXELS // len(pieces)) for piece in pieces]
     if (fitted := fit_backscatter(pieces, pixels)) is None:
-        return None
+        return None, None
     backscatter, decibels = fitted
     values = np.hstack([one.fine.reshape(len(one.fine), -1)[:, at] for one, at in zip(pieces, pixels, strict=True)])
     stretch = Stretch.of(values, float(statistics.usual.spread))
@@ -111,10 +114,10 @@ def fit_radar(
     learnt = Series(days, values, backscatter.states(decibels, days), stretch)
     is_matched = beats_chance(backscatter, decibels, statistics.time.days, values[is_kriged])
     if is_kriged.sum() == 2:
+        if not is_matched:
+            return None, None
         weights, narrowing = _USUAL_WEIGHTS.astype(np.float32), np.zeros(SITUATIONS, np.float32)
-        return (
-            RadarModel(backscatter, stretch, fit_departures(learnt), weights, narrowing, None) if is_matched else None
-        )
+        return RadarModel(backscatter, stretch, fit_departures(learnt), weights, narrowing, None), None
 
     squares = squares[:: -(-len(squares) // _SCORED_SQUARES)]
     count = _SCORED_VALUES // (len(squares) * is_kriged.sum()) + 1
@@ -127,8 +130,9 @@ def fit_radar(
     if (
         earned := _earned_weights(scores, statistics.time.days, _TRUSTED_GAINS if is_matched else _UNAIDED_GAINS)
     ) is None:
-        return None
-    return RadarModel(backscatter, stretch, fit_departures(learnt), *earned)
+        return None, 0.0
+    model = RadarModel(backscatter, stretch, fit_departures(learnt), *earned)
+    return model, model.gain
 
 
 def _piece(patch: Scene, window: Window, statistics: Statistics) -> Piece:
