@@ -36,6 +36,7 @@ logger = logging.getLogger(__name__)
 _USUAL_METRES = Job.model_fields["resolution"].default
 _MOST_CELLS_PER_PIXEL, _CELLS_PER_PIXEL_ONCE_AVERAGED = 12, 5
 _RADAR_CELLS_PER_PIXEL = 1.5
+_MOST_FACTOR_READ_WHOLE = 2
 _KM_PER_DEGREE = 111.2
 _MOST_TILES = 1_000_000
 
@@ -184,6 +185,13 @@ def _radar_source(job: Job, name: str) -> Source:
     # Radar's cells are about half its true resolution, so little is lost in its files' overviews, and much is saved.
     factor = 2 ** max(math.floor(math.log2(job.resolution / product.resolution / _RADAR_CELLS_PER_PIXEL)), 0)
     # Decibels are read whole, since their mean is not that of the power.
+    if product.decibels and factor > _MOST_FACTOR_READ_WHOLE:
+        limit = 2 * _MOST_FACTOR_READ_WHOLE * _RADAR_CELLS_PER_PIXEL * product.resolution
+        raise CatalogError(
+            f"{product.name} is in decibels, so all its {product.resolution:g} m cells are read, and a tile of "
+            f"{job.resolution:g} m pixels holds too many to fit in memory. Choose a --resolution under {limit:g}, "
+            "or a radar product in linear power."
+        )
     return Source(catalog, _reduced(product, factor) if factor > 1 and not product.decibels else product)
 
 

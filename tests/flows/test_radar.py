@@ -127,3 +127,9 @@ def test_check_the_dry_run_and_validate_know_radar(job, tmp_path):
 )
 def test_mistakes_get_a_message(job, keys, message, tmp_path):
     assert message in jobs.stacfuse("run", **job, **keys, out=tmp_path).message
+
+
+def test_decibels_are_refused_where_reading_them_whole_would_not_fit(job, tmp_path):
+    products = {"mine": {"like": "sentinel-1-rtc", "decibels": True}}
+    with pytest.raises(stacfuse.CatalogError, match="--resolution under 60,"):
+        stacfuse.run(**job, radar="mine", products=products, resolution=60, out=tmp_path)
