@@ -16,6 +16,7 @@ from stacfuse._results import (
     changes,
     check_date_order,
     check_keywords,
+    check_weather_choices,
     composite,
     harmonics,
     profile,
@@ -55,6 +56,7 @@ def _bound(name: str, keywords: dict[str, Any], variables: Sequence[str]) -> Cal
 def _check_values(name: str, keys: dict[str, Any], variables: Sequence[str]) -> None:
     """Make those of the analysis's own checks that need no result, so that a mistake does not wait for the fusion."""
     from fusion_core.growth.lags import check_max_lag
+    from fusion_core.growth.normals import FEWEST_YEARS
     from fusion_core.growth.seasons import check_season_settings
     from fusion_core.growth.years import YearStart
     from stacfuse.analyses.anomalies import parse_baseline
@@ -66,8 +68,12 @@ def _check_values(name: str, keys: dict[str, Any], variables: Sequence[str]) -> 
 
     Destination(str(keys["out"]), **{key: keys[key] for key in PUBLISHING if key in keys})
     YearStart.parse(keys.get("year_start"))
-    parse_baseline(keys.get("baseline"))
-    for wanted in listed_names(keys["variable"]):
+    if (years := parse_baseline(keys.get("baseline"))) and years[1] - years[0] + 1 < FEWEST_YEARS:
+        raise CatalogError(f"A normal needs at least {FEWEST_YEARS} years. Widen the baseline, {years[0]}:{years[1]}.")
+    names = listed_names(keys["variable"])
+    if name in ("seasons", "anomalies", "changes") and len(names) > 1:
+        raise CatalogError(f"It takes one variable, not {keys['variable']!r:.60}. Choose from: {', '.join(variables)}.")
+    for wanted in names:
         if wanted.strip().lower() not in map(str.lower, variables):
             raise CatalogError(f"The job has no variable {wanted!r:.60}. Choose from: {', '.join(variables)}.")
     if name in ("seasons", "profile"):
@@ -75,6 +81,7 @@ def _check_values(name: str, keys: dict[str, Any], variables: Sequence[str]) -> 
     if name == "profile":
         check_max_lag(keys["max_lag"])
         check_date_order(keys["date_order"])
+        check_weather_choices(keys["weather"], keys["weather_column"], keys["weather_sum"], keys["weather_mean"])
     elif name == "changes":
         check_min_area(keys["min_area"])
     elif name == "composite":

@@ -120,8 +120,7 @@ def profile(
     from stacfuse.reports import OutputFile, ReportFolder
 
     require_whole(0, max_vertices=max_vertices, max_lag=max_lag)
-    if (weather_column or weather_sum or weather_mean) and not weather:
-        raise CatalogError("--weather-column and its kin choose from a weather file. Pass one with --weather CSV.")
+    check_weather_choices(weather, weather_column, weather_sum, weather_mean)
     check_date_order(date_order)
     settings = Settings(
         season_threshold, min_amplitude, max_lag, parse_baseline(baseline), group_by, YearStart.parse(year_start)
@@ -333,6 +332,11 @@ def harmonics(
 def check_date_order(date_order: str | None) -> None:
     if date_order not in (None, "dmy", "mdy"):
         raise CatalogError(f"Cannot use {date_order!r} for --date-order. Choose from: dmy, mdy.")
+
+
+def check_weather_choices(weather: Place | Sequence[Place], *choices: Names) -> None:
+    if any(choices) and not weather:
+        raise CatalogError("--weather-column and its kin choose from a weather file. Pass one with --weather CSV.")
 
 
 def check_keywords(given: dict[str, Any], known: Iterable[str], place: str) -> None:

@@ -109,6 +109,9 @@ def test_a_failed_analysis_does_not_hide_that_the_result_was_published(spring, t
     [
         ("anomalies", {"base": "2015:2024"}, "Did you mean 'baseline'"),
         ("anomalies", {"baseline": "recent"}, "'analyses: anomalies'.* as in 2015:2024"),
+        ("anomalies", {"baseline": "2020:2021"}, "at least 3 years"),
+        ("changes", {"variable": "ndvi,ndvi"}, "takes one variable"),
+        ("profile", {"fields": "farm.gpkg", "weather_column": "rain"}, "choose from a weather file"),
         ("composite", {"period": "week"}, "'week' for --period"),
         ("changes", {"min_area": -1}, "number of hectares"),
         ("changes", {"variable": "nbr"}, "no variable 'nbr'. Choose from: ndvi"),
