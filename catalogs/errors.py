@@ -22,6 +22,14 @@ class NoInputs(CatalogError):
     """The catalogs list no items of a series that the job needs, for its area and dates."""
 
 
+class NoSupportingInputs(NoInputs):
+    """There are fine items, but none of the coarse or radar ``products`` that were to go with them."""
+
+    def __init__(self, message: str, products: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.products = tuple(products)
+
+
 class ServiceError(CatalogError):
     """A server or a store kept failing. The same request may succeed later."""
 

@@ -1,4 +1,4 @@
-"""The one exception that fusion raises for input it cannot use, and the one warning for input that it doubts."""
+"""The exception that fusion raises for input it cannot use, and the one warning for input that it doubts."""
 
 import difflib
 import warnings
@@ -7,6 +7,10 @@ from collections.abc import Iterable
 
 class FusionError(ValueError):
     """Unusable input or options. The message says what was found, where, and what to change."""
+
+
+class NoClearPixel(FusionError):
+    """There are fine images, but none of them shows the ground."""
 
 
 class FusionWarning(UserWarning):

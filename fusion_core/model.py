@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from fusion_core.errors import FusionError
+from fusion_core.errors import FusionError, NoClearPixel
 from fusion_core.methods import WITHOUT_COARSE, find_method
 from fusion_core.methods.base import Margin, Method, parse_options
 from fusion_core.quality import Quality, classify, mark_radar, mark_snow
@@ -82,7 +82,7 @@ class Recipe:
         """Fit the scene statistics on ``patches``: windows read with no margin but that of coarse cells."""
         self.require_bands(all(patch.fine.bands is not None and patch.coarse.bands is not None for patch in patches))
         if not _clear_pixels(patches):
-            raise FusionError(
+            raise NoClearPixel(
                 "The fine images have no clear pixel in this area, so there is no detail to fuse. "
                 "Choose a longer period or a larger area."
             )
@@ -119,7 +119,7 @@ class Model:
 
     @property
     def radar_gain(self) -> float | None:
-        """The share by which radar lowered the error on the run's own hidden images; None without radar."""
+        """The share by which radar lowered the error on the run's own hidden images; None if that was not tested."""
         return self.recipe.method.radar_gain(self.statistics)
 
     def read_tile(self, source: Source, tile: Window) -> Scene:

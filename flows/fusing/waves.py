@@ -224,4 +224,4 @@ def _fit_or_fuse(shared: tuple[dict[str, Fitting], int, Callable], part: tuple[_
     except UnreadableInputs as error:
         return fit, error.with_traceback(None)
     except FusionError as error:
-        raise FusionError(f"In {fit.variable}: {error}") if fit and len(fittings) > 1 else error from None
+        raise type(error)(f"In {fit.variable}: {error}") if fit and len(fittings) > 1 else error from None

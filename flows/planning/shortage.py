@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import shapely
 
-from catalogs.errors import CatalogError, NoInputs, redact
+from catalogs.errors import CatalogError, NoInputs, NoSupportingInputs, redact
 from catalogs.products import Product, known_holes
 from flows.job.request import Request
 from flows.planning.inputs import Inputs
@@ -52,7 +52,7 @@ def _refusal(request: Request, inputs: Inputs, products: Sequence[Product], reme
         f"{catalogs} has no {' or '.join(names)} items for the area {bounds} from {inputs.first} to {inputs.last} "
         f"(your dates, and the margin that the method reads). {' '.join(advice)}"
     )
-    return NoInputs(fault.strip() + remedy)
+    return NoSupportingInputs(fault.strip() + remedy, names) if inputs.fine else NoInputs(fault.strip() + remedy)
 
 
 def _has_items_if_swapped(request: Request, inputs: Inputs) -> bool:

@@ -1,6 +1,7 @@
 """A table for scattered points."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ import shapely
 
 import stacfuse
 from flows.fusing.tile import TileWork
+from flows.planning.searching import AreaSearch
+from fusion_core.model import Recipe
 from tests.support import jobs
 
 PIXELS = np.random.default_rng(0).integers(3, 69, (40, 2))
@@ -145,3 +148,31 @@ def test_the_rows_of_several_zones_keep_the_files_order(farm, quick, tmp_path, m
     apart = stacfuse.sample(**job, out=tmp_path / "t.csv", progress=False)
     assert "Zone 35: " in apart.summary
     pd.testing.assert_frame_equal(apart.table, together.table)
+
+
+def test_a_zone_does_without_what_it_lacks_and_a_clouded_one_keeps_its_row(farm, quick, tmp_path, monkeypatch):
+    job = quick | write_points(tmp_path / "p.csv", farm, [(5, 5), (65, 60)]) | {"out": tmp_path / "t.csv", "workers": 1}
+    job |= {"method": "multiscale"}
+    border, inputs, fit = np.mean(farm.bbox[::2]), AreaSearch.inputs, Recipe.fit
+
+    def no_coarse_in_the_east(search, blocks):
+        found, is_west = inputs(search, blocks), search.blocks[0].centroid.x < border
+        return found if is_west else replace(found, granules=tuple(found.fine))
+
+    def cloud_in_the_west(recipe, patches):
+        return fit(recipe, [] if np.isfinite(patches[0].coarse.values).any() else patches)
+
+    monkeypatch.setattr("stacfuse.analyses.sampling.command.zone_of", lambda area: 34 + (area.centroid.x > border))
+    monkeypatch.setattr(AreaSearch, "inputs", no_coarse_in_the_east)
+    monkeypatch.setattr(Recipe, "fit", cloud_in_the_west)
+    samples = stacfuse.sample(**job, progress=False)
+    assert list(samples.table["status"]) == ["no fine image is clear there", "ok"]
+    assert "Zone 35: fused without modis-13Q1-061" in samples.summary
+    with pytest.raises(stacfuse.CatalogError, match=r"Zone 35: .*Choose another --coarse"):
+        stacfuse.sample(**job | {"method": "starfm"}, progress=False)
+    write_points(tmp_path / "p.csv", farm, [(65, 60)])
+    with pytest.raises(stacfuse.CatalogError, match="Choose another --coarse"):
+        stacfuse.sample(**job, progress=False)
+    write_points(tmp_path / "p.csv", farm, [(5, 5)])
+    with pytest.raises(stacfuse.FusionError, match="no clear pixel"):
+        stacfuse.sample(**job, progress=False)

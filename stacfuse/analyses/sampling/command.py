@@ -12,10 +12,10 @@ import pandas as pd
 import shapely
 
 from catalogs.areas import Field, read_fields
-from catalogs.errors import NoInputs
+from catalogs.errors import NoInputs, NoSupportingInputs
 from catalogs.grid import zone_of
 from catalogs.storage import Store
-from flows.job.model import Job
+from flows.job.model import NO_COARSE, Job
 from flows.job.request import Request
 from flows.pipeline import skipping_unreadable
 from flows.planning.plan import Plan
@@ -23,7 +23,9 @@ from flows.planning.planner import Planner, begin_plan
 from flows.progress import Progress, counted, labelled
 from flows.recording.provenance import run_record
 from flows.recording.summary import input_lines, missing_inputs
+from fusion_core.errors import NoClearPixel
 from fusion_core.growth import Footprint
+from fusion_core.methods import WITHOUT_COARSE
 from stacfuse.analyses.profiles.placing import place_fields
 from stacfuse.analyses.sampling.sums import WORK, Sums, field_sums
 from stacfuse.reports import OutputFile, to_csv, to_geopackage
@@ -32,6 +34,7 @@ from stacfuse.reports.geopackage import check_columns
 _TILE_SIZE = 32
 _LEAST_SHARE_WITH_VALUES = 0.8
 _OK, _NO_DATA, _NO_PLACE, _OFF_THE_GRID = "ok", "no input covers it", "no coordinates", "too far from the other points"
+_NEVER_CLEAR = "no fine image is clear there"
 
 
 @dataclass(frozen=True)
@@ -73,19 +76,26 @@ def sample_points(job: Job, name_column: str | None, is_long: bool, progress: Pr
 
     totals = np.zeros((len(Sums._fields), len(fields), len(request.variables), len(request.dates)))
     plans, pixels = {}, np.full(len(fields), np.nan)
+    is_clouded, faults = np.zeros(len(fields), bool), []
     for label, numbers, planner in zones:
         placed = place_fields([fields[number] for number in numbers], planner.outline.geobox)
         footprints = [one.footprint for one in placed]
         fuse = partial(_fuse, footprints=footprints, notes=out.notes, progress=progress)
-        plans[label], totals[:, numbers] = skipping_unreadable(planner, progress, fuse)
+        try:
+            plans[label], totals[:, numbers] = skipping_unreadable(planner, progress, fuse)
+        except NoClearPixel as fault:
+            is_clouded[numbers] = True
+            faults.append(f"{label}{fault}")
         pixels[numbers] = [footprint.pixels for footprint in footprints]
-    table, owners = _table(plans[zones[0].label], fields, pixels, Sums(*totals), is_long)
+    if not plans:
+        raise NoClearPixel(faults[0])
+    table, owners = _table(next(iter(plans.values())), fields, pixels, is_clouded, Sums(*totals), is_long)
     out.write(_encoded(table, [fields[number] for number in owners], out.ending))
     out.notes.clear(WORK)
     missing = [label + line for label, plan in plans.items() for line in missing_inputs(plan, run_record(plan))]
     lacking = Counter(table["status"].groupby(owners).first())
     rows = _plan_rows(plans, fields) | {
-        "Missing": missing + uncovered,
+        "Missing": missing + uncovered + faults,
         "Empty": [f"{counted(count, 'row')}: {reason}" for reason, count in lacking.items() if reason != _OK],
         "Wrote": [f"{out}: {counted(len(table), 'row')} and {counted(len(table.columns), 'column')}"],
     }
@@ -93,7 +103,7 @@ def sample_points(job: Job, name_column: str | None, is_long: bool, progress: Pr
 
 
 def _plan_zones(request: Request, fields: Sequence[Field]) -> tuple[list[_Zone], list[str]]:
-    """A plan for each UTM zone that has inputs, and a sentence on each other one. With a ``crs``, there is one plan.
+    """A plan for each UTM zone that has inputs, and sentences on what zones lack. With a ``crs``, there is one plan.
 
     One grid over several zones would resample the scenes, and so mix each point's pixel with its neighbours.
     """
@@ -101,17 +111,45 @@ def _plan_zones(request: Request, fields: Sequence[Field]) -> tuple[list[_Zone],
     for number, field in enumerate(fields):
         if not field.geometry.is_empty:
             members[0 if request.crs else zone_of(field.geometry)].append(number)
-    zones, faults = [], []
+    zones, faults, shortages = [], [], defaultdict(list)
     for zone, numbers in sorted(members.items()):
         label = f"Zone {zone}: " * (len(members) > 1)
         area = shapely.union_all([fields[number].geometry for number in numbers])
         try:
-            zones.append(_Zone(label, numbers, begin_plan(replace(request, area=area), None)))
+            planner, lacking = _plan_with_what_there_is(replace(request, area=area))
+        except NoSupportingInputs as fault:
+            raise NoInputs(f"{label}{fault}") from None
         except NoInputs as fault:
             faults.append(f"{label}{fault}")
+            continue
+        zones.append(_Zone(label, numbers, planner))
+        for shortage in lacking:
+            shortages[shortage.products].append(f"{label}{shortage}")
+            faults.append(f"{label}fused without {' and '.join(shortage.products)}, for lack of items there")
     if not zones:
         raise NoInputs(faults[0])
+    for messages in shortages.values():
+        if len(messages) == len(zones):
+            raise NoInputs(messages[0])
     return zones, faults
+
+
+def _plan_with_what_there_is(request: Request) -> tuple[Planner, list[NoSupportingInputs]]:
+    """A plan without the radar that has no items, and likewise without coarse products if the method allows it."""
+    lacking: list[NoSupportingInputs] = []
+    while True:
+        try:
+            return begin_plan(request, None), lacking
+        except NoSupportingInputs as shortage:
+            lacking.append(shortage)
+            if shortage.products == tuple(product.name for product in request.radar):
+                request = replace(request, radar_sources=())
+            elif request.recipe.name in WITHOUT_COARSE:
+                kept = tuple(one for one in request.coarse_sources if one[0].product.name not in shortage.products)
+                job = request.job.model_copy(update={"coarse": tuple(one[0].product.name for one in kept) or NO_COARSE})
+                request = replace(request, job=job, coarse_sources=kept)
+            else:
+                raise
 
 
 def _fuse(planner: Planner, footprints: Sequence[Footprint], notes: Store, progress: Progress) -> tuple[Plan, Sums]:
@@ -130,11 +168,12 @@ def _plan_rows(plans: Mapping[str, Plan], fields: Sequence[Field]) -> dict[str, 
 
 
 def _table(
-    plan: Plan, fields: Sequence[Field], pixels: np.ndarray, sums: Sums, is_long: bool
+    plan: Plan, fields: Sequence[Field], pixels: np.ndarray, is_clouded: np.ndarray, sums: Sums, is_long: bool
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The table, and the field of each row. The pixels of a field are taken to err together.
 
-    ``pixels`` counts those of each field, and is NaN for one that was not fused.
+    ``pixels`` counts those of each field, and is NaN for one in a zone with no fine items. ``is_clouded`` marks
+    those in a zone with no clear pixel.
     """
     is_enough = (sums.weight > 0) & (sums.weight >= _LEAST_SHARE_WITH_VALUES * sums.weight.max(axis=2, keepdims=True))
     means, spreads = (total / np.where(is_enough, sums.weight, np.nan) for total in (sums.value, sums.sd))
@@ -151,6 +190,7 @@ def _table(
         _NO_PLACE: shapely.is_empty([field.geometry for field in fields]),
         _OFF_THE_GRID: pixels == 0,
         _NO_DATA: np.isnan(pixels),
+        _NEVER_CLEAR: is_clouded,
         _OK: is_whole,
         f"in part, {no_value}": has_any,
     }
