@@ -190,7 +190,7 @@ def _table(
         _NO_PLACE: shapely.is_empty([field.geometry for field in fields]),
         _OFF_THE_GRID: pixels == 0,
         _NO_DATA: np.isnan(pixels),
-        _NEVER_CLEAR: is_clouded,
+        _NEVER_CLEAR + " in one or more of the variables" * (len(plan.variables) > 1): is_clouded,
         _OK: is_whole,
         f"in part, {no_value}": has_any,
     }
